@@ -1,0 +1,90 @@
+"""Argument checks shared by every layer. Each error names the argument and the remedy."""
+
+import difflib
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf belongs to a `jit`, `vmap` or `grad`, so that its value is unknown."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def whole_number(name: str, value: Any, minimum: int, maximum: float = float("inf")) -> int:
+    """`value` as an int. A whole float such as 1e6 is welcome."""
+    _require_number(name, value)
+    if not (minimum <= value <= maximum and float(value).is_integer()):
+        limit = "" if maximum == float("inf") else f" and at most {maximum:,}"
+        raise ValueError(
+            f"{name} must be a whole number of at least {minimum}{limit}; got {value!r}."
+        )
+    return int(value)
+
+
+def fraction(name: str, value: Any, *, one_allowed: bool = False) -> float:
+    """`value` as a float between 0 and 1."""
+    _require_number(name, value)
+    if not (0 < value < 1 or (one_allowed and value == 1)):
+        upper = "at most" if one_allowed else "below"
+        raise ValueError(f"{name} must be above 0 and {upper} 1; got {value!r}.")
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """`value`, which must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    """`value`, which must be among `choices`."""
+    if isinstance(value, str) and value in choices:
+        return value
+    listed = ", ".join(map(repr, choices))
+    raise ValueError(f"{name} must be one of {listed}; got {value!r}.{_hint(value, choices)}")
+
+
+def known_options(owner: str, given: Collection[str], known: Collection[str]) -> None:
+    """Raise for the first name in `given` that is not `known`."""
+    for name in given:
+        if name not in known:
+            takes = ", ".join(known) or "none"
+            raise TypeError(f"{owner} has no option {name!r}; it takes {takes}.{_hint(name, known)}")
+
+
+def random_key(key: Any) -> jax.Array:
+    """`key`, which must be a single JAX key."""
+    if isinstance(key, jax.Array | np.ndarray):
+        typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+        if typed or key.dtype == np.uint32:
+            if key.ndim == (0 if typed else 1):
+                return key if isinstance(key, jax.Array) else jax.numpy.asarray(key)
+            raise ValueError(
+                f"key must be a single key; got shape {key.shape}. "
+                "For many runs use rel.replicate or jax.vmap."
+            )
+    raise TypeError(
+        f"key, the first argument, must be a JAX key such as jax.random.key(0); "
+        f"got {type(key).__name__}."
+    )
+
+
+def _require_number(name: str, value: Any) -> None:
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"{name} shapes the compiled program, so it cannot be traced. "
+            "Pass a Python number, or mark it static in jax.jit."
+        )
+    is_scalar_array = isinstance(value, jax.Array | np.ndarray) and value.ndim == 0
+    if isinstance(value, bool) or not (isinstance(value, numbers.Real) or is_scalar_array):
+        raise TypeError(f"{name} must be a number; got {value!r}.")
+
+
+def _hint(value: Any, choices: Collection[str]) -> str:
+    close = difflib.get_close_matches(str(value), choices, n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""

@@ -1,0 +1,1 @@
+"""Distributions, and the map from standard normal space to what g receives."""

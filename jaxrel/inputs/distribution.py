@@ -1,0 +1,205 @@
+"""What all distributions share: checked parameters, a shape, and life as a pytree."""
+
+import abc
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrel.checks import is_traced
+
+Shape = int | tuple[int, ...] | None
+Parameter = ArrayLike | list[float]
+_POSITIVE = {"std", "cov", "log_std", "scale", "rate", "concentration", "alpha", "beta"}
+
+
+def as_float(value: Any) -> Array:
+    """`value` in the working precision."""
+    return jnp.asarray(value, dtype=float)
+
+
+class Distribution(abc.ABC):
+    """A random input, or an array of independent ones. Immutable.
+
+    The pytree's leaves are the parameters as the user gave them, so that is what gradients
+    refer to.
+    """
+
+    _NATIVE: ClassVar[tuple[str, ...]]
+    """The parameters that the transforms work with."""
+
+    _given: dict[str, Any]
+    _shape: tuple[int, ...]
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one draw."""
+        return self._shape
+
+    @property
+    def mean(self) -> Array:
+        """The mean of the distribution."""
+        return jnp.broadcast_to(self._native()._moments()[0], self.shape)
+
+    @property
+    def std(self) -> Array:
+        """The standard deviation of the distribution."""
+        return jnp.broadcast_to(self._native()._moments()[1], self.shape)
+
+    def from_normal(self, u: ArrayLike) -> Array:
+        """The x with F(x) = Φ(u), elementwise, accurate far into both tails."""
+        return _transform(self, as_float(u), inverse=False)
+
+    def to_normal(self, x: ArrayLike) -> Array:
+        """The u with Φ(u) = F(x), elementwise; infinite outside the support."""
+        return _transform(self, as_float(x), inverse=True)
+
+    def __repr__(self) -> str:
+        parts = [
+            f"{name}={value.tolist() if isinstance(value, np.ndarray) and not value.ndim else value}"
+            for name, value in self._given.items()
+        ]
+        if self.shape:
+            parts.append(f"shape={self.shape}")
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(f"Distributions are immutable: build a new one to change {name}.")
+        super().__setattr__(name, value)
+
+    # The next three are called on `_native()` only, with arguments of the parameters' rank.
+
+    @abc.abstractmethod
+    def _from_normal(self, u: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _to_normal(self, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _moments(self) -> tuple[Array, Array]: ...
+
+    def _match_moments(self, mean: Array, std: Array) -> tuple[Array, ...]:
+        """The native parameters that give these moments."""
+        raise NotImplementedError
+
+    @property
+    def _parameters(self) -> tuple[Array, ...]:
+        return tuple(self._given[name] for name in self._NATIVE)
+
+    def _native(self) -> Self:
+        """The same distribution in native parameters, all of the rank of one draw."""
+        given = {name: self._aligned(value) for name, value in self._given.items()}
+        if not given.keys() >= set(self._NATIVE):
+            mean = given["mean"]
+            std = given["std"] if "std" in given else given.get("cov", 1) * jnp.abs(mean)
+            matched = self._replaced(given)._match_moments(mean, std)
+            given = dict(zip(self._NATIVE, matched, strict=True))
+        return self._replaced({name: given[name] for name in self._NATIVE})
+
+    def _aligned(self, parameter: Any) -> Array:
+        value = as_float(parameter)
+        return value.reshape((1,) * (len(self.shape) - value.ndim) + value.shape)
+
+    def _replaced(self, given: dict[str, Any]) -> Self:
+        return self._unflatten((tuple(given), self.shape), given.values())
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[tuple[str, ...], tuple[int, ...]]]:
+        leaves = [(jax.tree_util.GetAttrKey(name), value) for name, value in self._given.items()]
+        return leaves, (tuple(self._given), self._shape)
+
+    @classmethod
+    def _unflatten(cls, static: Any, leaves: Iterable[Any]) -> Self:
+        distribution = object.__new__(cls)
+        names, distribution._shape = static
+        distribution._given = dict(zip(names, leaves, strict=True))
+        return distribution
+
+    def _set(self, shape: Shape, forms: list[tuple[str, ...]], **arguments: Any) -> None:
+        """Check and keep the arguments that are not None, which must make up one of `forms`."""
+        family = type(self).__name__
+        given = {name: value for name, value in arguments.items() if value is not None}
+        if not any(given.keys() == set(form) for form in forms):
+            wanted = " or ".join(f"({', '.join(name + '=' for name in form)})" for form in forms)
+            hint = ""
+            if shape is not None and "concentration" in arguments:
+                hint = " shape= is the array's shape; the shape parameter is concentration=."
+            raise TypeError(f"{family} takes {wanted}; got ({', '.join(given)}).{hint}")
+        self._given = {name: self._as_parameter(name, value) for name, value in given.items()}
+        self._shape = self._checked_shape(shape, map(np.shape, self._given.values()))
+        for name in self._given:
+            self._require(f"{name} must be finite", np.isfinite, name)
+            if name in _POSITIVE:
+                self._require(f"{name} must be positive", lambda value: value > 0, name)
+        if "cov" in given:
+            self._require("cov= needs a mean other than 0, so give std=", lambda x: x != 0, "mean")
+
+    def _as_parameter(self, name: str, value: Any) -> Any:
+        if is_traced(value):
+            return as_float(value)
+        array = np.asarray(value)
+        if array.dtype.kind not in "iuf":
+            raise TypeError(f"{type(self).__name__}: {name} must be a number; got {value!r}.")
+        # One dtype whatever was typed, so that 5 and 5.0 share a compiled program.
+        return array.astype(np.float64)
+
+    def _checked_shape(self, shape: Any, shapes: Iterable[tuple[int, ...]]) -> tuple[int, ...]:
+        family, parts = type(self).__name__, list(shapes)
+        if shape is not None:
+            shape = tuple(shape) if isinstance(shape, Iterable) else (shape,)
+            if not all(isinstance(size, numbers.Integral) and size > 0 for size in shape):
+                raise ValueError(f"{family}: shape must hold positive integers; got {shape}.")
+            shape = tuple(map(int, shape))
+        try:
+            common = np.broadcast_shapes(*parts, shape or ())
+        except ValueError:
+            common = None
+        if common is None or 0 in common or shape not in (None, common):
+            target = "one non-empty shape" if shape is None else f"shape={shape}"
+            raise ValueError(f"{family}: parameters of shapes {parts} do not fit {target}.")
+        return common
+
+    def _require(self, rule: str, holds: Callable[..., Any], *names: str) -> None:
+        """Raise unless the named parameters satisfy `holds`. Absent and traced ones pass."""
+        values = [self._given.get(name) for name in names]
+        if all(isinstance(value, np.ndarray) for value in values) and not np.all(holds(*values)):
+            got = ", ".join(f"{name}={value}" for name, value in zip(names, values, strict=True))
+            raise ValueError(f"{type(self).__name__}: {rule}; got {got}.")
+
+    def _is_valid(self) -> Array:
+        """For traced parameters, which the constructor cannot check."""
+        valid = jnp.bool_(True)
+        for name, value in (*self._given.items(), *self._native()._given.items()):
+            valid &= jnp.all(jnp.isfinite(value) & ((value > 0) | (name not in _POSITIVE)))
+        if self._given.keys() >= {"low", "high"}:
+            valid &= jnp.all(self._aligned(self._given["low"]) < self._aligned(self._given["high"]))
+        return valid
+
+
+@jax.jit(static_argnames="inverse")
+def _transform(distribution: Distribution, argument: Array, *, inverse: bool) -> Array:
+    shape = jnp.broadcast_shapes(argument.shape, distribution.shape)
+    native = jax.tree.map(
+        lambda leaf: leaf.reshape((1,) * (len(shape) - leaf.ndim) + leaf.shape),
+        distribution._native(),
+    )
+    argument = jnp.broadcast_to(argument, shape)
+    return native._to_normal(argument) if inverse else native._from_normal(argument)
+
+
+def by_moments(*native: str) -> list[tuple[str, ...]]:
+    """The argument forms of a family that takes its moments or these native parameters."""
+    return [("mean", "std"), ("mean", "cov"), native]
+
+
+def log_of_positive(x: Array) -> Array:
+    """log x, which is −inf at and below 0."""
+    return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1, x)))

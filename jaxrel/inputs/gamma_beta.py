@@ -1,0 +1,152 @@
+"""The gamma and beta distributions, whose quantiles have no closed form."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel.inputs.distribution import Distribution, Parameter, Shape, by_moments, log_of_positive
+from jaxrel_kernels import log_concave
+
+
+class Gamma(Distribution):
+    """Density ∝ x^(concentration − 1) exp(−x/scale). Or give `mean` with `std` or `cov`."""
+
+    _NATIVE = ("concentration", "scale")
+
+    def __init__(
+        self,
+        *,
+        mean: Parameter | None = None,
+        std: Parameter | None = None,
+        cov: Parameter | None = None,
+        concentration: Parameter | None = None,
+        scale: Parameter | None = None,
+        shape: Shape = None,
+    ) -> None:
+        forms = by_moments(*self._NATIVE)
+        self._set(
+            shape, forms, mean=mean, std=std, cov=cov, concentration=concentration, scale=scale
+        )
+        self._require("mean must be positive", lambda value: value > 0, "mean")
+
+    def _match_moments(self, mean: Array, std: Array) -> tuple[Array, ...]:
+        return (mean / std) ** 2, std * (std / mean)
+
+    def _moments(self) -> tuple[Array, Array]:
+        concentration, scale = self._parameters
+        return concentration * scale, jnp.sqrt(concentration) * scale
+
+    def _log_density(self, y: Array) -> Array:
+        """Of y = log(x / mean)."""
+        return -self._parameters[0] * _exp_remainder(jnp.minimum(y, 40))
+
+    def _from_normal(self, u: Array) -> Array:
+        concentration, scale = self._parameters
+        finite = jnp.where(jnp.isinf(u), 0, u)
+        distance = jnp.abs(finite) / jnp.sqrt(concentration) + finite**2 / (2 * concentration)
+        guess = jnp.where(u > 0, jnp.log1p(distance), -distance)
+        y = log_concave.quantile(self._log_density, finite, guess)
+        return concentration * scale * jnp.exp(jnp.where(jnp.isinf(u), u, y))
+
+    def _to_normal(self, x: Array) -> Array:
+        concentration, scale = self._parameters
+        return _normal_score(self._log_density, log_of_positive(x / (concentration * scale)), 30)
+
+
+class Beta(Distribution):
+    """Density ∝ (x − low)^(alpha − 1) (high − x)^(beta − 1). Or `mean` with `std` or `cov`."""
+
+    _NATIVE = ("alpha", "beta", "low", "high")
+
+    def __init__(
+        self,
+        *,
+        mean: Parameter | None = None,
+        std: Parameter | None = None,
+        cov: Parameter | None = None,
+        alpha: Parameter | None = None,
+        beta: Parameter | None = None,
+        low: Parameter = 0.0,
+        high: Parameter = 1.0,
+        shape: Shape = None,
+    ) -> None:
+        forms = [(*form, "low", "high") for form in by_moments("alpha", "beta")]
+        self._set(
+            shape, forms, mean=mean, std=std, cov=cov, alpha=alpha, beta=beta, low=low, high=high
+        )
+        self._require("low must be below high", lambda low, high: low < high, "low", "high")
+        bounds = ("mean", "low", "high")
+        self._require("mean must lie between low and high", lambda *x: _room(*x) > 0, *bounds)
+        rule = "{} is too large: the variance must be below (mean - low)(high - mean)"
+        self._require(rule.format("std"), lambda std, *x: std**2 < _room(*x), "std", *bounds)
+        self._require(
+            rule.format("cov"), lambda cov, *x: (cov * x[0]) ** 2 < _room(*x), "cov", *bounds
+        )
+
+    def _match_moments(self, mean: Array, std: Array) -> tuple[Array, ...]:
+        low, high = self._given["low"], self._given["high"]
+        total = (mean - low) / std * (high - mean) / std - 1
+        return total * (mean - low) / (high - low), total * (high - mean) / (high - low), low, high
+
+    def _moments(self) -> tuple[Array, Array]:
+        alpha, beta, low, high = self._parameters
+        unit = (high - low) / (alpha + beta)
+        return low + unit * alpha, unit * jnp.sqrt(alpha * beta / (alpha + beta + 1))
+
+    def _log_density(self, y: Array) -> Array:
+        """Of y = log((x − low)/(high − x)) − log(alpha/beta)."""
+        alpha, beta, _, _ = self._parameters
+        left, right = alpha / (alpha + beta), beta / (alpha + beta)
+        # log(left e^(right y) + right e^(−left y)), with the linear terms cancelled by hand.
+        rising, falling = right * y, -left * y
+        far = jnp.maximum(rising, falling) > 30
+        excess = left * _exp_remainder(jnp.where(far, 0, rising)) + right * _exp_remainder(
+            jnp.where(far, 0, falling)
+        )
+        exact_far = jnp.logaddexp(jnp.log(left) + rising, jnp.log(right) + falling)
+        return -(alpha + beta) * jnp.where(far, exact_far, jnp.log1p(excess))
+
+    def _from_normal(self, u: Array) -> Array:
+        alpha, beta, low, high = self._parameters
+        finite = jnp.where(jnp.isinf(u), 0, u)
+
+        def outward(near: Array, opposite: Array) -> Array:
+            # The tail's own exponent, plus the slower growth that the opposite one allows.
+            half_square = finite**2 / 2
+            distance = jnp.abs(finite) * jnp.sqrt(1 / near + 1 / opposite) + half_square / opposite
+            return half_square / near + jnp.log1p(distance)
+
+        guess = jnp.where(u > 0, outward(beta, alpha), -outward(alpha, beta))
+        y = log_concave.quantile(self._log_density, finite, guess)
+        logit = jnp.where(jnp.isinf(u), u, y + jnp.log(alpha / beta))
+        return jnp.where(
+            logit > 0,
+            high - (high - low) * jax.nn.sigmoid(-logit),
+            low + (high - low) * jax.nn.sigmoid(logit),
+        )
+
+    def _to_normal(self, x: Array) -> Array:
+        alpha, beta, low, high = self._parameters
+        below, above = (x - low) / (high - low), (high - x) / (high - low)
+        y = log_of_positive(below * (beta / alpha)) - log_of_positive(above)
+        return _normal_score(self._log_density, y, jnp.inf)
+
+
+def _room(mean: Array, low: Array, high: Array) -> Array:
+    return (mean - low) * (high - mean)
+
+
+def _normal_score(log_density: log_concave.LogDensity, y: Array, largest: float) -> Array:
+    outside = (y == -jnp.inf) | (y >= largest)
+    score = log_concave.normal_score(log_density, jnp.where(outside, 0, y))
+    return jnp.where(outside, jnp.where(y > 0, jnp.inf, -jnp.inf), score)
+
+
+def _exp_remainder(y: Array) -> Array:
+    """exp(y) − 1 − y, without the cancellation that a large concentration would magnify."""
+    small = jnp.abs(y) < 0.25
+    near = jnp.where(small, y, 0)
+    series = jnp.ones_like(y)
+    for order in range(12 if y.dtype == jnp.float64 else 7, 2, -1):
+        series = 1 + series * near * (1 / order)
+    return jnp.where(small, series * near**2 / 2, jnp.exp(y) - 1 - y)

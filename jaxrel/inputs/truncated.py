@@ -1,0 +1,127 @@
+"""Any distribution, conditioned on an interval."""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.checks import is_traced
+from jaxrel.inputs.distribution import Distribution, Parameter, Shape, log_of_positive
+from jaxrel_kernels import tails
+
+# Stands for an infinite normal score: no mass lies beyond it, and gradients stay finite.
+_UNBOUNDED = 1e4
+
+
+class Truncated(Distribution):
+    """`dist` given that it lies between `low` and `high`. Either bound may be left out.
+
+    The parameters of `dist` are those before truncation; `mean` and `std` are those after.
+    """
+
+    _NATIVE = ("dist", "low", "high", "low_score", "high_score")
+
+    def __init__(
+        self,
+        dist: Distribution,
+        low: Parameter | None = None,
+        high: Parameter | None = None,
+        *,
+        shape: Shape = None,
+    ) -> None:
+        if not isinstance(dist, Distribution):
+            raise TypeError(f"Truncated: dist must be a jaxrel distribution; got {dist!r}.")
+        if low is None and high is None:
+            raise TypeError("Truncated needs low=, high= or both.")
+        low = self._as_parameter("low", -np.inf if low is None else low)
+        high = self._as_parameter("high", np.inf if high is None else high)
+        self._given = {"dist": dist, "low": low, "high": high}
+        self._shape = self._checked_shape(shape, [dist.shape, np.shape(low), np.shape(high)])
+        self._require("low must be below high", lambda low, high: low < high, "low", "high")
+        valid = self._is_valid()
+        if not is_traced(valid) and not valid:
+            raise ValueError(f"Truncated: {dist} has no probability between {low=!s}, {high=!s}.")
+
+    def _native(self) -> Self:
+        if "low_score" in self._given:
+            return self
+        dist = jax.tree.map(self._aligned, self._given["dist"]._native())
+        low, high = self._aligned(self._given["low"]), self._aligned(self._given["high"])
+
+        def score(bound: Array) -> Array:
+            infinite = jnp.isinf(bound)
+            inside = jnp.where(infinite, dist.from_normal(0.0), bound)
+            return jnp.clip(jnp.where(infinite, bound, dist.to_normal(inside)), -_UNBOUNDED, _UNBOUNDED)
+
+        parameters = dist, low, high, score(low), score(high)
+        return self._replaced(dict(zip(self._NATIVE, parameters, strict=True)))
+
+    def _is_valid(self) -> Array:
+        *_, low_score, high_score = self._native()._parameters
+        return self._given["dist"]._is_valid() & jnp.all(low_score < high_score)
+
+    def _moments(self) -> tuple[Array, Array]:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(120)
+        axes = (-1,) + (1,) * len(self.shape)
+        x = self.from_normal(nodes.reshape(axes))
+        shares = jnp.asarray((weights / weights.sum()).reshape(axes), x.dtype)
+        mean = jnp.sum(shares * x, axis=0)
+        return mean, jnp.sqrt(jnp.sum(shares * (x - mean[None]) ** 2, axis=0))
+
+    def _from_normal(self, u: Array) -> Array:
+        dist: Distribution = self._given["dist"]
+        _, low, high, a, b = self._parameters
+        below, above = tails.log_cdf(u), tails.log_cdf(-u)
+        score = tails.from_log_tails(
+            jnp.logaddexp(tails.log_cdf(a) + above, tails.log_cdf(b) + below),
+            jnp.logaddexp(tails.log_cdf(-a) + above, tails.log_cdf(-b) + below),
+        )
+
+        # Next to a bound the score rounds to the bound's, so there we step from the bound.
+        bound, edge = jnp.where(u > 0, high, low), jnp.where(u > 0, b, a)
+        log_gap = _log_mass(a, b) + jnp.where(u > 0, above, below) - tails.log_density(edge)
+        near = _is_near(edge, jnp.exp(log_gap))
+        edge = jnp.where(near, edge, 0)
+        gap = jnp.where(u > 0, -1, 1) * jnp.exp(jnp.where(near, log_gap, -10))
+        gap += edge * gap**2 / 2
+        x, slope = _with_slope(dist._from_normal, jnp.where(near, edge + gap / 2, score))
+        x = jnp.where(near, bound + gap * jnp.where(near, slope, 0), x)
+        return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+    def _to_normal(self, x: Array) -> Array:
+        dist: Distribution = self._given["dist"]
+        _, low, high, a, b = self._parameters
+        score = jnp.clip(dist._to_normal(x), -_UNBOUNDED, _UNBOUNDED)
+
+        def log_mass_to(bound: Array, edge: Array, side: int) -> Array:
+            near = _is_near(edge, jnp.abs(score - edge))
+            bound = jnp.where(near, bound, x)
+            middle, slope = _with_slope(dist._to_normal, (x + bound) / 2)
+            midpoint_rule = tails.log_density(middle) + log_of_positive(side * (bound - x) * slope)
+            exact = _log_mass(jnp.where(near, side * edge - 1, side * score), side * edge)
+            return jnp.where(near, midpoint_rule, exact) - _log_mass(a, b)
+
+        u = tails.from_log_tails(log_mass_to(low, a, -1), log_mass_to(high, b, 1))
+        u = jnp.where((x <= low) | (score == -_UNBOUNDED), -jnp.inf, u)
+        return jnp.where((x >= high) | (score == _UNBOUNDED), jnp.inf, u)
+
+
+def _log_mass(a: Array, b: Array) -> Array:
+    """log(Φ(b) − Φ(a)), taken in the tail where it does not cancel."""
+    mirrored = a + b > 0
+    lower = tails.log_cdf(jnp.where(mirrored, -b, a))
+    upper = tails.log_cdf(jnp.where(mirrored, -a, b))
+    return upper + tails.log_one_minus_exp(lower - upper)
+
+
+def _is_near(edge: Array, gap: Array) -> Array:
+    """Whether a second-order expansion about the bound is more accurate than subtraction."""
+    close = gap * (1 + jnp.abs(edge)) < 2 * float(jnp.finfo(gap.dtype).eps) ** (1 / 3)
+    return close & (jnp.abs(edge) < _UNBOUNDED)
+
+
+def _with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))

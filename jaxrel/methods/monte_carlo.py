@@ -1,0 +1,175 @@
+"""Plain Monte Carlo, in batches of constant size."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel import checks
+from jaxrel.methods.sampler import Sampler, Samples
+from jaxrel.model.problem import Model, Problem, as_it_stands
+from jaxrel.results.monte_carlo import MonteCarloResult
+from jaxrel.results.status import Status, first_that_applies
+from jaxrel_kernels.counting import Count
+from jaxrel_kernels.fusion import computed_once
+from jaxrel_kernels.noise import standard_normal
+
+_DEFAULT_SAMPLES = 1_000_000
+_DEFAULT_SAMPLES_FOR_TARGET = 1_000_000_000
+# A CPU wants a batch that stays in cache; an accelerator wants one that fills it.
+_NUMBERS_IN_CPU_BATCH, _NUMBERS_IN_WIDE_BATCH = 2**18, 2**24
+
+
+def monte_carlo(
+    key: Array,
+    problem: Problem,
+    *,
+    n_samples: int | None = None,
+    target_cov: float | None = None,
+    max_calls: int | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> MonteCarloResult:
+    """Estimate pf as the share of independent samples with g ≤ 0, in constant memory.
+
+    The coefficient of variation is √((1 − pf) / (n · pf)).
+
+    Args:
+        key: a JAX key, such as `jax.random.key(0)`.
+        problem: the problem.
+        n_samples: how many samples to draw: 1e6 by default, or at most 1e9 with `target_cov`.
+        target_cov: stop after the first batch at which `cov` is at most this.
+        max_calls: a cap on `n_samples`.
+        batch_size: how many points g is evaluated on at once. Lower it if g needs much memory.
+        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+
+    Example:
+        >>> import jax, jaxrel as rel
+        >>> problem = rel.Problem(lambda u: 2 - u, rel.Normal(0.0, 1.0))
+        >>> print(f"{rel.monte_carlo(jax.random.key(0), problem).beta:.1f}")
+        2.0
+    """
+    sampler = MonteCarloSampler(
+        problem,
+        n_samples=n_samples,
+        target_cov=target_cov,
+        max_calls=max_calls,
+        batch_size=batch_size,
+    )
+    return sampler._run(key, progress)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Plan:
+    n_samples: int
+    batch_size: int
+    target_cov: float | None
+
+    @property
+    def n_batches(self) -> int:
+        return -(-self.n_samples // self.batch_size)
+
+
+class MonteCarloState(NamedTuple):
+    """Counts so far. Only `n_steps` and `done` are public."""
+
+    n_steps: Array
+    done: Array
+    calls: Count
+    failures: Count
+    nans: Count
+
+
+class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
+    """`monte_carlo` one batch at a time. It takes the same options, except `progress`."""
+
+    _UNIT = "sample"
+    _plan: _Plan
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        n_samples: int | None = None,
+        target_cov: float | None = None,
+        max_calls: int | None = None,
+        batch_size: int | None = None,
+    ) -> None:
+        problem = as_it_stands(problem)
+        if target_cov is not None:
+            target_cov = checks.fraction("target_cov", target_cov)
+        if n_samples is None:
+            n_samples = _DEFAULT_SAMPLES if target_cov is None else _DEFAULT_SAMPLES_FOR_TARGET
+        n_samples = checks.whole_number("n_samples", n_samples, 1)
+        if max_calls is not None:
+            n_samples = min(n_samples, checks.whole_number("max_calls", max_calls, 1))
+        if batch_size is None:
+            on_cpu = jax.default_backend() == "cpu"
+            numbers = _NUMBERS_IN_CPU_BATCH if on_cpu else _NUMBERS_IN_WIDE_BATCH
+            batch_size = max(numbers // max(problem.dimension, 8), 1)
+        batch_size = checks.whole_number("batch_size", batch_size, 1, 2**31 // problem.dimension - 1)
+        checks.whole_number("n_samples", n_samples, 1, batch_size * 2**30)
+        super().__init__(problem, _Plan(n_samples, min(batch_size, n_samples), target_cov))
+
+    def _init(self, model: Model, key: Array) -> tuple[MonteCarloState, Samples]:
+        plan, zero = self._plan, Count.zero()
+        state = MonteCarloState(jnp.int32(0), jnp.bool_(False), zero, zero, zero)
+        # The odd-sized batch goes first, so that g is never called on padding.
+        first_size = plan.n_samples - (plan.n_batches - 1) * plan.batch_size
+        return self._add_batch(model, key, state, first_size)
+
+    def _step(
+        self, model: Model, key: Array, state: MonteCarloState
+    ) -> tuple[MonteCarloState, Samples]:
+        return self._add_batch(model, key, state, self._plan.batch_size)
+
+    def _add_batch(
+        self, model: Model, key: Array, state: MonteCarloState, size: int
+    ) -> tuple[MonteCarloState, Samples]:
+        shape, dtype = (size, model.dimension), jnp.result_type(float)
+        points = computed_once(lambda: standard_normal(key, shape, dtype))
+        values, n_nan = model.evaluate(points)
+        state = state._replace(
+            n_steps=state.n_steps + 1,
+            calls=state.calls.plus(size),
+            failures=state.failures.plus(jnp.sum(values <= 0, dtype=jnp.int32)),
+            nans=state.nans.plus(n_nan),
+        )
+        done = (state.n_steps >= self._plan.n_batches) | self._meets_target(state)
+        return state._replace(done=done), Samples(points, values)
+
+    def _meets_target(self, state: MonteCarloState) -> Array:
+        target = self._plan.target_cov
+        if target is None:
+            return jnp.bool_(False)
+        # A few samples that all fail have a cov of 0, and prove nothing.
+        return (_cov(state) <= target) & (state.calls.as_float() * target >= 1)
+
+    def _result(self, model: Model, state: MonteCarloState) -> MonteCarloResult:
+        failures, valid = state.failures.as_float(), model.has_valid_parameters()
+        estimated = valid & (failures > 0)
+        status = first_that_applies(
+            (~valid, Status.INVALID_PARAMETER),
+            (failures == 0, Status.NO_FAILURE),
+            (model.warns_of_nan & (state.nans.as_float() > 0), Status.MODEL_NAN),
+            ((self._plan.target_cov is not None) & ~self._meets_target(state), Status.MAX_CALLS),
+        )
+        return MonteCarloResult(
+            log_pf=jnp.where(estimated, jnp.log(failures / state.calls.as_float()), jnp.nan),
+            cov=jnp.where(estimated, _cov(state), jnp.inf),
+            status=status,
+            _calls=state.calls,
+            _nans=state.nans,
+            _failures=state.failures,
+        )
+
+    def _describe(self, state: MonteCarloState) -> tuple[int, int | None, str]:
+        calls, failures = int(state.calls.as_integer()), int(state.failures.as_integer())
+        total = calls if state.done else self._plan.n_samples
+        return calls, total, f"{failures:,} failures"
+
+
+def _cov(state: MonteCarloState) -> Array:
+    return jnp.sqrt(jnp.maximum(1 / state.failures.as_float() - 1 / state.calls.as_float(), 0))

@@ -1,0 +1,149 @@
+"""Subset simulation, as one call and as `init` and `step`."""
+
+import inspect
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel import checks
+from jaxrel.methods.sampler import Sampler, Samples
+from jaxrel.methods.subset.levels import SubsetState, first_level, next_level
+from jaxrel.methods.subset.plan import BiasCorrection, Kernel, Plan, make_plan
+from jaxrel.model.problem import Model, Problem, as_it_stands
+from jaxrel.results.status import Status, first_that_applies
+from jaxrel.results.subset import SubsetResult
+from jaxrel_kernels import genealogy
+
+# Fewer effective families than this means that one holds more than 4/5 of the samples.
+_FEWEST_FAMILIES = 1.5
+
+
+def subset_simulation(
+    key: Array,
+    problem: Problem,
+    *,
+    n_samples: int = 10_000,
+    p0: float = 0.1,
+    chain_length: int | None = None,
+    max_levels: int | None = None,
+    max_calls: int | None = None,
+    kernel: Kernel = "conditional",
+    spread: float = 0.65,
+    adaptive: bool = True,
+    reuse_seeds: bool = True,
+    drop_threshold_seeds: bool = True,
+    bias_correction: BiasCorrection | None = None,
+    progress: bool | None = None,
+) -> SubsetResult:
+    """Estimate a small pf as a product of conditional probabilities of about `p0`.
+
+    pf = P(g ≤ b₁) · P(g ≤ b₂ | g ≤ b₁) ⋯ P(g ≤ 0 | g ≤ bₘ₋₁), with each threshold set by the
+    samples of the level before, and each level filled by Markov chains. The variants are those of
+    Blandfort, "Subset Simulation and Interpolation", chapter 4.
+
+    Args:
+        key: a JAX key, such as `jax.random.key(0)`.
+        problem: the problem.
+        n_samples: the samples in each level.
+        p0: the share of them that seeds the next level.
+        chain_length: the samples in a chain, counting its seed if seeds are reused. By default
+            10, or 1/p0 if that is more.
+        max_levels: give up after this many levels. By default, enough to reach pf = 1e-30.
+        max_calls: never call g more often than this.
+        kernel: "conditional" (conditional sampling), "metropolis" (component-wise Metropolis), or
+            your own `kernel(key, point, spread) -> candidate`, which must be reversible with
+            respect to the standard normal distribution.
+        spread: the proposal's standard deviation in the first chains, at most 1.
+        adaptive: whether the spread is adapted between levels.
+        reuse_seeds: whether seeds count among the next level's samples.
+        drop_threshold_seeds: whether the sample that set the threshold, and its repeats, are
+            left out of the seeds.
+        bias_correction: what a level is credited with. "realised": the share of samples that go
+            on; the default when threshold seeds are dropped. "effective": p0, less the thesis's
+            correction. "none": p0.
+        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+
+    Example:
+        >>> import jax, jaxrel as rel
+        >>> problem = rel.Problem(lambda u: 5 - u, rel.Normal(0.0, 1.0))
+        >>> print(f"{rel.subset_simulation(jax.random.key(0), problem).beta:.0f}")
+        5
+    """
+    sampler = SubsetSampler(
+        problem,
+        n_samples=n_samples,
+        p0=p0,
+        chain_length=chain_length,
+        max_levels=max_levels,
+        max_calls=max_calls,
+        kernel=kernel,
+        spread=spread,
+        adaptive=adaptive,
+        reuse_seeds=reuse_seeds,
+        drop_threshold_seeds=drop_threshold_seeds,
+        bias_correction=bias_correction,
+    )
+    return sampler._run(key, progress)
+
+
+_DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(subset_simulation).parameters.items()
+    if parameter.kind is parameter.KEYWORD_ONLY and name != "progress"
+}
+
+
+class SubsetSampler(Sampler[SubsetState, SubsetResult]):
+    """`subset_simulation` one level at a time. It takes the same options, except `progress`."""
+
+    _UNIT = "level"
+    _plan: Plan
+
+    def __init__(self, problem: Problem, **options: Any) -> None:
+        problem = as_it_stands(problem)
+        checks.known_options("SubsetSampler", options, _DEFAULTS)
+        super().__init__(problem, make_plan(problem.dimension, **{**_DEFAULTS, **options}))
+
+    def _init(self, model: Model, key: Array) -> tuple[SubsetState, Samples]:
+        return first_level(self._plan, model, key)
+
+    def _step(self, model: Model, key: Array, state: SubsetState) -> tuple[SubsetState, Samples]:
+        return next_level(self._plan, model, key, state)
+
+    def _result(self, model: Model, state: SubsetState) -> SubsetResult:
+        plan, valid = self._plan, model.has_valid_parameters()
+        estimated = valid & (state.threshold <= 0)
+        status = first_that_applies(
+            (~valid, Status.INVALID_PARAMETER),
+            (state.stalled, Status.STALLED),
+            (~estimated, plan.out_of_levels),
+            (model.warns_of_nan & (state.nans.as_float() > 0), Status.MODEL_NAN),
+            (state.fewest_families < _FEWEST_FAMILIES, Status.POOR_MIXING),
+        )
+        variance, freedom = genealogy.log_variance(state.families)
+        return SubsetResult(
+            log_pf=jnp.where(estimated, state.log_probability, jnp.nan),
+            cov=jnp.where(estimated, jnp.sqrt(jnp.expm1(variance)), jnp.inf),
+            status=status,
+            n_levels=state.n_steps,
+            failure_samples=jax.tree.map(
+                lambda x: jnp.where(estimated, x, jnp.nan), model.physical(state.seeds)
+            ),
+            _calls=state.calls,
+            _nans=state.nans,
+            _history=state.history,
+            _last=state.last,
+            _seed_values=state.seed_values,
+            _freedom=freedom,
+            _n_independent=jnp.where(
+                state.n_steps == 1, plan.n_samples, min(plan.n_chains, plan.n_seeds)
+            ).astype(jnp.int32),
+        )
+
+    def _describe(self, state: SubsetState) -> tuple[int, int | None, str]:
+        level, probability = int(state.n_steps), np.exp(float(state.log_probability))
+        remark = f"P(g <= {float(state.threshold):.3g}) = {probability:.1e}"
+        return level, level if state.done else None, remark

@@ -1,0 +1,160 @@
+"""Subset simulation's options, checked and turned into the fixed shapes of a run."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel import checks
+from jaxrel.methods.memory import require_memory
+from jaxrel.model.captured import Captured
+from jaxrel.results.status import Status
+from jaxrel_kernels import moves
+from jaxrel_kernels.noise import subkey
+
+Kernel = Literal["conditional", "metropolis"] | Callable[[Array, Array, Array], Array]
+BiasCorrection = Literal["realised", "effective", "none"]
+
+_KERNELS = {"conditional": moves.conditional_sampling, "metropolis": moves.componentwise_metropolis}
+_DEFAULT_CHAIN_LENGTH = 10
+_SMALLEST_DEFAULT_PF = 1e-30
+_SHRINK_REMEDY = "Lower n_samples and pool several runs with rel.replicate."
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Everything that shapes the compiled program."""
+
+    n_samples: int
+    n_seeds: int
+    n_chains: int
+    n_chain_steps: int
+    max_levels: int
+    out_of_levels: Status
+    propose: moves.Proposal
+    spread: float
+    adaptive: bool
+    reuse_seeds: bool
+    drop_threshold_seeds: bool
+    bias_correction: str
+
+    @property
+    def n_kept(self) -> int:
+        """How many seeds count among the next level's samples."""
+        return self.n_seeds if self.reuse_seeds else 0
+
+    @property
+    def n_new(self) -> int:
+        """The calls of g in each level after the first."""
+        return self.n_chains * self.n_chain_steps
+
+    @property
+    def levels_per_epoch(self) -> int:
+        """How many levels lower the probability tenfold."""
+        return max(round(math.log(0.1) / math.log(self.n_seeds / self.n_samples)), 1)
+
+
+def make_plan(
+    dimension: int,
+    *,
+    n_samples: int,
+    p0: float,
+    chain_length: int | None,
+    max_levels: int | None,
+    max_calls: int | None,
+    kernel: Kernel,
+    spread: float,
+    adaptive: bool,
+    reuse_seeds: bool,
+    drop_threshold_seeds: bool,
+    bias_correction: BiasCorrection | None,
+) -> Plan:
+    """See `subset_simulation` for the options."""
+    n_samples = checks.whole_number("n_samples", n_samples, 4)
+    n_bytes = n_samples * (3 * dimension + 8) * jnp.result_type(float).itemsize
+    require_memory(n_bytes, f"n_samples={n_samples:,} in {dimension:,} dimensions", _SHRINK_REMEDY)
+    checks.whole_number("n_samples", n_samples, 4, min(2**31, 2**33 // dimension) - 64)
+
+    # One seed sets the threshold and may be dropped, so it takes two to go on.
+    n_seeds = min(max(round(checks.fraction("p0", p0) * n_samples), 2), n_samples - 1)
+    n_kept = n_seeds if checks.flag("reuse_seeds", reuse_seeds) else 0
+    n_chains, n_chain_steps = _chains(n_samples - n_kept, n_seeds, chain_length, reuse_seeds)
+
+    if max_levels is None:
+        max_levels = math.ceil(math.log(_SMALLEST_DEFAULT_PF) / math.log(n_seeds / n_samples) - 1e-9)
+    max_levels, out_of_levels = checks.whole_number("max_levels", max_levels, 1), Status.MAX_LEVELS
+    require_memory(max_levels * 2e3, f"max_levels={max_levels:,}", "Lower max_levels or p0.")
+    if max_calls is not None:
+        if checks.whole_number("max_calls", max_calls, 1) < n_samples:
+            raise ValueError(
+                f"max_calls={max_calls} does not cover the first level of n_samples={n_samples}. "
+                "Lower n_samples to about max_calls over the number of levels expected."
+            )
+        affordable = 1 + (int(max_calls) - n_samples) // (n_chains * n_chain_steps)
+        if affordable < max_levels:
+            max_levels, out_of_levels = affordable, Status.MAX_CALLS
+
+    drop_threshold_seeds = checks.flag("drop_threshold_seeds", drop_threshold_seeds)
+    return Plan(
+        n_samples=n_samples,
+        n_seeds=n_seeds,
+        n_chains=n_chains,
+        n_chain_steps=n_chain_steps,
+        max_levels=max_levels,
+        out_of_levels=out_of_levels,
+        propose=_proposal(kernel, dimension),
+        spread=checks.fraction("spread", spread, one_allowed=True),
+        adaptive=checks.flag("adaptive", adaptive),
+        reuse_seeds=bool(reuse_seeds),
+        drop_threshold_seeds=drop_threshold_seeds,
+        bias_correction=_correction(bias_correction, drop_threshold_seeds),
+    )
+
+
+def _chains(n_new: int, n_seeds: int, chain_length: int | None, reuse: bool) -> tuple[int, int]:
+    """(chains, steps of each) whose product is as near `n_new` as the length allows."""
+    length = _DEFAULT_CHAIN_LENGTH if chain_length is None else chain_length
+    wanted_steps = checks.whole_number("chain_length", length, 1 + reuse) - reuse
+    n_chains = max(round(n_new / wanted_steps), 1)
+    if chain_length is None:
+        n_chains = min(n_chains, n_seeds)
+    return n_chains, max(round(n_new / n_chains), 1)
+
+
+def _correction(choice: str | None, drop_threshold_seeds: bool) -> str:
+    if choice is None:
+        return "realised" if drop_threshold_seeds else "none"
+    checks.one_of("bias_correction", choice, ("realised", "effective", "none"))
+    if choice != "none" and not drop_threshold_seeds:
+        raise ValueError(f"bias_correction={choice!r} holds only with drop_threshold_seeds=True.")
+    return choice
+
+
+@dataclasses.dataclass(frozen=True)
+class _OwnKernel:
+    """A user's kernel for one point, as a proposal for all chains."""
+
+    kernel: Captured
+
+    def __call__(self, key: Array, points: Array, spread: Array) -> Array:
+        keys = subkey(key, jnp.arange(len(points)))
+        return jax.vmap(self.kernel, in_axes=(0, 0, None))(keys, points, spread).astype(points.dtype)
+
+
+def _proposal(kernel: Any, dimension: int) -> moves.Proposal:
+    if not callable(kernel):
+        return _KERNELS[checks.one_of("kernel", kernel, _KERNELS)]
+    captured, dtype = Captured(kernel), jnp.result_type(float)
+    point = jax.ShapeDtypeStruct((dimension,), dtype)
+    rule = f"kernel(key, point, spread) must return a candidate of the point's shape, {point.shape}"
+    try:
+        output = jax.eval_shape(captured, jax.random.key(0), point, jax.ShapeDtypeStruct((), dtype))
+    except TypeError as error:
+        raise TypeError(f"{rule}; it raised: {error}") from error
+    if getattr(output, "shape", None) != point.shape:
+        raise ValueError(f"{rule}; it returned {output}.")
+    return _OwnKernel(captured)

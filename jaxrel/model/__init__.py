@@ -1,0 +1,1 @@
+"""The user's model: g in standard normal space, checked and counted."""

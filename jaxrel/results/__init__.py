@@ -1,0 +1,1 @@
+"""What methods return: estimates, their status and their intervals."""

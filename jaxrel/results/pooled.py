@@ -1,0 +1,86 @@
+"""Many independent runs as one estimate."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.results import intervals
+from jaxrel.results.monte_carlo import MonteCarloResult
+from jaxrel.results.result import Result
+from jaxrel.results.status import Status, first_that_applies
+
+
+class PooledResult(Result):
+    """A `Result` for the mean of independent runs, with its error taken from their scatter.
+
+    Attributes:
+        runs: the runs' results, each field with a leading axis of runs.
+    """
+
+    runs: Any
+
+    @property
+    def n_runs(self) -> int:
+        """The number of runs."""
+        return self.runs.log_pf.shape[-1]
+
+    def _interval(self, level: float) -> tuple[Array, Array]:
+        runs = self.runs
+        if isinstance(runs, MonteCarloResult):
+            # Counts pool exactly, which matters when few runs see a failure.
+            failures = jax.tree.map(lambda word: jnp.moveaxis(word, -1, 0), runs._failures).total()
+            shared = {name: getattr(self, name) for name in Result.__annotations__}
+            return MonteCarloResult(**shared, _failures=failures).interval(level)
+
+        def bounds(log_pf: np.ndarray, cov: np.ndarray) -> intervals.Bounds:
+            freedom = np.float64(self.n_runs - 1)
+            return intervals.lognormal(log_pf, np.log1p(cov**2), freedom, level)
+
+        low, high = intervals.on_host(bounds, self.log_pf, self.cov)
+        # Without a pooled estimate, or without scatter, the runs' own bounds are all there is.
+        run_low, run_high = runs.interval(level)
+        scattered = jnp.isfinite(self.cov) & (self.cov > 0)
+        return (
+            jnp.where(scattered, low, run_low.mean(axis=-1)),
+            jnp.where(scattered, high, run_high.mean(axis=-1)),
+        )
+
+    def _details(self) -> list[tuple[str, str]]:
+        statuses, counts = np.unique(self.runs.status, return_counts=True)
+        tally = ", ".join(f"{n:,} {Status(s).name}" for s, n in zip(statuses, counts, strict=True))
+        return [("runs", tally), ("cov of a run", f"{self.cov * math.sqrt(self.n_runs):.3g}")]
+
+
+def pool(runs: Result) -> PooledResult:
+    """Pool results along their leading axis. No run is ever left out."""
+
+    def ended(*statuses: Status) -> Array:
+        return jnp.isin(runs.status, jnp.array(statuses, jnp.int32))
+
+    # A run that looked and found nothing estimates 0. One that was cut short leaves a NaN.
+    empty = ended(Status.NO_FAILURE, Status.STALLED)
+    logs = jnp.where(empty, -jnp.inf, runs.log_pf)
+    largest = jnp.max(logs)
+    ratios = jnp.exp(logs - largest)
+    log_pf = largest + jnp.log(ratios.mean())
+    cov = ratios.std(ddof=1) / ratios.mean() / math.sqrt(len(logs))
+
+    # The scatter between runs replaces their own error bars, so poor mixing is no fault here.
+    sound = ended(Status.OK, Status.POOR_MIXING, Status.NO_FAILURE)
+    status = first_that_applies(
+        (jnp.all(runs.status == runs.status[0]), runs.status[0]),
+        (jnp.any(ended(Status.MODEL_NAN)), Status.MODEL_NAN),
+        (~jnp.all(sound) | jnp.isnan(log_pf), Status.RUNS_FAILED),
+    )
+    return PooledResult(
+        log_pf=log_pf,
+        cov=jnp.where(jnp.isnan(log_pf), jnp.inf, cov),
+        status=status,
+        _calls=runs._calls.total(),
+        _nans=runs._nans.total(),
+        runs=runs,
+    )

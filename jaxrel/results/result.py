@@ -1,0 +1,117 @@
+"""What every result has."""
+
+import abc
+import dataclasses
+import html
+import warnings
+from typing import Any, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel import checks
+from jaxrel.results.status import ReliabilityWarning, Status
+from jaxrel_kernels.counting import Count
+from jaxrel_kernels.tails import from_log_cdf
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+class Record:
+    """Subclasses are frozen dataclasses, and pytrees of all their fields."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False, repr=False)  # type: ignore[call-overload]
+        jax.tree_util.register_dataclass(cls)
+
+
+class Result(Record, abc.ABC):
+    """An estimate of a failure probability. Under `vmap`, every field gains a leading axis.
+
+    Attributes:
+        log_pf: the natural logarithm of `pf`.
+        cov: the estimate's coefficient of variation; infinite where there is no estimate.
+        status: how the run ended, as the number of a `Status`.
+    """
+
+    log_pf: Array
+    cov: Array
+    status: Array
+    _calls: Count
+    _nans: Count
+
+    @property
+    def pf(self) -> Array:
+        """The failure probability; NaN where there is no estimate."""
+        return jnp.exp(self.log_pf)
+
+    @property
+    def beta(self) -> Array:
+        """The reliability index, −Φ⁻¹(pf)."""
+        return -from_log_cdf(self.log_pf)
+
+    @property
+    def ok(self) -> Array:
+        """Whether the run found nothing wrong with its estimate."""
+        return self.status == int(Status.OK)
+
+    @property
+    def n_calls(self) -> Array | np.ndarray:
+        """The number of evaluations of g."""
+        return self._calls.as_integer()
+
+    @property
+    def n_nan(self) -> Array | np.ndarray:
+        """How many of those returned NaN."""
+        return self._nans.as_integer()
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """A confidence interval (low, high) for pf. It bounds pf even where `pf` is NaN."""
+        return self._interval(checks.fraction("level", level))
+
+    @abc.abstractmethod
+    def _interval(self, level: float) -> tuple[Array, Array]: ...
+
+    def _details(self) -> list[tuple[str, str]]:
+        """The method's own rows of the summary."""
+        return []
+
+    def _summary(self) -> list[tuple[str, str]]:
+        leaves = jax.tree.leaves(self)
+        if checks.is_traced(leaves) or not all(isinstance(x, Array | np.ndarray) for x in leaves):
+            return [("log_pf", repr(self.log_pf))]
+        if self.log_pf.ndim:
+            return [
+                ("shape", str(self.log_pf.shape)),
+                ("pf", np.array2string(np.asarray(self.pf), precision=3, threshold=6)),
+                ("ok", f"{np.sum(self.ok)} of {self.log_pf.size}"),
+            ]
+        status = Status(int(self.status))
+        return [
+            ("pf", f"{self.pf:.3e}"),
+            ("95% interval", "{:.3e} to {:.3e}".format(*self.interval())),
+            ("cov", f"{self.cov:.3g}"),
+            ("beta", f"{self.beta:.3f}"),
+            ("calls", f"{self.n_calls:,}"),
+            *([("NaN from g", f"{self.n_nan:,}")] if self.n_nan else []),
+            *self._details(),
+            ("status", status.name + (f": {status.message}" if status else "")),
+        ]
+
+    def __repr__(self) -> str:
+        return "\n".join([type(self).__name__, *(f"  {k:<14}{v}" for k, v in self._summary())])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f'<tr><th style="text-align:left">{html.escape(name)}</th>'
+            f'<td style="text-align:left">{html.escape(text)}</td></tr>'
+            for name, text in self._summary()
+        )
+        return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
+
+
+def warn_unless_ok(result: Any, stacklevel: int) -> None:
+    """Outside a trace, warn of a status other than OK, blaming the caller's `stacklevel`."""
+    if not checks.is_traced(result.status) and (status := Status(int(result.status))):
+        warnings.warn(f"{status.name}: {status.message}", ReliabilityWarning, stacklevel + 1)

@@ -1,0 +1,74 @@
+"""How a run ended, and what to do about it."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class ReliabilityWarning(UserWarning):
+    """A result is not `ok`. The message says why, and what to change."""
+
+
+class Status(enum.IntEnum):
+    """The values of `result.status`. The numbers never change."""
+
+    OK = 0
+    MODEL_NAN = 1
+    NO_FAILURE = 2
+    STALLED = 3
+    MAX_LEVELS = 4
+    MAX_CALLS = 5
+    POOR_MIXING = 6
+    INVALID_PARAMETER = 7
+    RUNS_FAILED = 8
+
+    @property
+    def message(self) -> str:
+        """What happened, and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The run converged.",
+    Status.MODEL_NAN: (
+        "g returned NaN, which was counted as failure (see n_nan). Mend g, or say what NaN means "
+        'with Problem(..., on_nan="fail") or on_nan="safe".'
+    ),
+    Status.NO_FAILURE: (
+        "No sample failed, so there is no estimate; interval() gives an upper bound. "
+        "Raise n_samples, or use subset_simulation."
+    ),
+    Status.STALLED: (
+        "g stopped falling before it reached 0, so there is no estimate; interval() gives an upper "
+        "bound. Failure may be impossible. If it is not, raise n_samples, remove plateaus from g, "
+        "or use float64."
+    ),
+    Status.MAX_LEVELS: (
+        "Failure was not reached within max_levels, so there is no estimate; interval() gives an "
+        "upper bound. Failure may be impossible. If it is not, raise max_levels."
+    ),
+    Status.MAX_CALLS: (
+        "The budget of calls was spent before the run converged; interval() shows what is known. "
+        "Raise max_calls (or n_samples, where that is the budget)."
+    ),
+    Status.POOR_MIXING: (
+        "Nearly all samples descend from one ancestor, so neither pf nor its error can be trusted. "
+        "Raise n_samples."
+    ),
+    Status.INVALID_PARAMETER: (
+        "A constant is NaN or a distribution has an illegal parameter, so there is no estimate. "
+        "Build the problem outside jit and vmap to see which."
+    ),
+    Status.RUNS_FAILED: (
+        "Some runs ended without an estimate or with a fault; runs.status says how each ended."
+    ),
+}
+
+
+def first_that_applies(*cases: tuple[Array | bool, Status | Array]) -> Array:
+    """The status of the first true condition, or OK."""
+    status = jnp.int32(Status.OK)
+    for condition, outcome in reversed(cases):
+        status = jnp.where(condition, jnp.int32(outcome), status)
+    return status

@@ -1,0 +1,130 @@
+"""The result of subset simulation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrel.inputs.distribution import as_float
+from jaxrel.inputs.gamma_beta import Beta
+from jaxrel.results import intervals
+from jaxrel.results.curve import Knots, log_curve
+from jaxrel.results.result import Result
+from jaxrel.results.status import Status
+
+
+class LevelRecord(NamedTuple):
+    """What is remembered of a level. In a history, each field has a leading axis of levels."""
+
+    threshold: Array
+    log_probability: Array
+    log_variance: Array
+    nominal_share: Array  # of the samples at or below the threshold, before any bias correction
+    n_samples: Array
+    acceptance_rate: Array
+    correlation_factor: Array
+    spread: Array
+    knots: Knots
+
+
+class SubsetResult(Result):
+    """A `Result` with the history of the levels.
+
+    Per-level arrays have `max_levels` entries, of which those from `n_levels` on are NaN. Entry 0
+    is the first, independent, sample.
+
+    Attributes:
+        n_levels: the number of levels sampled.
+        failure_samples: p0·n_samples points of the failure region, in physical space and in the
+            form that g receives, with a leading axis. A dict holds the random inputs only. They
+            are correlated and may repeat. All NaN where there is no estimate.
+    """
+
+    n_levels: Array
+    failure_samples: Any
+    _history: LevelRecord
+    _last: LevelRecord
+    _seed_values: Array
+    _freedom: Array
+    _n_independent: Array
+
+    @property
+    def thresholds(self) -> Array:
+        """The threshold on g that each level's samples set; the last is 0."""
+        return self._history.threshold
+
+    @property
+    def level_probabilities(self) -> Array:
+        """P(g ≤ threshold) for each level; the last is `pf`."""
+        return jnp.exp(self._history.log_probability)
+
+    @property
+    def acceptance_rates(self) -> Array:
+        """The share of chain steps that moved."""
+        return self._history.acceptance_rate
+
+    @property
+    def correlation_factors(self) -> Array:
+        """Au and Beck's γ: a level is worth n_samples / (1 + γ) independent samples."""
+        return self._history.correlation_factor
+
+    @property
+    def spreads(self) -> Array:
+        """The proposal spread with which each level was sampled."""
+        return self._history.spread
+
+    def cdf(self, b: ArrayLike) -> Array:
+        """P(g ≤ b), elementwise; NaN below the smallest g that the run kept."""
+        curve: Any = log_curve
+        for _ in range(self.log_pf.ndim):
+            curve = jax.vmap(curve, in_axes=(None, 0, 0, 0, 0))
+        history = self._history
+        levels = history.knots, history.threshold, history.log_probability
+        return jnp.exp(curve(as_float(b), *levels, self._seed_values))
+
+    def posterior(self) -> Beta:
+        """The Beta distribution of the true pf given this run (Blandfort, Corollary 4.2.20).
+
+        It takes the levels to be independent, so it is narrower than `interval` where chains mix
+        slowly. Its parameters are NaN where there is no estimate.
+        """
+        alpha, beta = _posterior_parameters(self._history, self.log_pf)
+        given = {"alpha": alpha, "beta": beta, "low": 0.0, "high": 1.0}
+        return Beta._unflatten((tuple(given), alpha.shape), given.values())
+
+    def _interval(self, level: float) -> tuple[Array, Array]:
+        def bounds(*fields: np.ndarray) -> intervals.Bounds:
+            log_pf, status, n_levels, n_independent, freedom, log_probability, variance, share = fields
+            low, high = intervals.lognormal(log_probability, variance, freedom, level)
+            exact = intervals.binomial(np.round(share * n_independent), n_independent, level)
+            low, high = np.where(n_levels == 1, exact, (low, high))
+            # A stalled run's last level is all plateau, and none of its chains left it.
+            unseen = intervals.binomial(0, n_independent, level)[1]
+            high = np.where(status == Status.STALLED, high * unseen, high)
+            high = np.where(status == Status.INVALID_PARAMETER, 1, high)
+            return np.where(np.isnan(log_pf), 0, low), high
+
+        run = self.log_pf, self.status, self.n_levels, self._n_independent, self._freedom
+        last = self._last.log_probability, self._last.log_variance, self._last.nominal_share
+        return intervals.on_host(bounds, *run, *last)
+
+    def _details(self) -> list[tuple[str, str]]:
+        return [("levels", str(self.n_levels))]
+
+
+@jax.jit
+def _posterior_parameters(history: LevelRecord, log_pf: Array) -> tuple[Array, Array]:
+    """Match a Beta distribution to the first two moments of the levels' product."""
+    size = history.n_samples / (1 + history.correlation_factor)
+    alpha = history.nominal_share * size
+    # An order statistic's law has one more count than the last level's, whose threshold is fixed.
+    total = jnp.where(history.threshold > 0, size + 1, size)
+    log_mean = jnp.nansum(jnp.log(alpha / total), axis=-1)
+    level_cov_squared = (total - alpha) / (alpha * (total + 1))
+    cov_squared = jnp.expm1(jnp.nansum(jnp.log1p(level_cov_squared), axis=-1))
+    mean, complement = jnp.exp(log_mean), -jnp.expm1(log_mean)
+    matched = jnp.where(jnp.isnan(log_pf), jnp.nan, complement / cov_squared - mean)
+    return matched, matched * complement / mean

@@ -1,0 +1,102 @@
+"""Random numbers from Threefry-2x32-20, unrolled so that it vectorises on a CPU.
+
+The generator is that of Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as
+1, 2, 3", and the one behind JAX's default keys. All keys here are typed Threefry keys.
+"""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxrel_kernels.fusion import computed_once
+
+_IMPLEMENTATION = "threefry2x32"
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+# The second counter word keeps the uses of one key apart, from each other and from jax.random.
+_SUBKEYS, _NORMALS, _UNIFORMS = (np.uint32(0xFFFFFFFF - use) for use in range(3))
+
+
+@jax.jit
+def threefry(key_words: Array, first: ArrayLike, second: ArrayLike) -> tuple[Array, Array]:
+    """Encrypt the counters (`first`, `second`) under two key words. All are uint32."""
+    schedule = (key_words[0], key_words[1], key_words[0] ^ key_words[1] ^ _PARITY)
+    left, right = jnp.broadcast_arrays(schedule[0] + first, schedule[1] + second)
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            left = lax.add(left, right)
+            rotated = lax.bitwise_or(
+                lax.shift_left(right, np.uint32(bits)),
+                lax.shift_right_logical(right, np.uint32(32 - bits)),
+            )
+            right = lax.bitwise_xor(rotated, left)
+        left = lax.add(left, schedule[group % 3])
+        right = lax.add(lax.add(right, schedule[(group + 1) % 3]), np.uint32(group))
+    return left, right
+
+
+def as_threefry(key: Array) -> Array:
+    """A Threefry key from any JAX key, typed or raw."""
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key)
+    if jax.random.key_impl(key) == _IMPLEMENTATION:
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=_IMPLEMENTATION)
+
+
+def subkey(key: Array, index: ArrayLike) -> Array:
+    """An independent key for each entry of the integer `index`."""
+    counter = jnp.asarray(index).astype(jnp.uint32)[..., None]
+    left, right = threefry(jax.random.key_data(key), counter, _SUBKEYS)
+    # A select compiles the rounds once, where stacking would compile them for each word.
+    is_first = np.reshape([True, False], (1,) * (counter.ndim - 1) + (2,))
+    return jax.random.wrap_key_data(jnp.where(is_first, left, right), impl=_IMPLEMENTATION)
+
+
+def uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    """Float32 uniforms on (0, 1) with 23 bits: for decisions, not for tails."""
+    counter = lax.iota(jnp.uint32, math.prod(shape))
+    word, _ = threefry(jax.random.key_data(key), counter, _UNIFORMS)
+    return ((_as_float(word >> 9) + 0.5) * 2.0**-23).reshape(shape)
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def standard_normal(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
+    """A matrix of standard normals. They reach 7.5σ and have float32's resolution in any dtype."""
+    n_rows, n_columns = shape
+    half = (n_rows + 1) // 2
+
+    def draw_pairs() -> Array:
+        counter = lax.iota(jnp.uint32, half * n_columns)
+        # A CPU fusion has one output; a complex one carries both normals of a block.
+        return lax.complex(*box_muller(*threefry(jax.random.key_data(key), counter, _NORMALS)))
+
+    pairs = computed_once(draw_pairs).reshape(1, half, n_columns)
+    normals = jnp.where(np.reshape([True, False], (2, 1, 1)), pairs.real, pairs.imag)
+    return normals.reshape(2 * half, n_columns)[:n_rows].astype(dtype)
+
+
+def box_muller(first: Array, second: Array) -> tuple[Array, Array]:
+    """Two float32 normals from two words: 40 bits give the radius and 24 the angle."""
+    fine_bits = ((first & 0xFFFF) << 8) | (second & 0xFF)
+    tail = _as_float(first >> 16) * 2.0**-16 + (_as_float(fine_bits) + 0.5) * 2.0**-40
+    radius = jnp.sqrt(-jnp.log(jnp.minimum(tail, 1 - 2.0**-24)))
+
+    # Within ±π/4, short Taylor series are exact to float32; two more bits pick the quadrant.
+    angle = (_as_float(second >> 10) + (0.5 - 2**21)) * (math.pi / 2 * 2.0**-22)
+    square = angle * angle
+    sine = angle * (1 + square * (-1 / 6 + square * (1 / 120 + square * (square / 362880 - 1 / 5040))))
+    cosine = 1 + square * (-1 / 2 + square * (1 / 24 + square * (square / 40320 - 1 / 720)))
+    # Turning by π/4 also supplies the radius's missing factor of √2.
+    x, y = radius * (cosine - sine), radius * (cosine + sine)
+    return jnp.where(second & 0x100, x, -x), jnp.where(second & 0x200, y, -y)
+
+
+def _as_float(small_word: Array) -> Array:
+    # Signed conversion is one vector instruction on every CPU; unsigned is not.
+    return small_word.astype(jnp.int32).astype(jnp.float32)

@@ -1,0 +1,109 @@
+"""The standard normal distribution function and its inverse, in logarithms.
+
+Each keeps its relative accuracy far into both tails, in float32 too. Branches are fed harmless
+arguments where they are not taken, so that gradients stay finite.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+LOG_HALF = math.log(0.5)
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def log_density(u: Array) -> Array:
+    """log φ(u)."""
+    return -0.5 * u**2 - _LOG_ROOT_TWO_PI
+
+
+def magnitude(u: Array) -> Array:
+    """|u|, with the slope at zero of the branch `u > 0` not taken."""
+    return jnp.where(u > 0, u, -u)
+
+
+def smaller_tail(u: Array) -> Array:
+    """Φ(−|u|)."""
+    return 0.5 * lax.erfc(magnitude(u) * math.sqrt(0.5))
+
+
+@jax.jit
+def log_cdf(u: Array) -> Array:
+    """log Φ(u)."""
+    return jnp.where(u > 0, jnp.log1p(-smaller_tail(u)), _log_smaller_tail(u))
+
+
+@jax.jit
+def log_neg_log_cdf(u: Array) -> Array:
+    """log(−log Φ(u)), from which every extreme-value family follows."""
+    # Beyond 9, −log Φ(u) and Φ(−u) agree to every digit of a float64.
+    far = u > 9
+    return jnp.where(far, _log_smaller_tail(u), jnp.log(-log_cdf(jnp.where(far, 0, u))))
+
+
+@jax.jit
+def from_log_cdf(log_p: Array) -> Array:
+    """The u with log Φ(u) = `log_p`."""
+    upper = log_p > LOG_HALF
+    log_complement = jnp.log(-jnp.expm1(jnp.where(upper, log_p, -1)))
+    u = _lower_quantile(jnp.where(upper, log_complement, log_p))
+    return jnp.where(upper, -u, u)
+
+
+@jax.jit
+def from_log_neg_log_cdf(y: Array) -> Array:
+    """The u with log(−log Φ(u)) = `y`."""
+    far = y < -40
+    u = from_log_cdf(jnp.where(far, y, -jnp.exp(y)))
+    return jnp.where(far, -u, u)
+
+
+def from_log_tails(log_below: Array, log_above: Array) -> Array:
+    """The u with these log probabilities below and above it, read from the smaller one."""
+    lower = log_below <= log_above
+    u = from_log_cdf(jnp.where(lower, log_below, log_above))
+    return jnp.where(lower, u, -u)
+
+
+def log_one_minus_exp(x: Array) -> Array:
+    """log(1 − exp(x)) for x ≤ 0."""
+    near = x > LOG_HALF
+    return jnp.where(
+        near,
+        jnp.log(-jnp.expm1(jnp.where(near, x, -1))),
+        jnp.log1p(-jnp.exp(jnp.where(near, -1, x))),
+    )
+
+
+def _underflow_point(u: Array) -> float:
+    """A distance at which Φ(−u) is still a normal float, and its asymptotic series is exact."""
+    return 36.0 if u.dtype == jnp.float64 else 12.0
+
+
+def _log_smaller_tail(u: Array) -> Array:
+    distance, switch = magnitude(u), _underflow_point(u)
+    far = distance > switch
+    # The same erfc as in `smaller_tail(u)`, so that XLA computes it once.
+    tail = jnp.where(far, _mills_ratio(jnp.where(far, distance, switch)), smaller_tail(u))
+    return jnp.log(tail) + jnp.where(far, log_density(distance), 0)
+
+
+def _mills_ratio(distance: Array) -> Array:
+    """Φ(−u)/φ(u) for large u."""
+    inverse = 1 / distance
+    x = inverse**2
+    return inverse * (1 - x * (1 - 3 * x * (1 - 5 * x * (1 - 7 * x * (1 - 9 * x)))))
+
+
+def _lower_quantile(log_p: Array) -> Array:
+    limit = -0.5 * _underflow_point(log_p) ** 2
+    far, infinite = log_p < limit, log_p == -jnp.inf
+    target = -2 * (jnp.where(far & ~infinite, log_p, limit) + _LOG_ROOT_TWO_PI)
+    distance = jnp.sqrt(target)
+    for _ in range(4):  # Each pass gains a factor of u², which is over 100 here.
+        distance = jnp.sqrt(target + 2 * jnp.log(_mills_ratio(distance)))
+    near = ndtri(jnp.exp(jnp.where(far, -1, log_p)))
+    return jnp.where(infinite, -jnp.inf, jnp.where(far, -distance, near))
