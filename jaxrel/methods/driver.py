@@ -15,7 +15,7 @@ State = TypeVar("State")
 
 _SLICE_SECONDS = 0.25
 _QUIET_SECONDS = 2.0
-_NO_LIMIT = np.int32(2**31 - 1)
+_NO_LIMIT = 2**31 - 1
 
 
 def checked_progress(progress: Any) -> bool | None:
@@ -24,7 +24,8 @@ def checked_progress(progress: Any) -> bool | None:
 
 
 def drive(
-    advance: Callable[[State, np.int32], State],
+    advance: Callable[..., State],
+    fixed: tuple[Any, ...],
     state: State,
     *,
     position: Callable[[State], tuple[Any, Any]],
@@ -32,7 +33,7 @@ def drive(
     unit: str,
     progress: bool | None,
 ) -> State:
-    """Call the compiled `advance(state, until)` until the loop inside it is done.
+    """Call the compiled `advance(*fixed, state, start, stop)` until the loop inside it is done.
 
     Under a trace that is one call. Otherwise the same loop is run in slices of a fraction of a
     second, since compiled code cannot be interrupted. The slicing never changes the result.
@@ -41,25 +42,28 @@ def drive(
         position: (steps taken, whether done) of a state.
         describe: (units finished, units in all if known, a remark), for the bar.
     """
-    bar, start, stride = None, time.monotonic(), 1
+    bar, began, n_steps, stride = None, time.monotonic(), 0, 1
     try:
-        while not checks.is_traced(state):
-            n_steps, done = map(int, position(state))
-            if bar is None and _wants_bar(progress, time.monotonic() - start, done):
-                bar = _open_bar(unit, describe(state)[0])
+        while not checks.is_traced((fixed, state)):
+            slice_began, stop = time.monotonic(), min(n_steps + stride, _NO_LIMIT)
+            state = advance(*fixed, state, np.int32(n_steps), np.int32(stop))
+            if checks.is_traced(state):  # g closes over a tracer.
+                n_steps = stop
+                break
+            n_steps, done = map(int, jax.block_until_ready(position(state)))
+            now = time.monotonic()
+            stride = max(1, int(stride * _SLICE_SECONDS / max(now - slice_began, 1e-6)))
+            if bar is None and _wants_bar(progress, now - began, done):
+                bar = _open_bar(unit, *describe(state)[:2])
             if bar is not None:
                 finished, bar.total, remark = describe(state)
                 bar.set_postfix_str(remark, refresh=False)
                 bar.update(finished - bar.n)
             if done:
                 return state
-            slice_start = time.monotonic()
-            state = advance(state, np.int32(min(n_steps + stride, int(_NO_LIMIT))))
-            if not checks.is_traced(state):
-                jax.block_until_ready(position(state))
-            seconds = max(time.monotonic() - slice_start, 1e-6)
-            stride = max(1, int(stride * _SLICE_SECONDS / seconds))
-        return advance(state, _NO_LIMIT)
+            if stop == 1:  # The first call may have compiled, which is no sign of a long run.
+                began = now
+        return advance(*fixed, state, np.int32(n_steps), np.int32(_NO_LIMIT))
     finally:
         if bar is not None:
             bar.close()
@@ -72,10 +76,10 @@ def _wants_bar(progress: bool | None, seconds: float, done: int) -> bool:
     return watched and seconds > _QUIET_SECONDS and not done
 
 
-def _open_bar(unit: str, finished: int) -> Any:
+def _open_bar(unit: str, finished: int, total: int | None) -> Any:
     with warnings.catch_warnings():
         # Without ipywidgets tqdm complains, and then draws a text bar, which is fine.
         warnings.filterwarnings("ignore", message="IProgress not found")
         from tqdm.auto import tqdm
 
-    return tqdm(unit=unit, initial=finished, unit_scale=unit == "sample")
+    return tqdm(unit=unit, initial=finished, total=total, unit_scale=unit == "sample")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrel import checks
 from jaxrel.methods.sampler import Sampler, Samples
@@ -13,7 +13,7 @@ from jaxrel.model.problem import Model, Problem, as_it_stands
 from jaxrel.results.monte_carlo import MonteCarloResult
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel_kernels.counting import Count
-from jaxrel_kernels.fusion import computed_once
+from jaxrel_kernels.fusion import computed_once, sums
 from jaxrel_kernels.noise import standard_normal
 
 _DEFAULT_SAMPLES = 1_000_000
@@ -111,34 +111,50 @@ class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
             batch_size = max(numbers // max(problem.dimension, 8), 1)
         batch_size = checks.whole_number("batch_size", batch_size, 1, 2**31 // problem.dimension - 1)
         checks.whole_number("n_samples", n_samples, 1, batch_size * 2**30)
-        super().__init__(problem, _Plan(n_samples, min(batch_size, n_samples), target_cov))
+        # Equal batches need g compiled once only, so take them where a near size divides.
+        fewest = -(-n_samples // batch_size)
+        counts = range(fewest, min(2 * fewest, fewest + 1000))
+        batch_size = next((n_samples // n for n in counts if n_samples % n == 0), batch_size)
+        super().__init__(problem, _Plan(n_samples, batch_size, target_cov))
 
-    def _init(self, model: Model, key: Array) -> tuple[MonteCarloState, Samples]:
-        plan, zero = self._plan, Count.zero()
-        state = MonteCarloState(jnp.int32(0), jnp.bool_(False), zero, zero, zero)
+    def _blank(self) -> MonteCarloState:
+        zero = Count.zero()
+        return MonteCarloState(jnp.int32(0), jnp.bool_(False), zero, zero, zero)
+
+    def _sample_counts(self) -> tuple[int, int]:
         # The odd-sized batch goes first, so that g is never called on padding.
-        first_size = plan.n_samples - (plan.n_batches - 1) * plan.batch_size
-        return self._add_batch(model, key, state, first_size)
+        plan = self._plan
+        return plan.n_samples - (plan.n_batches - 1) * plan.batch_size, plan.batch_size
 
     def _step(
-        self, model: Model, key: Array, state: MonteCarloState
+        self, model: Model, stream: Array, state: MonteCarloState, index: Array
     ) -> tuple[MonteCarloState, Samples]:
-        return self._add_batch(model, key, state, self._plan.batch_size)
+        first, later = self._sample_counts()
+        if first == later:
+            return self._add_batch(later, model, stream, state)
+        return lax.cond(
+            index == 0,
+            lambda: self._add_batch(first, model, stream, state),
+            lambda: self._add_batch(later, model, stream, state),
+        )
 
     def _add_batch(
-        self, model: Model, key: Array, state: MonteCarloState, size: int
+        self, size: int, model: Model, stream: Array, state: MonteCarloState
     ) -> tuple[MonteCarloState, Samples]:
         shape, dtype = (size, model.dimension), jnp.result_type(float)
-        points = computed_once(lambda: standard_normal(key, shape, dtype))
-        values, n_nan = model.evaluate(points)
+        points = computed_once(lambda: standard_normal(stream, shape, dtype))
+        values, is_nan = model.evaluate(points)
+        n_failures, n_nan = sums(values <= 0, is_nan)
         state = state._replace(
             n_steps=state.n_steps + 1,
             calls=state.calls.plus(size),
-            failures=state.failures.plus(jnp.sum(values <= 0, dtype=jnp.int32)),
+            failures=state.failures.plus(n_failures),
             nans=state.nans.plus(n_nan),
         )
         done = (state.n_steps >= self._plan.n_batches) | self._meets_target(state)
-        return state._replace(done=done), Samples(points, values)
+        missing = self._plan.batch_size - size
+        samples = Samples(jnp.pad(points, ((0, missing), (0, 0))), jnp.pad(values, (0, missing)))
+        return state._replace(done=done), samples
 
     def _meets_target(self, state: MonteCarloState) -> Array:
         target = self._plan.target_cov

@@ -6,13 +6,14 @@ from functools import partial
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
-from jax import Array, lax
+from jax import Array
 
 from jaxrel import checks
 from jaxrel.methods.driver import checked_progress, drive
 from jaxrel.model.problem import Model, Problem, as_it_stands
 from jaxrel.results.result import Result, warn_unless_ok
-from jaxrel_kernels.noise import as_threefry, subkey
+from jaxrel_kernels.loops import loop_until_done
+from jaxrel_kernels.noise import stream_of, substream
 
 StateT = TypeVar("StateT")
 ResultT = TypeVar("ResultT", bound=Result)
@@ -46,21 +47,27 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
 
     def init(self, key: Array) -> tuple[StateT, Samples]:
         """Draw the first, independent, samples."""
-        return _init(self._as_it_stands(), checks.random_key(key))
+        return _step(self._as_it_stands(), checks.random_key(key), _blank(self), is_first=True)
 
     def step(self, key: Array, state: StateT) -> tuple[StateT, Samples]:
         """Take the next step from a state that is not done. Give each step a new key."""
-        return _step(self._as_it_stands(), checks.random_key(key), state)
+        return _step(self._as_it_stands(), checks.random_key(key), state, is_first=False)
 
     def result(self, state: StateT) -> ResultT:
         """The estimate that `state` amounts to."""
         return _result(self, state)
 
     @abc.abstractmethod
-    def _init(self, model: Model, key: Array) -> tuple[StateT, Samples]: ...
+    def _blank(self) -> StateT:
+        """The state before any sampling."""
 
     @abc.abstractmethod
-    def _step(self, model: Model, key: Array, state: StateT) -> tuple[StateT, Samples]: ...
+    def _step(self, model: Model, stream: Array, state: StateT, index: Array) -> tuple[StateT, Samples]:
+        """Step number `index`, counting from 0. Its samples may be followed by padding."""
+
+    @abc.abstractmethod
+    def _sample_counts(self) -> tuple[int, int]:
+        """The number of samples in the first step, and in later ones."""
 
     @abc.abstractmethod
     def _result(self, model: Model, state: StateT) -> ResultT: ...
@@ -72,8 +79,9 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
     def _run(self, key: Array, progress: bool | None) -> ResultT:
         key, progress = checks.random_key(key), checked_progress(progress)
         state = drive(
-            partial(_advance, self, key),
-            _start(self, key),
+            _advance,
+            (self, key),
+            _blank(self),
             position=lambda state: (state.n_steps, state.done),
             describe=self._describe,
             unit=self._UNIT,
@@ -97,31 +105,27 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
 
 
 @jax.jit
-def _init(sampler: Sampler, key: Array) -> Any:
-    return sampler._init(Model(sampler._problem), as_threefry(key))
+def _blank(sampler: Sampler) -> Any:
+    return sampler._blank()
 
 
-@jax.jit
-def _step(sampler: Sampler, key: Array, state: Any) -> Any:
-    return sampler._step(Model(sampler._problem), as_threefry(key), state)
+@partial(jax.jit, static_argnames="is_first")
+def _step(sampler: Sampler, key: Array, state: Any, *, is_first: bool) -> tuple[Any, Samples]:
+    state, samples = sampler._step(Model(sampler._problem), stream_of(key), state, state.n_steps)
+    count = sampler._sample_counts()[0 if is_first else 1]
+    return state, Samples(samples.points[:count], samples.values[:count])
+
+
+@partial(jax.jit, donate_argnames="state")
+def _advance(sampler: Sampler, key: Array, state: Any, start: Array, stop: Array) -> Any:
+    model, stream = Model(sampler._problem), stream_of(key)
+
+    def step(index: Array, state: Any) -> Any:
+        return sampler._step(model, substream(stream, index, 0), state, index)[0]
+
+    return loop_until_done(step, lambda state: state.done, state, start, stop)
 
 
 @jax.jit
 def _result(sampler: Sampler, state: Any) -> Any:
     return sampler._result(Model(sampler._problem), state)
-
-
-@jax.jit
-def _start(sampler: Sampler, key: Array) -> Any:
-    return sampler._init(Model(sampler._problem), as_threefry(key))[0]
-
-
-@partial(jax.jit, donate_argnames="state")
-def _advance(sampler: Sampler, key: Array, state: Any, until: Array) -> Any:
-    model, key = Model(sampler._problem), as_threefry(key)
-    # `init` uses the key's own subkeys from 0 up, so steps count down from the top.
-    return lax.while_loop(
-        lambda state: ~state.done & (state.n_steps < until),
-        lambda state: sampler._step(model, subkey(key, -state.n_steps), state)[0],
-        state,
-    )

@@ -126,11 +126,11 @@ class Model:
         return self._problem._inputs.is_valid()
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
-        """g at `points` (n, dimension) with NaN resolved by `on_nan`, and the number of NaNs."""
+        """g at `points` (n, dimension) with NaN resolved by `on_nan`, and which were NaN."""
         values = jax.vmap(self._value_at)(points)
         is_nan = jnp.isnan(values)
         stand_in = jnp.inf if self._problem.on_nan == "safe" else -jnp.inf
-        return jnp.where(is_nan, stand_in, values), is_nan.sum(dtype=jnp.int32)
+        return jnp.where(is_nan, stand_in, values), is_nan
 
     def physical(self, points: Array) -> Any:
         """The random inputs at `points` (n, dimension), each with a leading axis of n."""

@@ -1,58 +1,65 @@
 """The curve P(g ≤ b), kept as exact counts at a few values of g in each level."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel_kernels.selection import count_at_most
+from jaxrel_kernels.fusion import sums
 from jaxrel_kernels.tails import from_log_cdf, log_cdf
 
-_N_SAMPLED = 20
-N_KNOTS = 2 * _N_SAMPLED + 1
+_N_KNOTS = 32
+KNOT_NUMBERS = 3 * _N_KNOTS
 
 
-class Knots(NamedTuple):
-    """Points on one level's empirical distribution function, in no order."""
+def measure_knots(candidates: Array, values: Array) -> Array:
+    """Some of the `candidates`, then the counts of `values` below them, then at most them.
 
-    values: Array  # (N_KNOTS,)
-    shares: Array  # (N_KNOTS,)
-
-
-def measure_knots(values: Array) -> Knots:
-    """Knots at some of the level's own `values`, so that they suit any scale of g."""
-    sampled = values[np.linspace(0, len(values) - 1, _N_SAMPLED).astype(np.int32)]
-    # A second knot just below each keeps the steps of a discrete g sharp.
-    knots = jnp.concatenate([sampled, jnp.nextafter(sampled, -jnp.inf), values.max()[None]])
-    return Knots(knots, count_at_most(values, knots).astype(values.dtype) / len(values))
+    Knots at a level's own values suit any scale of g; the two counts keep a discrete g's steps.
+    """
+    stride = max(len(candidates) // _N_KNOTS, 1)
+    knots = jnp.resize(candidates[::stride][:_N_KNOTS], _N_KNOTS)
+    counts = sums(values[None] < knots[:, None], values[None] <= knots[:, None])
+    return jnp.concatenate([knots, *(count.astype(knots.dtype) for count in counts)])
 
 
 @jax.jit
 def log_curve(
-    bounds: Array, knots: Knots, thresholds: Array, log_probabilities: Array, seed_values: Array
+    bounds: Array,
+    knots: Array,
+    n_samples: Array,
+    thresholds: Array,
+    log_probabilities: Array,
+    seed_values: Array,
 ) -> Array:
     """log P(g ≤ bounds) for one run. Per-level arrays are padded with NaN."""
+    at, counts = knots[:, :_N_KNOTS], knots[:, _N_KNOTS:]
+    at = jnp.concatenate([jnp.nextafter(at, -jnp.inf), at], axis=1)
     last = jnp.sum(~jnp.isnan(thresholds)) - 1
     upper_thresholds = jnp.concatenate([jnp.full_like(thresholds[:1], jnp.inf), thresholds[:-1]])
     upper_logs = jnp.concatenate([jnp.zeros_like(thresholds[:1]), log_probabilities[:-1]])
 
     # Each level speaks for the values between its own threshold and the one before.
-    own = (knots.values > thresholds[:, None]) & (knots.values < upper_thresholds[:, None])
-    knot_logs = jnp.maximum(upper_logs[:, None] + jnp.log(knots.shares), log_probabilities[:, None])
-    values = jnp.concatenate([jnp.where(own, knots.values, jnp.nan).ravel(), thresholds])
+    own = (at > thresholds[:, None]) & (at < upper_thresholds[:, None])
+    knot_logs = upper_logs[:, None] + jnp.log(counts / n_samples[:, None])
+    knot_logs = jnp.maximum(knot_logs, log_probabilities[:, None])
+    values = jnp.concatenate([jnp.where(own, at, jnp.nan).ravel(), thresholds])
     logs = jnp.concatenate([knot_logs.ravel(), log_probabilities])
     values, logs = jax.lax.sort((values, logs), num_keys=2)  # NaN sorts last.
 
-    right = jnp.searchsorted(values, bounds, side="right")
-    left = jnp.maximum(right - 1, 0)
-    width = values[right] - values[left]
-    weight = jnp.where(jnp.isfinite(width) & (width > 0), (bounds - values[left]) / width, 0)
     # In normal scores the curve is straight for a Gaussian g, and nearly so for most others.
-    scores = from_log_cdf(jnp.minimum(logs, -1e-4))
-    between = log_cdf(scores[left] + weight * (scores[right] - scores[left]))
-    above = jnp.where(weight > 0, jnp.maximum(between, logs[left]), logs[left])
+    scores = from_log_cdf(jnp.minimum(logs, -1e-6))
+    top = jnp.sum(jnp.isfinite(values)) - 1
+    left = jnp.maximum(jnp.searchsorted(values, bounds, side="right") - 1, 0)
+    # Above the highest knot, it goes on with the first level's mean slope.
+    inner = left < top
+    rise = jnp.where(inner, scores[left + 1], scores[top]) - jnp.where(
+        inner, scores[left], from_log_cdf(log_probabilities[0])
+    )
+    run = jnp.where(inner, values[left + 1] - values[left], values[top] - thresholds[0])
+    climb = jnp.where((run > 0) & (rise > 0), (bounds - values[left]) / run * rise, 0)
+    above = jnp.where(climb > 0, jnp.maximum(log_cdf(scores[left] + climb), logs[left]), logs[left])
+    above = jnp.where(bounds == jnp.inf, 0, above)
 
     n_below = jnp.searchsorted(jnp.sort(seed_values), bounds, side="right").astype(bounds.dtype)
     below = log_probabilities[last] + jnp.log(n_below / len(seed_values))

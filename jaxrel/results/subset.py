@@ -1,6 +1,6 @@
 """The result of subset simulation."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +11,10 @@ from jax.typing import ArrayLike
 from jaxrel.inputs.distribution import as_float
 from jaxrel.inputs.gamma_beta import Beta
 from jaxrel.results import intervals
-from jaxrel.results.curve import Knots, log_curve
+from jaxrel.results.curve import log_curve
+from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.result import Result
 from jaxrel.results.status import Status
-
-
-class LevelRecord(NamedTuple):
-    """What is remembered of a level. In a history, each field has a leading axis of levels."""
-
-    threshold: Array
-    log_probability: Array
-    log_variance: Array
-    nominal_share: Array  # of the samples at or below the threshold, before any bias correction
-    n_samples: Array
-    acceptance_rate: Array
-    correlation_factor: Array
-    spread: Array
-    knots: Knots
 
 
 class SubsetResult(Result):
@@ -45,11 +32,13 @@ class SubsetResult(Result):
 
     n_levels: Array
     failure_samples: Any
-    _history: LevelRecord
-    _last: LevelRecord
+    _rows: Array
     _seed_values: Array
-    _freedom: Array
     _n_independent: Array
+
+    @property
+    def _history(self) -> LevelRecord:
+        return LevelRecord.unpacked(self._rows)
 
     @property
     def thresholds(self) -> Array:
@@ -80,9 +69,9 @@ class SubsetResult(Result):
         """P(g ≤ b), elementwise; NaN below the smallest g that the run kept."""
         curve: Any = log_curve
         for _ in range(self.log_pf.ndim):
-            curve = jax.vmap(curve, in_axes=(None, 0, 0, 0, 0))
+            curve = jax.vmap(curve, in_axes=(None, 0, 0, 0, 0, 0))
         history = self._history
-        levels = history.knots, history.threshold, history.log_probability
+        levels = history.knots, history.n_samples, history.threshold, history.log_probability
         return jnp.exp(curve(as_float(b), *levels, self._seed_values))
 
     def posterior(self) -> Beta:
@@ -97,7 +86,8 @@ class SubsetResult(Result):
 
     def _interval(self, level: float) -> tuple[Array, Array]:
         def bounds(*fields: np.ndarray) -> intervals.Bounds:
-            log_pf, status, n_levels, n_independent, freedom, log_probability, variance, share = fields
+            log_pf, status, n_levels, n_independent = fields[:4]
+            log_probability, variance, freedom, share = fields[4:]
             low, high = intervals.lognormal(log_probability, variance, freedom, level)
             exact = intervals.binomial(np.round(share * n_independent), n_independent, level)
             low, high = np.where(n_levels == 1, exact, (low, high))
@@ -107,12 +97,34 @@ class SubsetResult(Result):
             high = np.where(status == Status.INVALID_PARAMETER, 1, high)
             return np.where(np.isnan(log_pf), 0, low), high
 
-        run = self.log_pf, self.status, self.n_levels, self._n_independent, self._freedom
-        last = self._last.log_probability, self._last.log_variance, self._last.nominal_share
-        return intervals.on_host(bounds, *run, *last)
+        run = self.log_pf, self.status, self.n_levels, self._n_independent
+        return intervals.on_host(bounds, *run, *_last_level(self._rows, self.n_levels))
 
     def _details(self) -> list[tuple[str, str]]:
         return [("levels", str(self.n_levels))]
+
+
+def log_variance_of(history: LevelRecord, n_levels: Array) -> Array:
+    """The variance of the last level's log probability."""
+    # Independent samples set a floor, which is exact for one level and a guard for tiny runs.
+    share = history.nominal_share
+    floor = jnp.log1p(jnp.nansum((1 - share) / (share * history.n_samples), axis=-1))
+    return jnp.where(n_levels == 1, floor, jnp.maximum(_at_last(history.log_variance, n_levels), floor))
+
+
+def _at_last(per_level: Array, n_levels: Array) -> Array:
+    return jnp.take_along_axis(per_level, n_levels[..., None] - 1, axis=-1)[..., 0]
+
+
+@jax.jit
+def _last_level(rows: Array, n_levels: Array) -> tuple[Array, Array, Array, Array]:
+    history = LevelRecord.unpacked(rows)
+    return (
+        _at_last(history.log_probability, n_levels),
+        log_variance_of(history, n_levels),
+        _at_last(history.freedom, n_levels),
+        _at_last(history.nominal_share, n_levels),
+    )
 
 
 @jax.jit

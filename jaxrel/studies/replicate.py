@@ -17,11 +17,12 @@ from jaxrel.model.captured import Captured
 from jaxrel.model.problem import Problem, as_it_stands
 from jaxrel.results.pooled import PooledResult, pool
 from jaxrel.results.result import Result, warn_unless_ok
-from jaxrel_kernels.noise import as_threefry, subkey
+from jaxrel_kernels.noise import key_of, stream_of, substream
 
 # Numbers in the samples of one batch of runs: within a CPU's cache, or enough to fill a GPU.
 _NUMBERS_IN_CPU_BATCH, _NUMBERS_IN_WIDE_BATCH = 2**20, 2**27
 _ASSUMED_SAMPLES = 10_000
+_ANY_STREAM = jax.ShapeDtypeStruct((2,), jnp.uint32)
 
 
 def replicate(
@@ -61,7 +62,7 @@ def replicate(
     problem, n_runs = as_it_stands(problem), checks.whole_number("n_runs", n_runs, 2, 2**30)
     run = Captured(partial(method, **options))
 
-    one_result = _run_once.eval_shape(run, key, problem)
+    one_result = _run_once.eval_shape(run, _ANY_STREAM, problem)
     if not isinstance(one_result, Result):
         raise TypeError(f"method must return a jaxrel result; got {type(one_result).__name__}.")
     n_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(one_result))
@@ -75,8 +76,9 @@ def replicate(
     study = _Study(run, n_runs, n_batches, math.ceil(n_runs / n_batches))
 
     filled = drive(
-        partial(_advance, study, key, problem),
-        _blank(study, key, problem),
+        _advance,
+        (study, key, problem),
+        _blank(study, problem),
         position=lambda filled: (filled.n_batches, int(filled.n_batches) == n_batches),
         describe=lambda filled: (min(int(filled.n_batches) * study.batch_size, n_runs), n_runs, ""),
         unit="run",
@@ -101,28 +103,30 @@ class _Filled(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=0)
-def _run_once(run: Captured, key: Array, problem: Problem) -> Any:
-    return run(as_threefry(key), problem)
+def _run_once(run: Captured, stream: Array, problem: Problem) -> Any:
+    return run(key_of(stream), problem)
 
 
 @partial(jax.jit, static_argnums=0)
-def _blank(study: _Study, key: Array, problem: Problem) -> _Filled:
-    one_result, rows = _run_once.eval_shape(study.run, key, problem), study.n_batches * study.batch_size
+def _blank(study: _Study, problem: Problem) -> _Filled:
+    one_result, rows = _run_once.eval_shape(study.run, _ANY_STREAM, problem), study.n_batches * study.batch_size
     runs = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), one_result)
     return _Filled(jnp.int32(0), runs)
 
 
 @partial(jax.jit, static_argnums=0, donate_argnames="filled")
-def _advance(study: _Study, key: Array, problem: Problem, filled: _Filled, until: Array) -> _Filled:
+def _advance(study: _Study, key: Array, problem: Problem, filled: _Filled, start: Array, stop: Array) -> _Filled:
+    stream = stream_of(key)
+
     def add_batch(filled: _Filled) -> _Filled:
         first = filled.n_batches * study.batch_size
-        keys = subkey(as_threefry(key), first + jnp.arange(study.batch_size, dtype=jnp.int32))
-        batch = jax.vmap(lambda key: _run_once(study.run, key, problem))(keys)
+        indices = first + jnp.arange(study.batch_size, dtype=jnp.int32)
+        batch = jax.vmap(lambda i: _run_once(study.run, substream(stream, i, 0), problem))(indices)
         write = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
         return _Filled(filled.n_batches + 1, jax.tree.map(write, filled.runs, batch))
 
-    last = jnp.minimum(until, study.n_batches)
-    return lax.while_loop(lambda filled: filled.n_batches < last, add_batch, filled)
+    last = jnp.minimum(stop, study.n_batches)
+    return lax.while_loop(lambda filled: filled.n_batches < last, add_batch, filled._replace(n_batches=start))
 
 
 @partial(jax.jit, static_argnums=0)

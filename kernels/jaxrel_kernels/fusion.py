@@ -1,9 +1,10 @@
-"""Control over what XLA's CPU backend fuses."""
+"""Control over what XLA's CPU backend fuses, which decides both run time and compile time."""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
@@ -20,3 +21,14 @@ def computed_once(compute: Callable[[], Array]) -> Array:
         return lax.cond(always, compute, lambda: jnp.zeros(output.shape, output.dtype))
 
     return lax.platform_dependent(cpu=behind_conditional, default=compute)
+
+
+def sums(*arrays: Array) -> tuple[Array, ...]:
+    """The sum of each array over its last axis, in one pass. Booleans are counted as int32.
+
+    The CPU backend turns a lone reduction into four or five kernels, each slow to compile, but a
+    reduction of several operands into one vectorised loop that fuses with its inputs.
+    """
+    operands = tuple(x.astype(jnp.int32) if x.dtype == bool else x for x in arrays)
+    zeros = tuple(np.zeros((), x.dtype) for x in operands)
+    return lax.reduce(operands, zeros, lambda a, b: tuple(map(lax.add, a, b)), (arrays[0].ndim - 1,))

@@ -1,7 +1,10 @@
 """Random numbers from Threefry-2x32-20, unrolled so that it vectorises on a CPU.
 
 The generator is that of Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as
-1, 2, 3", and the one behind JAX's default keys. All keys here are typed Threefry keys.
+1, 2, 3", and the one behind JAX's default keys.
+
+A stream is two uint32 key words. As in that paper, streams whose keys merely count up are
+independent. So a user's key is scrambled once, and sub-streams then cost one addition.
 """
 
 import math
@@ -19,7 +22,7 @@ _IMPLEMENTATION = "threefry2x32"
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 # The second counter word keeps the uses of one key apart, from each other and from jax.random.
-_SUBKEYS, _NORMALS, _UNIFORMS = (np.uint32(0xFFFFFFFF - use) for use in range(3))
+_STREAM, _NORMALS, _UNIFORMS = (np.uint32(0xFFFFFFFF - use) for use in range(3))
 
 
 @jax.jit
@@ -40,33 +43,34 @@ def threefry(key_words: Array, first: ArrayLike, second: ArrayLike) -> tuple[Arr
     return left, right
 
 
-def as_threefry(key: Array) -> Array:
-    """A Threefry key from any JAX key, typed or raw."""
+def stream_of(key: Array) -> Array:
+    """The stream of any JAX key, typed or raw."""
     if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.wrap_key_data(key)
-    if jax.random.key_impl(key) == _IMPLEMENTATION:
-        return key
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=_IMPLEMENTATION)
+    if jax.random.key_impl(key) != _IMPLEMENTATION:
+        return jax.random.bits(key, (2,), jnp.uint32)
+    return threefry(jax.random.key_data(key), lax.iota(jnp.uint32, 2), _STREAM)[0]
 
 
-def subkey(key: Array, index: ArrayLike) -> Array:
-    """An independent key for each entry of the integer `index`."""
-    counter = jnp.asarray(index).astype(jnp.uint32)[..., None]
-    left, right = threefry(jax.random.key_data(key), counter, _SUBKEYS)
-    # A select compiles the rounds once, where stacking would compile them for each word.
-    is_first = np.reshape([True, False], (1,) * (counter.ndim - 1) + (2,))
-    return jax.random.wrap_key_data(jnp.where(is_first, left, right), impl=_IMPLEMENTATION)
+def substream(stream: Array, index: ArrayLike, word: int) -> Array:
+    """Sub-stream `index`. An outer loop counts in `word` 0, and a loop inside it in `word` 1."""
+    return stream + jnp.asarray(index).astype(jnp.uint32) * np.eye(2, dtype=np.uint32)[word]
 
 
-def uniform(key: Array, shape: tuple[int, ...]) -> Array:
+def key_of(stream: Array) -> Array:
+    """A JAX key, for code that draws its own numbers."""
+    return jax.random.wrap_key_data(stream, impl=_IMPLEMENTATION)
+
+
+def uniform(stream: Array, shape: tuple[int, ...]) -> Array:
     """Float32 uniforms on (0, 1) with 23 bits: for decisions, not for tails."""
     counter = lax.iota(jnp.uint32, math.prod(shape))
-    word, _ = threefry(jax.random.key_data(key), counter, _UNIFORMS)
+    word, _ = threefry(stream, counter, _UNIFORMS)
     return ((_as_float(word >> 9) + 0.5) * 2.0**-23).reshape(shape)
 
 
 @partial(jax.jit, static_argnums=(1, 2))
-def standard_normal(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
+def standard_normal(stream: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
     """A matrix of standard normals. They reach 7.5σ and have float32's resolution in any dtype."""
     n_rows, n_columns = shape
     half = (n_rows + 1) // 2
@@ -74,7 +78,7 @@ def standard_normal(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Arr
     def draw_pairs() -> Array:
         counter = lax.iota(jnp.uint32, half * n_columns)
         # A CPU fusion has one output; a complex one carries both normals of a block.
-        return lax.complex(*box_muller(*threefry(jax.random.key_data(key), counter, _NORMALS)))
+        return lax.complex(*box_muller(*threefry(stream, counter, _NORMALS)))
 
     pairs = computed_once(draw_pairs).reshape(1, half, n_columns)
     normals = jnp.where(np.reshape([True, False], (2, 1, 1)), pairs.real, pairs.imag)

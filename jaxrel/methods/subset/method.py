@@ -10,12 +10,12 @@ from jax import Array
 
 from jaxrel import checks
 from jaxrel.methods.sampler import Sampler, Samples
-from jaxrel.methods.subset.levels import SubsetState, first_level, next_level
+from jaxrel.methods.subset.levels import SubsetState, before_first_level, next_level
 from jaxrel.methods.subset.plan import BiasCorrection, Kernel, Plan, make_plan
 from jaxrel.model.problem import Model, Problem, as_it_stands
+from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.status import Status, first_that_applies
-from jaxrel.results.subset import SubsetResult
-from jaxrel_kernels import genealogy
+from jaxrel.results.subset import SubsetResult, log_variance_of
 
 # Fewer effective families than this means that one holds more than 4/5 of the samples.
 _FEWEST_FAMILIES = 1.5
@@ -107,23 +107,30 @@ class SubsetSampler(Sampler[SubsetState, SubsetResult]):
         checks.known_options("SubsetSampler", options, _DEFAULTS)
         super().__init__(problem, make_plan(problem.dimension, **{**_DEFAULTS, **options}))
 
-    def _init(self, model: Model, key: Array) -> tuple[SubsetState, Samples]:
-        return first_level(self._plan, model, key)
+    def _blank(self) -> SubsetState:
+        return before_first_level(self._plan, self._problem.dimension)
 
-    def _step(self, model: Model, key: Array, state: SubsetState) -> tuple[SubsetState, Samples]:
-        return next_level(self._plan, model, key, state)
+    def _step(
+        self, model: Model, stream: Array, state: SubsetState, index: Array
+    ) -> tuple[SubsetState, Samples]:
+        state, population = next_level(self._plan, model, stream, state, index)
+        return state, Samples(population.points, population.values)
+
+    def _sample_counts(self) -> tuple[int, int]:
+        return self._plan.n_samples, self._plan.n_kept + self._plan.n_new
 
     def _result(self, model: Model, state: SubsetState) -> SubsetResult:
         plan, valid = self._plan, model.has_valid_parameters()
         estimated = valid & (state.threshold <= 0)
+        history = LevelRecord.unpacked(state.history)
         status = first_that_applies(
             (~valid, Status.INVALID_PARAMETER),
-            (state.stalled, Status.STALLED),
+            (~estimated & jnp.any(history.nominal_share == 1), Status.STALLED),
             (~estimated, plan.out_of_levels),
             (model.warns_of_nan & (state.nans.as_float() > 0), Status.MODEL_NAN),
-            (state.fewest_families < _FEWEST_FAMILIES, Status.POOR_MIXING),
+            (jnp.any(history.n_families < _FEWEST_FAMILIES), Status.POOR_MIXING),
         )
-        variance, freedom = genealogy.log_variance(state.families)
+        variance = log_variance_of(history, state.n_steps)
         return SubsetResult(
             log_pf=jnp.where(estimated, state.log_probability, jnp.nan),
             cov=jnp.where(estimated, jnp.sqrt(jnp.expm1(variance)), jnp.inf),
@@ -134,10 +141,8 @@ class SubsetSampler(Sampler[SubsetState, SubsetResult]):
             ),
             _calls=state.calls,
             _nans=state.nans,
-            _history=state.history,
-            _last=state.last,
+            _rows=state.history,
             _seed_values=state.seed_values,
-            _freedom=freedom,
             _n_independent=jnp.where(
                 state.n_steps == 1, plan.n_samples, min(plan.n_chains, plan.n_seeds)
             ).astype(jnp.int32),

@@ -14,7 +14,7 @@ from jaxrel.methods.memory import require_memory
 from jaxrel.model.captured import Captured
 from jaxrel.results.status import Status
 from jaxrel_kernels import moves
-from jaxrel_kernels.noise import subkey
+from jaxrel_kernels.noise import key_of
 
 Kernel = Literal["conditional", "metropolis"] | Callable[[Array, Array, Array], Array]
 BiasCorrection = Literal["realised", "effective", "none"]
@@ -51,6 +51,16 @@ class Plan:
     def n_new(self) -> int:
         """The calls of g in each level after the first."""
         return self.n_chains * self.n_chain_steps
+
+    @property
+    def n_rows(self) -> int:
+        """Room for any level. Later ones differ from `n_samples` where chains do not divide it."""
+        return max(self.n_samples, self.n_kept + self.n_new)
+
+    @property
+    def n_rows_always_filled(self) -> int:
+        """The size of the smaller kind of level."""
+        return min(self.n_samples, self.n_kept + self.n_new)
 
     @property
     def levels_per_epoch(self) -> int:
@@ -140,8 +150,8 @@ class _OwnKernel:
 
     kernel: Captured
 
-    def __call__(self, key: Array, points: Array, spread: Array) -> Array:
-        keys = subkey(key, jnp.arange(len(points)))
+    def __call__(self, stream: Array, points: Array, spread: Array) -> Array:
+        keys = jax.random.split(key_of(stream), len(points))
         return jax.vmap(self.kernel, in_axes=(0, 0, None))(keys, points, spread).astype(points.dtype)
 
 

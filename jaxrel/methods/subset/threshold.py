@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.methods.subset.plan import Plan
+from jaxrel_kernels.fusion import sums
+from jaxrel_kernels.moves import Population
 from jaxrel_kernels.selection import kth_smallest
 
 
@@ -16,33 +18,37 @@ class Cut(NamedTuple):
     survives: Array  # (n,)
     n_survivors: Array
     is_nominal: Array  # The threshold is an order statistic of a continuous g.
-    stalled: Array
+    n_new: Array
+    n_nan: Array
 
 
-def cut_level(plan: Plan, values: Array, is_new: Array) -> Cut:
-    """Cut at the `n_seeds`-th smallest of `values`. `is_new` marks those that are no repeats."""
+def cut_level(plan: Plan, population: Population) -> Cut:
+    """Cut at the `n_seeds`-th smallest value, or at 0 if that is lower."""
+    values, is_new = population.values, population.is_new
     kth = kth_smallest(values, plan.n_seeds)
     reached, tied = kth <= 0, values == kth
+    n_below, n_within, n_distinct_ties, n_new, n_nan = sums(
+        values < kth, values <= jnp.maximum(kth, 0), tied & is_new, is_new, population.saw_nan
+    )
     # Repeats of one point tie with it; distinct points tie only on a plateau of g.
-    on_plateau = jnp.sum(tied & is_new, dtype=jnp.int32) > 1
-    any_below = values.min() < kth
-    exclusive = any_below & (on_plateau | plan.drop_threshold_seeds)
-    threshold = jnp.where(reached, 0, jnp.where(exclusive, jnp.nextafter(kth, -jnp.inf), kth))
+    on_plateau, can_exclude = n_distinct_ties > 1, ~reached & (n_below > 0)
+    exclusive = can_exclude & (on_plateau | plan.drop_threshold_seeds)
+    threshold = jnp.where(exclusive, jnp.nextafter(kth, -jnp.inf), jnp.maximum(kth, 0))
+    survives, n_survivors = values <= threshold, jnp.where(exclusive, n_below, n_within)
 
-    survives = values <= threshold
-    is_nominal = ~reached & ~on_plateau & any_below
+    is_nominal = can_exclude & ~on_plateau
     if not plan.drop_threshold_seeds:
-        room = plan.n_seeds - jnp.sum(values < kth, dtype=jnp.int32)
-        survives &= ~(is_nominal & tied & (jnp.cumsum(tied, dtype=jnp.int32) > room))
-    n_survivors = survives.sum(dtype=jnp.int32)
-    return Cut(threshold, survives, n_survivors, is_nominal, ~reached & (n_survivors == len(values)))
+        surplus = tied & (jnp.cumsum(tied, dtype=jnp.int32) > plan.n_seeds - n_below)
+        survives &= ~(is_nominal & surplus)
+        n_survivors = jnp.where(is_nominal, plan.n_seeds, n_survivors)
+    return Cut(threshold, survives, n_survivors, is_nominal, n_new, n_nan)
 
 
-def shares_of(plan: Plan, cut: Cut, correlation_factor: Array) -> tuple[Array, Array]:
-    """P(next region | this one), before and after the bias correction."""
-    n_samples = len(cut.survives)
-    realised = cut.n_survivors.astype(correlation_factor.dtype) / n_samples
-    nominal = jnp.where(cut.is_nominal, plan.n_seeds / n_samples, realised)
+def shares_of(plan: Plan, cut: Cut, size: Array, correlation_factor: Array) -> tuple[Array, Array]:
+    """P(next region | this one) for a level of `size` samples, before and after bias correction."""
+    n_survivors = cut.n_survivors.astype(size.dtype)
+    realised = jnp.where(n_survivors == size, 1, n_survivors / size)  # n/n need not round to 1.
+    nominal = jnp.where(cut.is_nominal, plan.n_seeds / size, realised)
     if plan.bias_correction == "realised":
         return nominal, realised
     if plan.bias_correction == "none":
