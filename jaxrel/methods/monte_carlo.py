@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,14 +11,13 @@ from jaxrel.methods.sampler import Sampler, Samples
 from jaxrel.model.problem import Model, Problem, as_it_stands
 from jaxrel.results.monte_carlo import MonteCarloResult
 from jaxrel.results.status import Status, first_that_applies
+from jaxrel_kernels.batching import part_size, points_at_once
 from jaxrel_kernels.counting import Count
-from jaxrel_kernels.fusion import computed_once, sums
+from jaxrel_kernels.fusion import sums
 from jaxrel_kernels.noise import standard_normal
 
 _DEFAULT_SAMPLES = 1_000_000
 _DEFAULT_SAMPLES_FOR_TARGET = 1_000_000_000
-# A CPU wants a batch that stays in cache; an accelerator wants one that fills it.
-_NUMBERS_IN_CPU_BATCH, _NUMBERS_IN_WIDE_BATCH = 2**18, 2**24
 
 
 def monte_carlo(
@@ -106,20 +104,15 @@ class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
         if max_calls is not None:
             n_samples = min(n_samples, checks.whole_number("max_calls", max_calls, 1))
         if batch_size is None:
-            on_cpu = jax.default_backend() == "cpu"
-            numbers = _NUMBERS_IN_CPU_BATCH if on_cpu else _NUMBERS_IN_WIDE_BATCH
-            batch_size = max(numbers // max(problem.dimension, 8), 1)
+            batch_size = points_at_once(problem.dimension)
         batch_size = checks.whole_number("batch_size", batch_size, 1, 2**31 // problem.dimension - 1)
-        checks.whole_number("n_samples", n_samples, 1, batch_size * 2**30)
-        # Equal batches need g compiled once only, so take them where a near size divides.
-        fewest = -(-n_samples // batch_size)
-        counts = range(fewest, min(2 * fewest, fewest + 1000))
-        batch_size = next((n_samples // n for n in counts if n_samples % n == 0), batch_size)
+        checks.whole_number("n_samples", n_samples, 1, batch_size * 2**29)
+        batch_size = part_size(n_samples, batch_size)
         super().__init__(problem, _Plan(n_samples, batch_size, target_cov))
 
-    def _blank(self) -> MonteCarloState:
+    def _blank(self) -> tuple[MonteCarloState, None]:
         zero = Count.zero()
-        return MonteCarloState(jnp.int32(0), jnp.bool_(False), zero, zero, zero)
+        return MonteCarloState(jnp.int32(0), jnp.bool_(False), zero, zero, zero), None
 
     def _sample_counts(self) -> tuple[int, int]:
         # The odd-sized batch goes first, so that g is never called on padding.
@@ -127,7 +120,7 @@ class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
         return plan.n_samples - (plan.n_batches - 1) * plan.batch_size, plan.batch_size
 
     def _step(
-        self, model: Model, stream: Array, state: MonteCarloState, index: Array
+        self, model: Model, stream: Array, index: Array, state: MonteCarloState, storage: None
     ) -> tuple[MonteCarloState, Samples]:
         first, later = self._sample_counts()
         if first == later:
@@ -142,7 +135,7 @@ class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
         self, size: int, model: Model, stream: Array, state: MonteCarloState
     ) -> tuple[MonteCarloState, Samples]:
         shape, dtype = (size, model.dimension), jnp.result_type(float)
-        points = computed_once(lambda: standard_normal(stream, shape, dtype))
+        points = standard_normal(stream, shape, dtype)
         values, is_nan = model.evaluate(points)
         n_failures, n_nan = sums(values <= 0, is_nan)
         state = state._replace(

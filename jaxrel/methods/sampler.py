@@ -47,22 +47,25 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
 
     def init(self, key: Array) -> tuple[StateT, Samples]:
         """Draw the first, independent, samples."""
-        return _step(self._as_it_stands(), checks.random_key(key), _blank(self), is_first=True)
+        return _step(self._as_it_stands(), checks.random_key(key), None)
 
     def step(self, key: Array, state: StateT) -> tuple[StateT, Samples]:
         """Take the next step from a state that is not done. Give each step a new key."""
-        return _step(self._as_it_stands(), checks.random_key(key), state, is_first=False)
+        return _step(self._as_it_stands(), checks.random_key(key), state)
 
     def result(self, state: StateT) -> ResultT:
         """The estimate that `state` amounts to."""
         return _result(self, state)
 
     @abc.abstractmethod
-    def _blank(self) -> StateT:
-        """The state before any sampling."""
+    def _blank(self) -> tuple[StateT, Any]:
+        """The state before any sampling, and storage for a step's points, or None.
+
+        Steps hand the storage on, because clearing a large array costs as much as filling it.
+        """
 
     @abc.abstractmethod
-    def _step(self, model: Model, stream: Array, state: StateT, index: Array) -> tuple[StateT, Samples]:
+    def _step(self, model: Model, stream: Array, index: Array, state: StateT, storage: Any) -> tuple[StateT, Samples]:
         """Step number `index`, counting from 0. Its samples may be followed by padding."""
 
     @abc.abstractmethod
@@ -78,12 +81,12 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
 
     def _run(self, key: Array, progress: bool | None) -> ResultT:
         key, progress = checks.random_key(key), checked_progress(progress)
-        state = drive(
+        state, _ = drive(
             _advance,
             (self, key),
             _blank(self),
-            position=lambda state: (state.n_steps, state.done),
-            describe=self._describe,
+            position=lambda carry: (carry[0].n_steps, carry[0].done),
+            describe=lambda carry: self._describe(carry[0]),
             unit=self._UNIT,
             progress=progress,
         )
@@ -109,21 +112,24 @@ def _blank(sampler: Sampler) -> Any:
     return sampler._blank()
 
 
-@partial(jax.jit, static_argnames="is_first")
-def _step(sampler: Sampler, key: Array, state: Any, *, is_first: bool) -> tuple[Any, Samples]:
-    state, samples = sampler._step(Model(sampler._problem), stream_of(key), state, state.n_steps)
-    count = sampler._sample_counts()[0 if is_first else 1]
+@jax.jit
+def _step(sampler: Sampler, key: Array, state: Any) -> tuple[Any, Samples]:
+    (blank, storage), (n_first, n_later) = sampler._blank(), sampler._sample_counts()
+    state, count = (blank, n_first) if state is None else (state, n_later)
+    model, stream = Model(sampler._problem), stream_of(key)
+    state, samples = sampler._step(model, stream, state.n_steps, state, storage)
     return state, Samples(samples.points[:count], samples.values[:count])
 
 
-@partial(jax.jit, donate_argnames="state")
-def _advance(sampler: Sampler, key: Array, state: Any, start: Array, stop: Array) -> Any:
+@partial(jax.jit, donate_argnames="carry")
+def _advance(sampler: Sampler, key: Array, carry: Any, start: Array, stop: Array) -> Any:
     model, stream = Model(sampler._problem), stream_of(key)
 
-    def step(index: Array, state: Any) -> Any:
-        return sampler._step(model, substream(stream, index, 0), state, index)[0]
+    def step(index: Array, state: Any, storage: Any) -> tuple[Any, Any]:
+        state, samples = sampler._step(model, substream(stream, index, 0), index, state, storage)
+        return state, None if storage is None else samples.points
 
-    return loop_until_done(step, lambda state: state.done, state, start, stop)
+    return loop_until_done(step, lambda state: state.done, carry, start, stop)
 
 
 @jax.jit

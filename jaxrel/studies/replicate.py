@@ -17,10 +17,9 @@ from jaxrel.model.captured import Captured
 from jaxrel.model.problem import Problem, as_it_stands
 from jaxrel.results.pooled import PooledResult, pool
 from jaxrel.results.result import Result, warn_unless_ok
+from jaxrel_kernels.batching import points_at_once
 from jaxrel_kernels.noise import key_of, stream_of, substream
 
-# Numbers in the samples of one batch of runs: within a CPU's cache, or enough to fill a GPU.
-_NUMBERS_IN_CPU_BATCH, _NUMBERS_IN_WIDE_BATCH = 2**20, 2**27
 _ASSUMED_SAMPLES = 10_000
 _ANY_STREAM = jax.ShapeDtypeStruct((2,), jnp.uint32)
 
@@ -69,9 +68,9 @@ def replicate(
     require_memory(2 * n_bytes * n_runs, f"Keeping n_runs={n_runs:,} results", "Lower n_runs.")
 
     if runs_per_batch is None:
-        on_cpu = jax.default_backend() == "cpu"
-        numbers = int(options.get("n_samples") or _ASSUMED_SAMPLES) * max(problem.dimension, 8)
-        runs_per_batch = max((_NUMBERS_IN_CPU_BATCH if on_cpu else _NUMBERS_IN_WIDE_BATCH) // numbers, 1)
+        # A method evaluates about a tenth of its samples at once.
+        points_in_run = max(int(options.get("n_samples") or _ASSUMED_SAMPLES) // 10, 1)
+        runs_per_batch = max(points_at_once(problem.dimension) // points_in_run, 1)
     n_batches = math.ceil(n_runs / checks.whole_number("runs_per_batch", runs_per_batch, 1))
     study = _Study(run, n_runs, n_batches, math.ceil(n_runs / n_batches))
 

@@ -17,9 +17,9 @@ from jax import Array
 from jaxrel_kernels.fusion import sums
 from jaxrel_kernels.selection import take
 
-# Columns of the tables: the founders, then the ancestors at the starts of three recent epochs.
+# Rows of the tables: the founders, then the ancestors at the starts of three recent epochs.
 _FOUNDERS, _OLDEST, _SECOND_OLDEST, _NEWEST = range(4)
-_COLUMNS = np.arange(4, dtype=np.int32)[None]
+_ROWS = np.arange(4, dtype=np.int32)[:, None]
 # The variance of two equal families. Beyond it the founders' estimate is little but noise.
 _FOUNDERS_LIMIT = math.log(2)
 
@@ -27,8 +27,8 @@ _FOUNDERS_LIMIT = math.log(2)
 class Genealogy(NamedTuple):
     """Who the seeds descend from, and what each family has scored."""
 
-    family: Array  # (seeds, columns)
-    score: Array  # (families, columns)
+    family: Array  # (rows, seeds)
+    score: Array  # (rows, families)
     settled: Array  # (2,): sums of second and fourth powers of scores no longer followed
 
 
@@ -42,8 +42,8 @@ class Estimate(NamedTuple):
 
 def founders(n_seeds: int, dtype: jnp.dtype) -> Genealogy:
     """Each seed is a family of its own."""
-    shape = (n_seeds, _COLUMNS.size)
-    family = jnp.broadcast_to(jnp.arange(n_seeds, dtype=jnp.int32)[:, None], shape)
+    shape = (_ROWS.size, n_seeds)
+    family = jnp.broadcast_to(jnp.arange(n_seeds, dtype=jnp.int32)[None], shape)
     return Genealogy(family, jnp.zeros(shape, dtype), jnp.zeros(2, dtype))
 
 
@@ -53,20 +53,21 @@ def select(
     """Record one level.
 
     Args:
-        shares: (seeds, 2), each seed's share of the level's samples and of its survivors.
+        shares: (2, seeds), each seed's share of the level's samples and of its survivors.
         parents: the old seed behind each new one.
         ends_epoch: whether to forget the oldest recent ancestors, and add the new seeds as such.
     """
     family, score, settled = genealogy
-    by_family = (
-        jnp.zeros((family.size, 2), score.dtype)
-        .at[(family * _COLUMNS.size + _COLUMNS)]
+    # One flat scatter adds up both kinds of share for all rows.
+    starts = family.shape[1] * np.arange(2 * _ROWS.size, dtype=np.int32).reshape(2, -1, 1)
+    before, after = (
+        jnp.zeros(2 * family.size, score.dtype)
+        .at[starts + family[None]]
         .add(shares[:, None], mode="promise_in_bounds", wrap_negative_indices=False)
-        .reshape(*family.shape, 2)
+        .reshape(2, *family.shape)
     )
-    before, after = by_family[..., 0], by_family[..., 1]
     score += _stabilised(after) - _stabilised(before)
-    squares, fourths, concentration = sums((score**2).T, (score**4).T, (after**2).T)
+    squares, fourths, concentration = sums(score**2, score**4, after**2)
 
     powers = jnp.stack([squares, fourths], axis=1)
     recent = jnp.maximum(settled + powers[_OLDEST], 0)
@@ -77,14 +78,14 @@ def select(
         1 / concentration[_OLDEST],
     )
 
-    def shifted(table: Array, newest: Array | int) -> Array:
-        older = jnp.where(_COLUMNS == _NEWEST, newest, jnp.pad(table[:, 1:], ((0, 0), (0, 1))))
-        return jnp.where(ends_epoch & (_COLUMNS != _FOUNDERS), older, table)
-
-    slots = jnp.arange(len(family), dtype=jnp.int32)[:, None]
-    # What the oldest column has seen beyond the next one will not be seen again.
+    rows = _ROWS + (ends_epoch & (_ROWS != _FOUNDERS)).astype(jnp.int32)
+    is_fresh, n_seeds = rows > _NEWEST, family.shape[1]
+    rows, slots = jnp.minimum(rows, _NEWEST), jnp.arange(n_seeds, dtype=jnp.int32)[None]
+    family = jnp.where(is_fresh, slots, take(family.ravel(), rows * n_seeds + parents[None]))
+    score = jnp.where(is_fresh, 0, take(score, rows[:, 0]))
+    # What the oldest row has seen beyond the next one will not be seen again.
     settled += jnp.where(ends_epoch, powers[_OLDEST] - powers[_SECOND_OLDEST], 0)
-    return Genealogy(shifted(take(family, parents), slots), shifted(score, 0), settled), estimate
+    return Genealogy(family, score, settled), estimate
 
 
 def _stabilised(share: Array) -> Array:

@@ -12,26 +12,29 @@ State = TypeVar("State")
 
 
 def loop_until_done(
-    step: Callable[[Array, State], State],
+    step: Callable[[Array, State, Any], tuple[State, Any]],
     is_done: Callable[[State], Array],
-    state: State,
+    initial: tuple[State, Any],
     start: Array,
     stop: Array,
-) -> State:
-    """Apply `step(index, state)` for `start` ≤ index < `stop`, or until the state is done.
+) -> tuple[State, Any]:
+    """Apply `step(index, state, storage)` for `start` ≤ index < `stop`, or until done.
 
-    A plain `while_loop` under `vmap` gives each run its own index. A conditional on the index
-    would then compute both branches every time.
+    A plain `while_loop` under `vmap` gives each run its own index, so a conditional on the index
+    would compute both branches. It would also copy `storage`, whose contents mean nothing between
+    steps, to protect the runs that are done.
     """
+    Carry = tuple[Array, State, Any]
 
-    def body(carry: tuple[Array, State]) -> tuple[Array, State]:
-        index, state = carry
-        return index + 1, _unless_done(is_done(state), state, step(index, state))
+    def body(carry: Carry) -> Carry:
+        index, state, storage = carry
+        stepped, storage = step(index, state, storage)
+        return index + 1, _unless_done(is_done(state), state, stepped), storage
 
-    def goes_on(carry: tuple[Array, State]) -> Array:
+    def goes_on(carry: Carry) -> Array:
         return (carry[0] < stop) & ~_all_runs(is_done(carry[1]))
 
-    return lax.while_loop(goes_on, body, (start, state))[1]
+    return lax.while_loop(goes_on, body, (start, *initial))[1:]
 
 
 @custom_vmap

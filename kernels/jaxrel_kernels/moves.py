@@ -1,14 +1,16 @@
-"""Filling a population of standard normal points: independently, or by confined Markov chains."""
+"""Filling a population of standard normal points: independently, or by confined Markov chains.
+
+Both ways take `when`, and loop zero times if it is false. A conditional would copy the population.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel_kernels.fusion import computed_once
 from jaxrel_kernels.noise import standard_normal, substream, uniform
 
 Proposal = Callable[[Array, Array, Array], Array]
@@ -17,13 +19,13 @@ Proposal = Callable[[Array, Array, Array], Array]
 Evaluate = Callable[[Array], tuple[Array, Array]]
 """points (n, d) -> (values (n,) without NaN, which of them stand for a NaN)."""
 
+State = TypeVar("State")
+
 _IS_NEW, _SAW_NAN = 1, 2
-# Independent points are drawn in parts, so that the function's temporaries stay small.
-_PARTS = 10
 
 
 class Population(NamedTuple):
-    """Points and their values. Rows that were never filled have the value NaN."""
+    """Points and their values. Rows that are not filled have the value NaN."""
 
     points: Array  # (n, d)
     values: Array  # (n,)
@@ -40,13 +42,12 @@ class Population(NamedTuple):
         return self.flags & _SAW_NAN != 0
 
 
-def padded(points: Array, values: Array, n_rows: int) -> Population:
-    """A population of `n_rows` that begins with these points, if any."""
-    missing = n_rows - len(points)
+def beginning_with(points: Array, values: Array, storage: Array) -> Population:
+    """A population of these points, if any, in the first rows of the recycled `storage`."""
     return Population(
-        jnp.pad(points, ((0, missing), (0, 0))),
-        jnp.pad(values, (0, missing), constant_values=jnp.nan),
-        jnp.zeros(n_rows, jnp.int8),
+        lax.dynamic_update_slice_in_dim(storage, points, 0, 0),
+        jnp.pad(values, (0, len(storage) - len(values)), constant_values=jnp.nan),
+        jnp.zeros(len(storage), jnp.int8),
     )
 
 
@@ -64,20 +65,21 @@ def componentwise_metropolis(stream: Array, points: Array, spread: Array) -> Arr
 
 
 def fill_independently(
-    population: Population, stream: Array, evaluate: Evaluate, n_points: int
+    population: Population, stream: Array, evaluate: Evaluate, *, when: Array, n_points: int, block_size: int
 ) -> Population:
-    """Fill the first `n_points` rows with independent draws."""
-    n_parts = min(_PARTS, n_points)
-    size, remainder = divmod(n_points, n_parts)
+    """Fill the first `n_points` rows with independent draws, `block_size` at a time."""
+    n_blocks, remainder = divmod(n_points, block_size)
 
-    def fill(part: Array | int, population: Population, n_rows: int = size) -> Population:
+    def fill(block: Array | int, population: Population, n_rows: int = block_size) -> Population:
         shape, dtype = (n_rows, population.points.shape[1]), population.points.dtype
-        points = computed_once(lambda: standard_normal(substream(stream, part, 1), shape, dtype))
+        points = standard_normal(substream(stream, block, 1), shape, dtype)
         values, is_nan = evaluate(points)
-        return _written(population, part * size, points, values, np.True_, is_nan)
+        return _written(population, block * block_size, points, values, np.True_, is_nan)
 
-    population = lax.fori_loop(np.int32(0), np.int32(n_parts), fill, population)
-    return fill(n_parts, population, remainder) if remainder else population
+    population = _repeat(when, n_blocks, fill, population)
+    if remainder:
+        population = _repeat(when, 1, lambda _, rest: fill(n_blocks, rest, remainder), population)
+    return population
 
 
 def fill_by_chains(
@@ -86,31 +88,47 @@ def fill_by_chains(
     evaluate: Evaluate,
     propose: Proposal,
     *,
+    when: Array,
     spread: Array,
     threshold: Array,
     starts: tuple[Array, Array],
     first_row: int,
     n_steps: int,
+    block_size: int,
 ) -> Population:
     """Run chains from `starts` (points, values) within values ≤ `threshold`.
 
-    Their states are written step by step from `first_row` on.
+    Their states are written step by step from `first_row` on. Chains run `block_size` at a time,
+    which must divide their number, so that a block stays in cache from one step to the next.
     """
     Carry = tuple[Array, Array, Population]
+    n_chains = len(starts[1])
 
-    def step(index: Array, carry: Carry) -> Carry:
-        points, values, population = carry
-        candidates = computed_once(lambda: propose(substream(stream, index, 1), points, spread))
-        candidate_values, is_nan = evaluate(candidates)
-        moved = candidate_values <= threshold
-        if propose is not conditional_sampling:  # Others may propose to stay.
-            moved &= jnp.any(candidates != points, axis=1)
-        points = jnp.where(moved[:, None], candidates, points)
-        values = jnp.where(moved, candidate_values, values)
-        row = first_row + index * len(points)
-        return points, values, _written(population, row, points, values, moved, is_nan)
+    def run_block(block: Array | int, population: Population) -> Population:
+        first_chain = block * block_size
 
-    return lax.fori_loop(np.int32(0), np.int32(n_steps), step, (*starts, population))[2]
+        def step(index: Array, carry: Carry) -> Carry:
+            points, values, population = carry
+            candidates = propose(substream(stream, block * n_steps + index, 1), points, spread)
+            candidate_values, is_nan = evaluate(candidates)
+            moved = candidate_values <= threshold
+            if propose is not conditional_sampling:  # Others may propose to stay.
+                moved &= jnp.any(candidates != points, axis=1)
+            points = jnp.where(moved[:, None], candidates, points)
+            values = jnp.where(moved, candidate_values, values)
+            row = first_row + index * n_chains + first_chain
+            return points, values, _written(population, row, points, values, moved, is_nan)
+
+        points, values = (lax.dynamic_slice_in_dim(x, first_chain, block_size) for x in starts)
+        return _repeat(when, n_steps, step, (points, values, population))[2]
+
+    if block_size == n_chains:
+        return run_block(0, population)
+    return _repeat(when, n_chains // block_size, run_block, population)
+
+
+def _repeat(when: Array, count: int, body: Callable[[Array, State], State], state: State) -> State:
+    return lax.fori_loop(np.int32(0), when.astype(jnp.int32) * count, body, state)
 
 
 def _written(
@@ -121,9 +139,8 @@ def _written(
     is_new: Array | np.bool_,
     is_nan: Array,
 ) -> Population:
+    def write(rows: Array, new: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(rows, new, row, 0, allow_negative_indices=False)
+
     flags = jnp.asarray(is_new, jnp.int8) * _IS_NEW + is_nan.astype(jnp.int8) * _SAW_NAN
-    return jax.tree.map(
-        lambda rows, new: lax.dynamic_update_slice_in_dim(rows, new, row, 0, allow_negative_indices=False),
-        population,
-        Population(points, values, flags),
-    )
+    return jax.tree.map(write, population, Population(points, values, flags))

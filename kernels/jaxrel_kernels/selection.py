@@ -54,12 +54,11 @@ def positions_of_true(mask: Array, ranks: Array) -> Array:
     before = jnp.cumsum(counts, dtype=jnp.int32) - counts
 
     def narrow(halvings: Array, column: Array) -> Array:
-        stride = lax.shift_right_logical(np.int32(1 << width.bit_length()), halvings + 1)
+        stride = np.int32(1 << width.bit_length()) >> (jnp.int32(halvings) + 1)
         further = jnp.minimum(column + stride, width - 1)
         return jnp.where(take(before, further) <= ranks, further, column)
 
-    n_halvings = np.int32(width.bit_length())
-    column = lax.fori_loop(np.int32(0), n_halvings, narrow, jnp.zeros_like(ranks))
+    column = lax.fori_loop(0, width.bit_length(), narrow, jnp.zeros_like(ranks))
     word, within = take(words, column), ranks - take(before, column)
     bit = jnp.zeros_like(ranks)
     for stride in (8, 4, 2, 1):

@@ -1,6 +1,6 @@
 """One level of subset simulation: fill it, cut it, and pass on seeds.
 
-Only seeds are carried, so memory does not grow with the number of levels. A level's rows are the
+Only seeds are carried, so memory does not grow with the number of levels. A level holds the
 kept seeds, then the chains' states step by step. The first level's independent samples are
 grouped as if they had that layout too, so that one compiled body serves all levels.
 """
@@ -70,13 +70,13 @@ def before_first_level(plan: Plan, dimension: int) -> SubsetState:
 
 
 def next_level(
-    plan: Plan, model: Model, stream: Array, state: SubsetState, level: Array
+    plan: Plan, model: Model, stream: Array, state: SubsetState, level: Array, storage: Array
 ) -> tuple[SubsetState, Population]:
-    """Sample level number `level`, counting from 0."""
+    """Sample level number `level`, counting from 0, with its points in `storage`."""
     dtype, is_first = state.threshold.dtype, level == 0
     start_offset, seed_offset = uniform(substream(stream, -1, 1), (2,))
     started_by = evenly_spaced(plan.n_seeds, plan.n_chains, start_offset)
-    population = _fill(plan, model, stream, state, started_by, is_first)
+    population = _fill(plan, model, stream, state, storage, started_by, is_first)
     values = population.values
     size = jnp.where(is_first, plan.n_samples, plan.n_kept + plan.n_new).astype(dtype)
 
@@ -86,7 +86,7 @@ def next_level(
     parents = jnp.where(picked < plan.n_kept, picked, _of_starts(plan, chain, started_by))
 
     totals = jnp.stack([size, cut.n_survivors.astype(dtype)])
-    shares = _count_by_seed(plan, population, cut, started_by).astype(dtype) / totals[None]
+    shares = _count_by_seed(plan, population, cut, started_by).astype(dtype) / totals[:, None]
     ends_epoch = lax.rem(level + 1, np.int32(plan.levels_per_epoch)) == 0
     families, estimate = genealogy.select(state.families, shares, parents, ends_epoch)
 
@@ -104,7 +104,7 @@ def next_level(
         gamma,
         jnp.where(is_first, 1, state.spread),
         *estimate,
-        knots=measure_knots(values[: plan.n_rows_always_filled], values),
+        knots=measure_knots(values[: plan.smaller_size], values),
     )
 
     spread = state.spread
@@ -128,29 +128,32 @@ def next_level(
 
 
 def _fill(
-    plan: Plan, model: Model, stream: Array, state: SubsetState, started_by: Array, is_first: Array
+    plan: Plan, model: Model, stream: Array, state: SubsetState, storage: Array, started_by: Array, is_first: Array
 ) -> Population:
     seeds, values = state.seeds, state.seed_values
-    population = moves.padded(seeds[: plan.n_kept], values[: plan.n_kept], plan.n_rows)
-
-    def independently(population: Population) -> Population:
-        return moves.fill_independently(population, stream, model.evaluate, plan.n_samples)
-
-    def by_chains(population: Population) -> Population:
-        every_seed = plan.n_chains == plan.n_seeds
-        return moves.fill_by_chains(
-            population,
-            stream,
-            model.evaluate,
-            plan.propose,
-            spread=state.spread,
-            threshold=state.threshold,
-            starts=(seeds, values) if every_seed else (take(seeds, started_by), take(values, started_by)),
-            first_row=plan.n_kept,
-            n_steps=plan.n_chain_steps,
-        )
-
-    return lax.cond(is_first, independently, by_chains, population)
+    population = moves.beginning_with(seeds[: plan.n_kept], values[: plan.n_kept], storage)
+    population = moves.fill_independently(
+        population,
+        stream,
+        model.evaluate,
+        when=is_first,
+        n_points=plan.n_samples,
+        block_size=plan.samples_at_once,
+    )
+    every_seed = plan.n_chains == plan.n_seeds
+    return moves.fill_by_chains(
+        population,
+        stream,
+        model.evaluate,
+        plan.propose,
+        when=~is_first,
+        spread=state.spread,
+        threshold=state.threshold,
+        starts=(seeds, values) if every_seed else (take(seeds, started_by), take(values, started_by)),
+        first_row=plan.n_kept,
+        n_steps=plan.n_chain_steps,
+        block_size=plan.chains_at_once,
+    )
 
 
 def _of_starts(plan: Plan, chain: Array, started_by: Array) -> Array:
@@ -158,21 +161,22 @@ def _of_starts(plan: Plan, chain: Array, started_by: Array) -> Array:
 
 
 def _count_by_seed(plan: Plan, population: Population, cut: Cut, started_by: Array) -> Array:
-    """(seeds, 2): how many samples, and how many survivors, stem from each seed."""
+    """(2, seeds): how many samples, and how many survivors, stem from each seed."""
     marks = jnp.stack([~jnp.isnan(population.values), cut.survives]).astype(jnp.int32)
     grown = marks[:, plan.n_kept :]
     grown = jnp.pad(grown, ((0, 0), (0, -grown.shape[1] % plan.n_chains)))
-    counts = grown.reshape(2, -1, plan.n_chains).sum(axis=1, dtype=jnp.int32).T
+    counts = grown.reshape(2, -1, plan.n_chains).sum(axis=1, dtype=jnp.int32)
     if plan.n_chains != plan.n_seeds:
-        counts = jnp.zeros((plan.n_seeds, 2), jnp.int32).at[started_by].add(counts)
-    return counts + marks[:, : plan.n_kept].T if plan.reuse_seeds else counts
+        counts = jnp.zeros((2, plan.n_seeds), jnp.int32).at[:, started_by].add(counts)
+    return counts + marks[:, : plan.n_kept] if plan.reuse_seeds else counts
 
 
 def _correlation_factor(shares: Array, size: Array, n_survivors: Array) -> Array:
     """Au and Beck's γ: by how much the chains' counts scatter more than binomial ones."""
-    gain = shares[:, 1] - shares[:, 0]
+    gain = shares[1] - shares[0]
+    scatter, _ = sums(gain**2, gain)
     binomial = 1 / n_survivors - 1 / size
-    ratio = jnp.dot(gain, gain, precision="highest") / binomial
+    ratio = scatter / binomial
     return jnp.where(n_survivors < size, jnp.maximum(ratio - 1, 0), 0)
 
 

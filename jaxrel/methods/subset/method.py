@@ -107,13 +107,14 @@ class SubsetSampler(Sampler[SubsetState, SubsetResult]):
         checks.known_options("SubsetSampler", options, _DEFAULTS)
         super().__init__(problem, make_plan(problem.dimension, **{**_DEFAULTS, **options}))
 
-    def _blank(self) -> SubsetState:
-        return before_first_level(self._plan, self._problem.dimension)
+    def _blank(self) -> tuple[SubsetState, Array]:
+        plan, dimension = self._plan, self._problem.dimension
+        return before_first_level(plan, dimension), jnp.zeros((plan.larger_size, dimension))
 
     def _step(
-        self, model: Model, stream: Array, state: SubsetState, index: Array
+        self, model: Model, stream: Array, index: Array, state: SubsetState, storage: Array
     ) -> tuple[SubsetState, Samples]:
-        state, population = next_level(self._plan, model, stream, state, index)
+        state, population = next_level(self._plan, model, stream, state, index, storage)
         return state, Samples(population.points, population.values)
 
     def _sample_counts(self) -> tuple[int, int]:

@@ -14,6 +14,7 @@ from jaxrel.methods.memory import require_memory
 from jaxrel.model.captured import Captured
 from jaxrel.results.status import Status
 from jaxrel_kernels import moves
+from jaxrel_kernels.batching import part_size, points_at_once
 from jaxrel_kernels.noise import key_of
 
 Kernel = Literal["conditional", "metropolis"] | Callable[[Array, Array, Array], Array]
@@ -21,6 +22,7 @@ BiasCorrection = Literal["realised", "effective", "none"]
 
 _KERNELS = {"conditional": moves.conditional_sampling, "metropolis": moves.componentwise_metropolis}
 _DEFAULT_CHAIN_LENGTH = 10
+_SMALLEST_BLOCK = 128
 _SMALLEST_DEFAULT_PF = 1e-30
 _SHRINK_REMEDY = "Lower n_samples and pool several runs with rel.replicate."
 
@@ -33,6 +35,8 @@ class Plan:
     n_seeds: int
     n_chains: int
     n_chain_steps: int
+    chains_at_once: int
+    samples_at_once: int
     max_levels: int
     out_of_levels: Status
     propose: moves.Proposal
@@ -53,12 +57,12 @@ class Plan:
         return self.n_chains * self.n_chain_steps
 
     @property
-    def n_rows(self) -> int:
+    def larger_size(self) -> int:
         """Room for any level. Later ones differ from `n_samples` where chains do not divide it."""
         return max(self.n_samples, self.n_kept + self.n_new)
 
     @property
-    def n_rows_always_filled(self) -> int:
+    def smaller_size(self) -> int:
         """The size of the smaller kind of level."""
         return min(self.n_samples, self.n_kept + self.n_new)
 
@@ -87,12 +91,16 @@ def make_plan(
     n_samples = checks.whole_number("n_samples", n_samples, 4)
     n_bytes = n_samples * (3 * dimension + 8) * jnp.result_type(float).itemsize
     require_memory(n_bytes, f"n_samples={n_samples:,} in {dimension:,} dimensions", _SHRINK_REMEDY)
-    checks.whole_number("n_samples", n_samples, 4, min(2**31, 2**33 // dimension) - 64)
+    checks.whole_number("n_samples", n_samples, 4, 2**28)
 
     # One seed sets the threshold and may be dropped, so it takes two to go on.
     n_seeds = min(max(round(checks.fraction("p0", p0) * n_samples), 2), n_samples - 1)
     n_kept = n_seeds if checks.flag("reuse_seeds", reuse_seeds) else 0
     n_chains, n_chain_steps = _chains(n_samples - n_kept, n_seeds, chain_length, reuse_seeds)
+    # The first level too is evaluated in parts, so that g's temporaries stay well below N·d.
+    at_once = min(points_at_once(dimension), max(n_samples // 10, _SMALLEST_BLOCK))
+    chains_at_once = part_size(n_chains, at_once)
+    n_chains -= n_chains % chains_at_once
 
     if max_levels is None:
         max_levels = math.ceil(math.log(_SMALLEST_DEFAULT_PF) / math.log(n_seeds / n_samples) - 1e-9)
@@ -114,6 +122,8 @@ def make_plan(
         n_seeds=n_seeds,
         n_chains=n_chains,
         n_chain_steps=n_chain_steps,
+        chains_at_once=chains_at_once,
+        samples_at_once=part_size(n_samples, at_once),
         max_levels=max_levels,
         out_of_levels=out_of_levels,
         propose=_proposal(kernel, dimension),
