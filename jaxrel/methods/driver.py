@@ -1,5 +1,6 @@
 """Running a compiled loop so that it shows progress and answers to Ctrl-C."""
 
+import functools
 import sys
 import time
 import warnings
@@ -42,17 +43,19 @@ def drive(
         position: (steps taken, whether done) of a state.
         describe: (units finished, units in all if known, a remark), for the bar.
     """
-    bar, began, n_steps, stride = None, time.monotonic(), 0, 1
+    bar, began, n_steps = None, time.monotonic(), 0
+    pace = _pace_of(jax.tree.structure(fixed))
     try:
         while not checks.is_traced((fixed, state)):
-            slice_began, stop = time.monotonic(), min(n_steps + stride, _NO_LIMIT)
+            slice_began, stop = time.monotonic(), min(n_steps + pace.stride, _NO_LIMIT)
             state = advance(*fixed, state, np.int32(n_steps), np.int32(stop))
             if checks.is_traced(state):  # g closes over a tracer.
                 n_steps = stop
                 break
-            n_steps, done = map(int, jax.block_until_ready(position(state)))
+            start, (n_steps, done) = n_steps, map(int, position(jax.block_until_ready(state)))
             now = time.monotonic()
-            stride = max(1, int(stride * _SLICE_SECONDS / max(now - slice_began, 1e-6)))
+            seconds_a_step = max(now - slice_began, 1e-6) / (n_steps - start)
+            pace.stride = max(int(_SLICE_SECONDS / seconds_a_step), 1)
             if bar is None and _wants_bar(progress, now - began, done):
                 bar = _open_bar(unit, *describe(state)[:2])
             if bar is not None:
@@ -61,12 +64,22 @@ def drive(
                 bar.update(finished - bar.n)
             if done:
                 return state
-            if stop == 1:  # The first call may have compiled, which is no sign of a long run.
+            if start == 0:  # The first call may have compiled, which is no sign of a long run.
                 began = now
         return advance(*fixed, state, np.int32(n_steps), np.int32(_NO_LIMIT))
     finally:
         if bar is not None:
             bar.close()
+
+
+class _Pace:
+    stride = 1
+
+
+@functools.lru_cache(maxsize=256)
+def _pace_of(program: Any) -> _Pace:
+    """Remembered, so that a program known to be quick runs in a single slice."""
+    return _Pace()
 
 
 def _wants_bar(progress: bool | None, seconds: float, done: int) -> bool:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxrel_kernels.fusion import sums
 from jaxrel_kernels.tails import from_log_cdf, log_cdf
 
-_N_KNOTS = 32
+_N_KNOTS = 24
 KNOT_NUMBERS = 3 * _N_KNOTS
 
 

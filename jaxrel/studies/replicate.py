@@ -2,26 +2,30 @@
 
 import dataclasses
 import math
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrel import checks
 from jaxrel.methods.driver import checked_progress, drive
-from jaxrel.methods.memory import require_memory
+from jaxrel.methods.memory import device_memory, require_memory
 from jaxrel.model.captured import Captured
 from jaxrel.model.problem import Problem, as_it_stands
 from jaxrel.results.pooled import PooledResult, pool
 from jaxrel.results.result import Result, warn_unless_ok
-from jaxrel_kernels.batching import points_at_once
+from jaxrel_kernels.batching import numbers_in_run, runs_at_once
 from jaxrel_kernels.noise import key_of, stream_of, substream
 
 _ASSUMED_SAMPLES = 10_000
-_ANY_STREAM = jax.ShapeDtypeStruct((2,), jnp.uint32)
+_MAX_LANES = 16
+_ANY_KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
 
 
 def replicate(
@@ -59,46 +63,85 @@ def replicate(
     if not callable(method):
         raise TypeError(f"method must be a function such as rel.subset_simulation; got {method!r}.")
     problem, n_runs = as_it_stands(problem), checks.whole_number("n_runs", n_runs, 2, 2**30)
+    if runs_per_batch is not None:
+        runs_per_batch = checks.whole_number("runs_per_batch", runs_per_batch, 1)
     run = Captured(partial(method, **options))
-
-    one_result = _run_once.eval_shape(run, _ANY_STREAM, problem)
+    one_result = _run_once.eval_shape(run, _ANY_KEY, problem)
     if not isinstance(one_result, Result):
         raise TypeError(f"method must return a jaxrel result; got {type(one_result).__name__}.")
     n_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(one_result))
-    require_memory(2 * n_bytes * n_runs, f"Keeping n_runs={n_runs:,} results", "Lower n_runs.")
+    require_memory(3 * n_bytes * n_runs, f"Keeping n_runs={n_runs:,} results", "Lower n_runs.")
 
-    if runs_per_batch is None:
-        # A method evaluates about a tenth of its samples at once.
-        points_in_run = max(int(options.get("n_samples") or _ASSUMED_SAMPLES) // 10, 1)
-        runs_per_batch = max(points_at_once(problem.dimension) // points_in_run, 1)
-    n_batches = math.ceil(n_runs / checks.whole_number("runs_per_batch", runs_per_batch, 1))
-    study = _Study(run, n_runs, n_batches, math.ceil(n_runs / n_batches))
+    numbers = numbers_in_run(int(options.get("n_samples") or _ASSUMED_SAMPLES), problem.dimension)
+    n_batches = math.ceil(n_runs / (runs_per_batch or runs_at_once(numbers)))
+    batch_size = math.ceil(n_runs / n_batches)
+    # Under jit even a new constant is a tracer, and one compiled loop must do it all.
+    in_trace = checks.is_traced((key, problem, jnp.zeros(())))
+    n_lanes = 1 if in_trace else _count_lanes(n_batches, numbers * batch_size)
+    study = _Study(run, n_runs, n_batches, batch_size, n_lanes)
 
-    filled = drive(
-        _advance,
+    _, lanes = drive(
+        _advance_lanes,
         (study, key, problem),
-        _blank(study, problem),
-        position=lambda filled: (filled.n_batches, int(filled.n_batches) == n_batches),
-        describe=lambda filled: (min(int(filled.n_batches) * study.batch_size, n_runs), n_runs, ""),
+        (0, [_blank(study, problem) for _ in range(n_lanes)]),
+        position=lambda state: (state[0], state[0] >= study.n_rounds),
+        describe=lambda state: (min(state[0] * n_lanes * batch_size, n_runs), n_runs, ""),
         unit="run",
         progress=progress,
     )
-    result = _pooled(study, filled.runs)
+    result = _pooled(study, lanes)
     warn_unless_ok(result, stacklevel=2)
     return result
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Study:
+    """Batches of runs are dealt out to lanes. In each round, every lane does one batch."""
+
     run: Captured
     n_runs: int
     n_batches: int
     batch_size: int
+    n_lanes: int
+
+    @property
+    def n_rounds(self) -> int:
+        return math.ceil(self.n_batches / self.n_lanes)
 
 
-class _Filled(NamedTuple):
-    n_batches: Array
-    runs: Any
+def _count_lanes(n_batches: int, numbers_in_batch: int) -> int:
+    """One a core: that beats XLA's own splitting of each small array operation twofold."""
+    if jax.default_backend() != "cpu":
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    fit_in_memory = device_memory() / (3 * 8 * numbers_in_batch)
+    return max(int(min(cores or 1, n_batches, fit_in_memory, _MAX_LANES)), 1)
+
+
+def _advance_lanes(
+    study: _Study, key: Array, problem: Problem, state: Any, start: np.int32, stop: np.int32
+) -> tuple[int, list[Any]]:
+    def advance(lane: int) -> Any:
+        return _advance(study, key, problem, state[1][lane], np.int32(lane), start, stop)
+
+    # These settings belong to a thread, so the other threads must be told.
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def advance_in_thread(lane: int) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return jax.block_until_ready(advance(lane))
+
+    finished = min(int(stop), study.n_rounds)
+    # The first call compiles, if need be, and returns while its lane is still running.
+    first, others = advance(0), range(1, study.n_lanes)
+    if checks.is_traced(first) or not others:
+        return finished, [first, *map(advance, others)]
+    threads = ThreadPoolExecutor(len(others))
+    try:
+        return finished, [first, *threads.map(advance_in_thread, others)]
+    finally:
+        threads.shutdown(wait=False)  # Ctrl-C should not wait.
 
 
 @partial(jax.jit, static_argnums=0)
@@ -106,28 +149,39 @@ def _run_once(run: Captured, stream: Array, problem: Problem) -> Any:
     return run(key_of(stream), problem)
 
 
-@partial(jax.jit, static_argnums=0)
-def _blank(study: _Study, problem: Problem) -> _Filled:
-    one_result, rows = _run_once.eval_shape(study.run, _ANY_STREAM, problem), study.n_batches * study.batch_size
-    runs = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), one_result)
-    return _Filled(jnp.int32(0), runs)
+@jax.jit
+def _blank(study: _Study, problem: Problem) -> Any:
+    return jax.tree.map(
+        lambda leaf: jnp.zeros((study.n_rounds, study.batch_size, *leaf.shape), leaf.dtype),
+        _run_once.eval_shape(study.run, _ANY_KEY, problem),
+    )
 
 
-@partial(jax.jit, static_argnums=0, donate_argnames="filled")
-def _advance(study: _Study, key: Array, problem: Problem, filled: _Filled, start: Array, stop: Array) -> _Filled:
+@partial(jax.jit, donate_argnames="runs")
+def _advance(
+    study: _Study, key: Array, problem: Problem, runs: Any, lane: Array, start: Array, stop: Array
+) -> Any:
     stream = stream_of(key)
 
-    def add_batch(filled: _Filled) -> _Filled:
-        first = filled.n_batches * study.batch_size
-        indices = first + jnp.arange(study.batch_size, dtype=jnp.int32)
-        batch = jax.vmap(lambda i: _run_once(study.run, substream(stream, i, 0), problem))(indices)
-        write = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
-        return _Filled(filled.n_batches + 1, jax.tree.map(write, filled.runs, batch))
+    def run_number(index: Array) -> Any:
+        return _run_once(study.run, substream(stream, index, 0), problem)
 
-    last = jnp.minimum(stop, study.n_batches)
-    return lax.while_loop(lambda filled: filled.n_batches < last, add_batch, filled._replace(n_batches=start))
+    def add_batch(round_number: Array, runs: Any) -> Any:
+        first = (round_number * study.n_lanes + lane) * study.batch_size
+        if study.batch_size == 1:
+            batch = jax.tree.map(lambda leaf: leaf[None], run_number(first))
+        else:
+            batch = jax.vmap(run_number)(first + jnp.arange(study.batch_size, dtype=jnp.int32))
+        write = partial(lax.dynamic_update_index_in_dim, index=round_number, axis=0)
+        return jax.tree.map(write, runs, batch)
+
+    n_rounds = (study.n_batches - lane + study.n_lanes - 1) // study.n_lanes
+    return lax.fori_loop(start, jnp.minimum(stop, n_rounds), add_batch, runs)
 
 
-@partial(jax.jit, static_argnums=0)
-def _pooled(study: _Study, runs: Result) -> PooledResult:
-    return pool(jax.tree.map(lambda rows: rows[: study.n_runs], runs))
+@jax.jit
+def _pooled(study: _Study, lanes: list[Any]) -> PooledResult:
+    def in_order(*leaves: Array) -> Array:
+        return jnp.stack(leaves, axis=1).reshape(-1, *leaves[0].shape[2:])[: study.n_runs]
+
+    return pool(jax.tree.map(in_order, *lanes))

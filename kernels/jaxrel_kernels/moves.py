@@ -114,7 +114,9 @@ def fill_by_chains(
             moved = candidate_values <= threshold
             if propose is not conditional_sampling:  # Others may propose to stay.
                 moved &= jnp.any(candidates != points, axis=1)
-            points = jnp.where(moved[:, None], candidates, points)
+            # Exact for finite points. In low dimension a select would become an unpredictable branch.
+            weight = moved[:, None].astype(points.dtype)
+            points = weight * candidates + (1 - weight) * points
             values = jnp.where(moved, candidate_values, values)
             row = first_row + index * n_chains + first_chain
             return points, values, _written(population, row, points, values, moved, is_nan)

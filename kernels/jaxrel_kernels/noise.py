@@ -80,9 +80,11 @@ def standard_normal(stream: Array, shape: tuple[int, int], dtype: DTypeLike) -> 
         # A CPU fusion has one output; a complex one carries both normals of a block.
         return lax.complex(*box_muller(*threefry(stream, counter, _NORMALS)))
 
-    pairs = computed_once(draw_pairs).reshape(1, half, n_columns)
-    normals = jnp.where(np.reshape([True, False], (2, 1, 1)), pairs.real, pairs.imag)
-    return normals.reshape(2 * half, n_columns)[:n_rows].astype(dtype)
+    def separate() -> Array:
+        pairs = computed_once(draw_pairs)[None]
+        return jnp.where(np.array([[True], [False]]), pairs.real, pairs.imag).astype(dtype)
+
+    return computed_once(separate).reshape(2 * half, n_columns)[:n_rows]
 
 
 def box_muller(first: Array, second: Array) -> tuple[Array, Array]:

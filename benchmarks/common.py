@@ -1,0 +1,30 @@
+"""What the benchmark commands share."""
+
+import os
+import platform
+from collections.abc import Iterable
+from pathlib import Path
+
+import jax
+
+
+def describe_machine() -> str:
+    processor = platform.processor() or platform.machine()
+    if (info := Path("/proc/cpuinfo")).exists():
+        names = [line for line in info.read_text().splitlines() if line.startswith("model name")]
+        processor = names[0].split(":")[1].strip() if names else processor
+    return (
+        f"{processor}, {os.cpu_count()} cores; JAX {jax.__version__} on "
+        f"{jax.devices()[0].device_kind}; Python {platform.python_version()}"
+    )
+
+
+def print_header(*columns: str) -> None:
+    """Start a Markdown table."""
+    print()
+    print_row(columns)
+    print_row(["---"] * len(columns))
+
+
+def print_row(cells: Iterable[object]) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

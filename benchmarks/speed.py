@@ -1,0 +1,118 @@
+"""Speed of subset simulation against the NumPy baseline, and the time of a first call.
+
+The contenders take turns, and each figure is the median over the turns, so that a machine whose
+speed drifts slows all alike. `--peers` adds OpenTURNS and Pystra (the `benchmark` extra).
+"""
+
+import argparse
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+import jaxrel as rel
+import numpy_baseline
+from common import describe_machine, print_header, print_row
+
+PROBLEMS = {"linear": (numpy_baseline.linear, 100), "four_branch": (numpy_baseline.four_branch, 2)}
+CASES = [(name, *size) for name in PROBLEMS for size in ((1000, 200), (100_000, 1))]
+PRECISIONS = ("float32", "float64")
+
+Contender = Callable[[int], tuple[float, int]]
+"""seed -> (mean pf, runs done)"""
+
+
+def ours(name: str, n_samples: int, n_runs: int, precision: str) -> Contender:
+    problem = rel.problems.get(name).problem
+
+    def run(seed: int) -> tuple[float, int]:
+        with jax.enable_x64(precision == "float64"):
+            key = jax.random.key(seed)
+            if n_runs == 1:
+                result = rel.subset_simulation(key, problem, n_samples=n_samples)
+            else:
+                method = rel.subset_simulation
+                result = rel.replicate(key, method, problem, n_runs=n_runs, n_samples=n_samples)
+            return float(np.exp(np.asarray(jax.block_until_ready(result).log_pf))), n_runs
+
+    return run
+
+
+def in_turn(one_run: Callable[[int], float], n_runs: int) -> Contender:
+    return lambda seed: (np.mean([one_run(seed * n_runs + i) for i in range(n_runs)]), n_runs)
+
+
+def contenders(name: str, n_samples: int, n_runs: int, with_peers: bool) -> dict[str, Contender]:
+    g, dimension = PROBLEMS[name]
+
+    def baseline(seed: int) -> float:
+        return numpy_baseline.subset_simulation(g, dimension, n_samples, np.random.default_rng(seed))
+
+    field = {"baseline": in_turn(baseline, n_runs)}
+    field |= {precision: ours(name, n_samples, n_runs, precision) for precision in PRECISIONS}
+    if with_peers:
+        import peers
+
+        for peer, build in peers.installed().items():
+            field[peer] = in_turn(build(name, g, dimension, n_samples), min(n_runs, 20))
+    return field
+
+
+def compare(n_turns: int, with_peers: bool) -> None:
+    print_header("Problem", "N", "Runs", "Contender", "ms a run", "× baseline", "pf / reference")
+    for name, n_samples, n_runs in CASES:
+        field = contenders(name, n_samples, n_runs, with_peers)
+        for precision in PRECISIONS:
+            field[precision](0)
+        seconds, estimates = ({label: [] for label in field} for _ in range(2))
+        # The small cases are the noisiest, and can afford more turns.
+        for seed in range(1, 1 + n_turns * (1 if name == "linear" else 3)):
+            for label, run in field.items():
+                start = time.perf_counter()
+                pf, runs_done = run(seed)
+                seconds[label].append((time.perf_counter() - start) / runs_done)
+                estimates[label].append(pf)
+        for label in field:
+            ratio = np.median(np.divide(seconds["baseline"], seconds[label]))
+            accuracy = np.mean(estimates[label]) / rel.problems.get(name).reference_pf
+            figures = f"{np.median(seconds[label]) * 1e3:.4g}", f"{ratio:.2f}", f"{accuracy:.2f}"
+            print_row([name, f"{n_samples:,}", n_runs, label, *figures])
+
+
+def time_first_call(case: int, precision: str) -> None:
+    jax.random.key(0).block_until_ready()  # JAX's own start-up is not ours.
+    run = ours(*CASES[case], precision)
+    start = time.perf_counter()
+    run(0)
+    print(time.perf_counter() - start)
+
+
+def first_calls(n_turns: int) -> None:
+    print_header("Problem", "N", "Runs", *(f"First call in {p}, s" for p in PRECISIONS))
+    for case, (name, n_samples, n_runs) in enumerate(CASES):
+        cells = []
+        for precision in PRECISIONS:
+            command = [sys.executable, __file__, "--one-first-call", str(case), precision]
+            seconds = [float(subprocess.check_output(command)) for _ in range(n_turns)]
+            cells.append(f"{np.median(seconds):.1f} ({min(seconds):.1f} to {max(seconds):.1f})")
+        print_row([name, f"{n_samples:,}", n_runs, *cells])
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--turns", type=int, default=7)
+    parser.add_argument("--peers", action="store_true")
+    parser.add_argument("--first-call", action="store_true", help="time first calls instead")
+    parser.add_argument("--one-first-call", nargs=2, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.one_first_call:
+        time_first_call(int(arguments.one_first_call[0]), arguments.one_first_call[1])
+    else:
+        print(describe_machine())
+        if arguments.first_call:
+            first_calls(arguments.turns)
+        else:
+            compare(arguments.turns, arguments.peers)
