@@ -1,5 +1,6 @@
 """Many independent runs as one estimate."""
 
+import functools
 import math
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxrel.results import intervals
 from jaxrel.results.monte_carlo import MonteCarloResult
 from jaxrel.results.result import Result
 from jaxrel.results.status import Status, first_that_applies
+from jaxrel_kernels.fusion import sums
 
 
 class PooledResult(Result):
@@ -55,26 +57,32 @@ class PooledResult(Result):
         return [("runs", tally), ("cov of a run", f"{self.cov * math.sqrt(self.n_runs):.3g}")]
 
 
+@jax.jit
 def pool(runs: Result) -> PooledResult:
     """Pool results along their leading axis. No run is ever left out."""
 
     def ended(*statuses: Status) -> Array:
-        return jnp.isin(runs.status, jnp.array(statuses, jnp.int32))
+        return functools.reduce(jnp.logical_or, [runs.status == int(status) for status in statuses])
 
     # A run that looked and found nothing estimates 0. One that was cut short leaves a NaN.
     empty = ended(Status.NO_FAILURE, Status.STALLED)
     logs = jnp.where(empty, -jnp.inf, runs.log_pf)
-    largest = jnp.max(logs)
+    n_runs, largest = len(logs), jnp.max(logs)
     ratios = jnp.exp(logs - largest)
-    log_pf = largest + jnp.log(ratios.mean())
-    cov = ratios.std(ddof=1) / ratios.mean() / math.sqrt(len(logs))
-
     # The scatter between runs replaces their own error bars, so poor mixing is no fault here.
-    sound = ended(Status.OK, Status.POOR_MIXING, Status.NO_FAILURE)
+    n_faulty, n_with_nan, n_like_first = sums(
+        ~ended(Status.OK, Status.POOR_MIXING, Status.NO_FAILURE),
+        ended(Status.MODEL_NAN),
+        runs.status == runs.status[0],
+    )
+    mean = ratios.mean()
+    log_pf = largest + jnp.log(mean)
+    cov = jnp.sqrt(jnp.sum((ratios - mean) ** 2) / (n_runs * (n_runs - 1.0))) / mean
     status = first_that_applies(
-        (jnp.all(runs.status == runs.status[0]), runs.status[0]),
-        (jnp.any(ended(Status.MODEL_NAN)), Status.MODEL_NAN),
-        (~jnp.all(sound) | jnp.isnan(log_pf), Status.RUNS_FAILED),
+        (n_like_first == n_runs, runs.status[0]),
+        (jnp.isnan(log_pf), Status.RUNS_FAILED),
+        (n_with_nan > 0, Status.MODEL_NAN),
+        (n_faulty > 0, Status.RUNS_FAILED),
     )
     return PooledResult(
         log_pf=log_pf,

@@ -20,7 +20,7 @@ from jaxrel.model.captured import Captured
 from jaxrel.model.problem import Problem, as_it_stands
 from jaxrel.results.pooled import PooledResult, pool
 from jaxrel.results.result import Result, warn_unless_ok
-from jaxrel_kernels.batching import numbers_in_run, runs_at_once
+from jaxrel_kernels.batching import numbers_in_run, on_cpu, runs_at_once
 from jaxrel_kernels.noise import key_of, stream_of, substream
 
 _ASSUMED_SAMPLES = 10_000
@@ -89,7 +89,7 @@ def replicate(
         unit="run",
         progress=progress,
     )
-    result = _pooled(study, lanes)
+    result = pool(jax.tree.map(partial(_in_order, n_runs), *lanes))
     warn_unless_ok(result, stacklevel=2)
     return result
 
@@ -112,7 +112,7 @@ class _Study:
 
 def _count_lanes(n_batches: int, numbers_in_batch: int) -> int:
     """One a core: that beats XLA's own splitting of each small array operation twofold."""
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     fit_in_memory = device_memory() / (3 * 8 * numbers_in_batch)
@@ -179,9 +179,8 @@ def _advance(
     return lax.fori_loop(start, jnp.minimum(stop, n_rounds), add_batch, runs)
 
 
-@jax.jit
-def _pooled(study: _Study, lanes: list[Any]) -> PooledResult:
-    def in_order(*leaves: Array) -> Array:
-        return jnp.stack(leaves, axis=1).reshape(-1, *leaves[0].shape[2:])[: study.n_runs]
-
-    return pool(jax.tree.map(in_order, *lanes))
+def _in_order(n_runs: int, *lanes: Array) -> Array:
+    """One field of all runs, from each lane's (rounds, batch, ...)."""
+    # On a CPU, NumPy does this without a compilation.
+    library = np if on_cpu() and not checks.is_traced(lanes) else jnp
+    return jax.device_put(library.stack(lanes, axis=1).reshape(-1, *lanes[0].shape[2:])[:n_runs])

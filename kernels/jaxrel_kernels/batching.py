@@ -3,15 +3,16 @@
 import jax
 
 # A CPU wants arrays that stay in its cache; an accelerator wants arrays that fill it.
-_NUMBERS_IN_OPERATION = {"cpu": 2**15, "accelerator": 2**24}
-_NUMBERS_IN_BATCH_OF_RUNS = {"cpu": 2**17, "accelerator": 2**26}
+_NUMBERS_ON_CPU, _NUMBERS_ON_ACCELERATOR = 2**15, 2**24
+_NUMBERS_IN_BATCH_OF_RUNS = 2**26
 # Enough for a g that loops, such as a time integration, to vectorise across points.
 _FEWEST_POINTS = 64
 
 
 def points_at_once(dimension: int) -> int:
     """How many points to evaluate in one array operation on the default device."""
-    return max(_NUMBERS_IN_OPERATION[_device_kind()] // (dimension + 1), _FEWEST_POINTS)
+    numbers = _NUMBERS_ON_CPU if on_cpu() else _NUMBERS_ON_ACCELERATOR
+    return max(numbers // (dimension + 1), _FEWEST_POINTS)
 
 
 def numbers_in_run(n_samples: int, dimension: int) -> int:
@@ -20,12 +21,13 @@ def numbers_in_run(n_samples: int, dimension: int) -> int:
 
 
 def runs_at_once(numbers_in_each: int) -> int:
-    """How many runs to `vmap` on the default device."""
-    return max(_NUMBERS_IN_BATCH_OF_RUNS[_device_kind()] // numbers_in_each, 1)
+    """How many runs to `vmap`. On a CPU, runs in turn are as fast and compile sooner."""
+    return 1 if on_cpu() else max(_NUMBERS_IN_BATCH_OF_RUNS // numbers_in_each, 1)
 
 
-def _device_kind() -> str:
-    return "cpu" if jax.default_backend() == "cpu" else "accelerator"
+def on_cpu() -> bool:
+    """Whether the default device is a CPU."""
+    return jax.default_backend() == "cpu"
 
 
 def part_size(total: int, largest: int) -> int:
