@@ -15,7 +15,9 @@ MAIN_PROBLEMS = ["linear", "four_branch", "truss", "oscillator"]
 def measure(name: str, n_runs: int, **options: float) -> list[str]:
     benchmark = rel.problems.get(name)
     key, truth = jax.random.key(0), benchmark.reference_pf
-    runs = rel.replicate(key, rel.subset_simulation, benchmark.problem, n_runs=n_runs, **options).runs
+    runs = rel.replicate(
+        key, rel.subset_simulation, benchmark.problem, n_runs=n_runs, **options
+    ).runs
     ratios = np.nan_to_num(np.asarray(runs.pf, float)) / truth
     low, high = map(np.asarray, runs.interval(0.95))
     scatter = ratios.std(ddof=1) / ratios.mean()

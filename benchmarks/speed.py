@@ -41,15 +41,20 @@ def ours(name: str, n_samples: int, n_runs: int, precision: str) -> Contender:
     return run
 
 
-def in_turn(one_run: Callable[[int], float], n_runs: int) -> Contender:
-    return lambda seed: (np.mean([one_run(seed * n_runs + i) for i in range(n_runs)]), n_runs)
+def in_turn(call: Callable[[int], float], n_calls: int, runs_in_call: int = 1) -> Contender:
+    def run(seed: int) -> tuple[float, int]:
+        return np.mean([call(seed * n_calls + i) for i in range(n_calls)]), n_calls * runs_in_call
+
+    return run
 
 
 def contenders(name: str, n_samples: int, n_runs: int, with_peers: bool) -> dict[str, Contender]:
     g, dimension = PROBLEMS[name]
 
     def baseline(seed: int) -> float:
-        return numpy_baseline.subset_simulation(g, dimension, n_samples, np.random.default_rng(seed))
+        return numpy_baseline.subset_simulation(
+            g, dimension, n_samples, np.random.default_rng(seed)
+        )
 
     field = {"baseline": in_turn(baseline, n_runs)}
     field |= {precision: ours(name, n_samples, n_runs, precision) for precision in PRECISIONS}
@@ -57,7 +62,8 @@ def contenders(name: str, n_samples: int, n_runs: int, with_peers: bool) -> dict
         import peers
 
         for peer, build in peers.installed().items():
-            field[peer] = in_turn(build(name, g, dimension, n_samples), min(n_runs, 20))
+            call = build(name, g, dimension, n_samples)
+            field[peer] = in_turn(call, min(n_runs, 20), peers.RUNS_IN_CALL[peer])
     return field
 
 

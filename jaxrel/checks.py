@@ -54,7 +54,9 @@ def known_options(owner: str, given: Collection[str], known: Collection[str]) ->
     for name in given:
         if name not in known:
             takes = ", ".join(known) or "none"
-            raise TypeError(f"{owner} has no option {name!r}; it takes {takes}.{_hint(name, known)}")
+            raise TypeError(
+                f"{owner} has no option {name!r}; it takes {takes}.{_hint(name, known)}"
+            )
 
 
 def random_key(key: Any) -> jax.Array:

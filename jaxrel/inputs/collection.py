@@ -125,7 +125,7 @@ def _as_entry(label: str, entry: Any) -> Any:
 
 
 def _merge_neighbours(entries: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Join runs of like scalars into arrays, so that a long list compiles as fast as a short one."""
+    """Join runs of like scalars into arrays, so that a long list compiles quickly."""
     merged = []
     for _, group in itertools.groupby(entries, key=jax.tree.structure):
         run = list(group)

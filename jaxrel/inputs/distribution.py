@@ -1,7 +1,6 @@
 """What all distributions share: checked parameters, a shape, and life as a pytree."""
 
 import abc
-import numbers
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
@@ -45,14 +44,19 @@ class Distribution(abc.ABC):
         return self._shape
 
     @property
+    def parameters(self) -> dict[str, Any]:
+        """The parameters by name, as they were given."""
+        return dict(self._given)
+
+    @property
     def mean(self) -> Array:
         """The mean of the distribution."""
-        return jnp.broadcast_to(self._native()._moments()[0], self.shape)
+        return _mean_and_std(self)[0]
 
     @property
     def std(self) -> Array:
         """The standard deviation of the distribution."""
-        return jnp.broadcast_to(self._native()._moments()[1], self.shape)
+        return _mean_and_std(self)[1]
 
     def from_normal(self, u: ArrayLike) -> Array:
         """The x with F(x) = Φ(u), elementwise, accurate far into both tails."""
@@ -63,10 +67,7 @@ class Distribution(abc.ABC):
         return _transform(self, as_float(x), inverse=True)
 
     def __repr__(self) -> str:
-        parts = [
-            f"{name}={value.tolist() if isinstance(value, np.ndarray) and not value.ndim else value}"
-            for name, value in self._given.items()
-        ]
+        parts = [f"{name}={value}" for name, value in self._given.items()]
         if self.shape:
             parts.append(f"shape={self.shape}")
         return f"{type(self).__name__}({', '.join(parts)})"
@@ -155,7 +156,7 @@ class Distribution(abc.ABC):
         family, parts = type(self).__name__, list(shapes)
         if shape is not None:
             shape = tuple(shape) if isinstance(shape, Iterable) else (shape,)
-            if not all(isinstance(size, numbers.Integral) and size > 0 for size in shape):
+            if not all(isinstance(size, int | np.integer) and size > 0 for size in shape):
                 raise ValueError(f"{family}: shape must hold positive integers; got {shape}.")
             shape = tuple(map(int, shape))
         try:
@@ -174,6 +175,7 @@ class Distribution(abc.ABC):
             got = ", ".join(f"{name}={value}" for name, value in zip(names, values, strict=True))
             raise ValueError(f"{type(self).__name__}: {rule}; got {got}.")
 
+    @jax.jit
     def _is_valid(self) -> Array:
         """For traced parameters, which the constructor cannot check."""
         valid = jnp.bool_(True)
@@ -193,6 +195,11 @@ def _transform(distribution: Distribution, argument: Array, *, inverse: bool) ->
     )
     argument = jnp.broadcast_to(argument, shape)
     return native._to_normal(argument) if inverse else native._from_normal(argument)
+
+
+@jax.jit
+def _mean_and_std(distribution: Distribution) -> list[Array]:
+    return [jnp.broadcast_to(x, distribution.shape) for x in distribution._native()._moments()]
 
 
 def by_moments(*native: str) -> list[tuple[str, ...]]:

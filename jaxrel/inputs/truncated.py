@@ -54,11 +54,14 @@ class Truncated(Distribution):
         def score(bound: Array) -> Array:
             infinite = jnp.isinf(bound)
             inside = jnp.where(infinite, dist.from_normal(0.0), bound)
-            return jnp.clip(jnp.where(infinite, bound, dist.to_normal(inside)), -_UNBOUNDED, _UNBOUNDED)
+            return jnp.clip(
+                jnp.where(infinite, bound, dist.to_normal(inside)), -_UNBOUNDED, _UNBOUNDED
+            )
 
         parameters = dist, low, high, score(low), score(high)
         return self._replaced(dict(zip(self._NATIVE, parameters, strict=True)))
 
+    @jax.jit
     def _is_valid(self) -> Array:
         *_, low_score, high_score = self._native()._parameters
         return self._given["dist"]._is_valid() & jnp.all(low_score < high_score)

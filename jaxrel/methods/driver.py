@@ -43,12 +43,19 @@ def drive(
         position: (steps taken, whether done) of a state.
         describe: (units finished, units in all if known, a remark), for the bar.
     """
+
+    def run_slice(state: State, start: int, stop: int) -> State:
+        with warnings.catch_warnings():
+            # Under vmap the blank state is smaller than the output, and cannot be recycled.
+            warnings.filterwarnings("ignore", message="Some donated buffers were not usable")
+            return advance(*fixed, state, np.int32(start), np.int32(stop))
+
     bar, began, n_steps = None, time.monotonic(), 0
     pace = _pace_of(jax.tree.structure(fixed))
     try:
         while not checks.is_traced((fixed, state)):
             slice_began, stop = time.monotonic(), min(n_steps + pace.stride, _NO_LIMIT)
-            state = advance(*fixed, state, np.int32(n_steps), np.int32(stop))
+            state = run_slice(state, n_steps, stop)
             if checks.is_traced(state):  # g closes over a tracer.
                 n_steps = stop
                 break
@@ -66,7 +73,7 @@ def drive(
                 return state
             if start == 0:  # The first call may have compiled, which is no sign of a long run.
                 began = now
-        return advance(*fixed, state, np.int32(n_steps), np.int32(_NO_LIMIT))
+        return run_slice(state, n_steps, _NO_LIMIT)
     finally:
         if bar is not None:
             bar.close()

@@ -105,7 +105,9 @@ class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
             n_samples = min(n_samples, checks.whole_number("max_calls", max_calls, 1))
         if batch_size is None:
             batch_size = points_at_once(problem.dimension)
-        batch_size = checks.whole_number("batch_size", batch_size, 1, 2**31 // problem.dimension - 1)
+        batch_size = checks.whole_number(
+            "batch_size", batch_size, 1, 2**31 // problem.dimension - 1
+        )
         checks.whole_number("n_samples", n_samples, 1, batch_size * 2**29)
         batch_size = part_size(n_samples, batch_size)
         super().__init__(problem, _Plan(n_samples, batch_size, target_cov))

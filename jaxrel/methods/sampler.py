@@ -65,7 +65,9 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
         """
 
     @abc.abstractmethod
-    def _step(self, model: Model, stream: Array, index: Array, state: StateT, storage: Any) -> tuple[StateT, Samples]:
+    def _step(
+        self, model: Model, stream: Array, index: Array, state: StateT, storage: Any
+    ) -> tuple[StateT, Samples]:
         """Step number `index`, counting from 0. Its samples may be followed by padding."""
 
     @abc.abstractmethod

@@ -8,6 +8,7 @@ a function is known by its code and by what its closure, defaults and globals ho
 import functools
 import hashlib
 import os
+import sys
 import sysconfig
 import threading
 import types
@@ -20,6 +21,7 @@ import numpy as np
 
 _MAX_DEPTH = 8
 _MAX_ITEMS = 1000
+_MAX_OBJECTS = 10_000
 _MAX_VERSIONS = 256
 # Installed code does not change its mind, so we do not look inside it.
 _LIBRARY_FOLDERS = (
@@ -79,12 +81,12 @@ def _version_of(function: Callable[..., Any], if_new: object) -> object:
 
 def _snapshot(value: Any, seen: dict[int, Any], depth: int) -> Hashable:
     if value is None or isinstance(value, int | float | complex | str | bytes | np.generic):
-        return type(value), repr(value)
+        return type(value).__name__, repr(value)
     if isinstance(value, jax.core.Tracer):
         return object()  # Never seen again, and must not be kept alive.
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return value.dtype, value.shape, hashlib.sha256(value.tobytes()).digest()
-    if depth == 0 or id(value) in seen:
+    if depth == 0 or id(value) in seen or len(seen) > _MAX_OBJECTS:
         return _Identity(value)
     seen[id(value)] = value
     identity, parts = _take_apart(value)
@@ -109,13 +111,19 @@ def _take_apart(value: Any) -> tuple[Hashable, list[Any]]:
         return _Identity(value), list(value[: _MAX_ITEMS + 1])
     if isinstance(value, dict):
         return _Identity(value), [part for item in value.items() for part in item]
-    if isinstance(value, jax.Array | types.ModuleType):
+    if isinstance(value, types.SimpleNamespace):
+        return _Identity(value), list(vars(value).values())
+    kind = value if isinstance(value, type) else type(value)
+    if not _is_users(sys.modules.get(kind.__module__)):
         return _Identity(value), []
-    attributes = list(getattr(value, "__dict__", {}).values())
-    if isinstance(value, type):
-        own = isinstance(value, type) and value.__module__ != "builtins"
-        return _Identity(value), attributes if own else []
-    return _Identity(value), [type(value), *attributes]
+    return _Identity(value), [type(value), *getattr(value, "__dict__", {}).values()]
+
+
+def _is_users(module: Any) -> bool:
+    if not isinstance(module, types.ModuleType):
+        return False
+    file = vars(module).get("__file__")
+    return module.__name__ == "__main__" or bool(file and not file.startswith(_LIBRARY_FOLDERS))
 
 
 def _read_by(function: types.FunctionType) -> Iterator[Any]:
@@ -126,8 +134,11 @@ def _read_by(function: types.FunctionType) -> Iterator[Any]:
             yield cell.cell_contents
         except ValueError:  # Not assigned yet.
             yield None
-    for name in _global_names(function.__code__):
-        yield function.__globals__.get(name)
+    names = _global_names(function.__code__)
+    for name in names:
+        yield (value := function.__globals__.get(name))
+        if _is_users(value):  # As in `settings.LIMIT`; the names include attributes.
+            yield tuple(vars(value).get(attribute) for attribute in names)
 
 
 @functools.lru_cache(maxsize=1024)

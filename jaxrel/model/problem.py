@@ -127,7 +127,7 @@ class Model:
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         """g at `points` (n, dimension) with NaN resolved by `on_nan`, and which were NaN."""
-        values = jax.vmap(self._value_at)(points)
+        values = _not_differentiable(jax.vmap(self._value_at)(points))
         is_nan = jnp.isnan(values)
         stand_in = jnp.inf if self._problem.on_nan == "safe" else -jnp.inf
         return jnp.where(is_nan, stand_in, values), is_nan
@@ -151,6 +151,20 @@ class Model:
                 'wrap it in jax.pure_callback(..., vmap_method="sequential").'
             ) from error
         return _as_margin(output)
+
+
+@jax.custom_jvp
+def _not_differentiable(values: Array) -> Array:
+    return values
+
+
+@_not_differentiable.defjvp
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    # Differentiating a count of failures would give a silent zero.
+    raise NotImplementedError(
+        "Estimates of pf cannot be differentiated in this release. To use one inside jax.grad, "
+        "apply jax.lax.stop_gradient to the problem's parameters."
+    )
 
 
 def _as_margin(output: Any) -> Array:

@@ -94,7 +94,8 @@ def _transmission_line(x: Point) -> Array:
     determinant = line * (near + load) * cosh + (line**2 + near * load) * sinh
     polarisation = cos_e * jnp.cos(x["phi_p"]) - sin_e * cos_p * jnp.sin(x["phi_p"])
     horizontal = as_complex(wavenumber * length / 2 * cos_p * polarisation) * (
-        (line + near) * jnp.expm1(forward) / forward - (line - near) * jnp.expm1(-backward) / backward
+        (line + near) * jnp.expm1(forward) / forward
+        - (line - near) * jnp.expm1(-backward) / backward
     )
     far_end = (line * cosh + near * sinh) * jnp.exp(1j * as_complex(along * length))
     vertical = as_complex(sin_e * sin_p) * (line - far_end)
@@ -119,6 +120,11 @@ def transmission_line(t: float = 0.0) -> Benchmark:
         "alpha": Uniform(5e-4, 1.5e-3),
         "t": t,
     }
-    references = {0.0: (2.23e-4, 2e-6), 5: (6.14e-4, 3e-6), 10: (1.51e-3, 5e-6), 20: (6.86e-3, 1e-5)}
+    references = {
+        0.0: (2.23e-4, 2e-6),
+        5: (6.14e-4, 3e-6),
+        10: (1.51e-3, 5e-6),
+        20: (6.86e-3, 1e-5),
+    }
     source = "Bourinet (2018), after Kouassi et al. (2016). Monte Carlo with 5.8e7 samples."
     return tabulated(Problem(_transmission_line, inputs), source, references, t)

@@ -113,7 +113,14 @@ def _slab(x: Point) -> Array:
 
 def slab(t: float = 0.0) -> Benchmark:
     """Bending of a concrete slab in year t, as its steel corrodes and its load grows."""
-    references = {0: 1.853e-8, 10: 3.857e-7, 20: 5.972e-6, 30: 7.03e-5, 40: 6.419e-4, 50.0: 4.618e-3}
+    references = {
+        0: 1.853e-8,
+        10: 3.857e-7,
+        20: 5.972e-6,
+        30: 7.03e-5,
+        40: 6.419e-4,
+        50.0: 4.618e-3,
+    }
     return _slab_entry(Problem(_slab, {**_slab_inputs(), "t": t}), references, t)
 
 
@@ -126,6 +133,13 @@ def _slab_period(x: Point) -> Array:
 
 def slab_period(period: float = 1.0) -> Benchmark:
     """The slab in one yearly period, with curing, deterioration and load growth."""
-    references = {1: 2.088e-8, 10: 1.069e-8, 20: 7.043e-8, 30: 7.879e-7, 40: 1.334e-5, 50.0: 3.245e-4}
+    references = {
+        1: 2.088e-8,
+        10: 1.069e-8,
+        20: 7.043e-8,
+        30: 7.879e-7,
+        40: 1.334e-5,
+        50.0: 3.245e-4,
+    }
     problem = Problem(_slab_period, {**_slab_inputs(), "period": period})
     return _slab_entry(problem, references, period)

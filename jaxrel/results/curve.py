@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxrel_kernels.fusion import sums
@@ -18,7 +17,7 @@ def measure_knots(candidates: Array, values: Array) -> Array:
     Knots at a level's own values suit any scale of g; the two counts keep a discrete g's steps.
     """
     stride = max(len(candidates) // _N_KNOTS, 1)
-    knots = jnp.resize(candidates[::stride][:_N_KNOTS], _N_KNOTS)
+    knots = jnp.resize(candidates[::stride][:_N_KNOTS], (_N_KNOTS,))
     counts = sums(values[None] < knots[:, None], values[None] <= knots[:, None])
     return jnp.concatenate([knots, *(count.astype(knots.dtype) for count in counts)])
 

@@ -39,7 +39,9 @@ def binomial(n_failures: np.ndarray | float, n_samples: np.ndarray, level: float
     return low, np.where(n_safe > 0, betainccinv(n_failures + 1, n_safe, tail), 1)
 
 
-def lognormal(log_pf: np.ndarray, variance: np.ndarray, freedom: np.ndarray, level: float) -> Bounds:
+def lognormal(
+    log_pf: np.ndarray, variance: np.ndarray, freedom: np.ndarray, level: float
+) -> Bounds:
     """For an unbiased estimate whose logarithm is normal, with an estimated `variance`."""
     from scipy.special import stdtrit
 

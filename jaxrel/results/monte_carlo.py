@@ -25,7 +25,9 @@ class MonteCarloResult(Result):
             invalid = status == Status.INVALID_PARAMETER
             return np.where(invalid, 0, low), np.where(invalid, 1, high)
 
-        return intervals.on_host(bounds, self._failures.as_float(), self._calls.as_float(), self.status)
+        return intervals.on_host(
+            bounds, self._failures.as_float(), self._calls.as_float(), self.status
+        )
 
     def _details(self) -> list[tuple[str, str]]:
         return [("failures", f"{self.n_failures:,}")]

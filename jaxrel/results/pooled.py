@@ -39,7 +39,7 @@ class PooledResult(Result):
             return MonteCarloResult(**shared, _failures=failures).interval(level)
 
         def bounds(log_pf: np.ndarray, cov: np.ndarray) -> intervals.Bounds:
-            freedom = np.float64(self.n_runs - 1)
+            freedom = np.array(self.n_runs - 1)
             return intervals.lognormal(log_pf, np.log1p(cov**2), freedom, level)
 
         low, high = intervals.on_host(bounds, self.log_pf, self.cov)

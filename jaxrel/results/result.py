@@ -22,7 +22,7 @@ class Record:
     """Subclasses are frozen dataclasses, and pytrees of all their fields."""
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False, repr=False)  # type: ignore[call-overload]
+        dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False, repr=False)
         jax.tree_util.register_dataclass(cls)
 
 

@@ -109,7 +109,9 @@ def log_variance_of(history: LevelRecord, n_levels: Array) -> Array:
     # Independent samples set a floor, which is exact for one level and a guard for tiny runs.
     share = history.nominal_share
     floor = jnp.log1p(jnp.nansum((1 - share) / (share * history.n_samples), axis=-1))
-    return jnp.where(n_levels == 1, floor, jnp.maximum(_at_last(history.log_variance, n_levels), floor))
+    return jnp.where(
+        n_levels == 1, floor, jnp.maximum(_at_last(history.log_variance, n_levels), floor)
+    )
 
 
 def _at_last(per_level: Array, n_levels: Array) -> Array:

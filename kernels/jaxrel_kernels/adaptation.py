@@ -33,7 +33,9 @@ def next_spread(spread: Array, acceptance: Array, preview: Array, depth_ratio: A
 
 def _half_space_rule(acceptance: Array) -> Array:
     """The factor on the step that meets the target where acceptance is 2Φ(−c · step)."""
-    return lax.erf_inv(jnp.full_like(acceptance, 1 - TARGET_ACCEPTANCE)) / lax.erf_inv(1 - acceptance)
+    return lax.erf_inv(jnp.full_like(acceptance, 1 - TARGET_ACCEPTANCE)) / lax.erf_inv(
+        1 - acceptance
+    )
 
 
 def _slab_rule(acceptance: Array) -> Array:

@@ -31,4 +31,6 @@ def sums(*arrays: Array) -> tuple[Array, ...]:
     """
     operands = tuple(x.astype(jnp.int32) if x.dtype == bool else x for x in arrays)
     zeros = tuple(np.zeros((), x.dtype) for x in operands)
-    return lax.reduce(operands, zeros, lambda a, b: tuple(map(lax.add, a, b)), (arrays[0].ndim - 1,))
+    return lax.reduce(
+        operands, zeros, lambda a, b: tuple(map(lax.add, a, b)), (arrays[0].ndim - 1,)
+    )

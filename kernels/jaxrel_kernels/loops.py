@@ -24,7 +24,7 @@ def loop_until_done(
     would compute both branches. It would also copy `storage`, whose contents mean nothing between
     steps, to protect the runs that are done.
     """
-    Carry = tuple[Array, State, Any]
+    Carry = tuple[Array, Any, Any]
 
     def body(carry: Carry) -> Carry:
         index, state, storage = carry

@@ -65,7 +65,13 @@ def componentwise_metropolis(stream: Array, points: Array, spread: Array) -> Arr
 
 
 def fill_independently(
-    population: Population, stream: Array, evaluate: Evaluate, *, when: Array, n_points: int, block_size: int
+    population: Population,
+    stream: Array,
+    evaluate: Evaluate,
+    *,
+    when: Array,
+    n_points: int,
+    block_size: int,
 ) -> Population:
     """Fill the first `n_points` rows with independent draws, `block_size` at a time."""
     n_blocks, remainder = divmod(n_points, block_size)
@@ -114,7 +120,7 @@ def fill_by_chains(
             moved = candidate_values <= threshold
             if propose is not conditional_sampling:  # Others may propose to stay.
                 moved &= jnp.any(candidates != points, axis=1)
-            # Exact for finite points. In low dimension a select would become an unpredictable branch.
+            # Exact for finite points. In low dimension a select compiles to a slow branch.
             weight = moved[:, None].astype(points.dtype)
             points = weight * candidates + (1 - weight) * points
             values = jnp.where(moved, candidate_values, values)

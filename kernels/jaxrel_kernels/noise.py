@@ -96,7 +96,9 @@ def box_muller(first: Array, second: Array) -> tuple[Array, Array]:
     # Within ±π/4, short Taylor series are exact to float32; two more bits pick the quadrant.
     angle = (_as_float(second >> 10) + (0.5 - 2**21)) * (math.pi / 2 * 2.0**-22)
     square = angle * angle
-    sine = angle * (1 + square * (-1 / 6 + square * (1 / 120 + square * (square / 362880 - 1 / 5040))))
+    sine = angle * (
+        1 + square * (-1 / 6 + square * (1 / 120 + square * (square / 362880 - 1 / 5040)))
+    )
     cosine = 1 + square * (-1 / 2 + square * (1 / 24 + square * (square / 40320 - 1 / 720)))
     # Turning by π/4 also supplies the radius's missing factor of √2.
     x, y = radius * (cosine - sine), radius * (cosine + sine)

@@ -28,7 +28,7 @@ def kth_smallest(values: Array, rank: int) -> Array:
         replaced = (count >= rank) == np.array([False, True])
         return jnp.where(replaced, jnp.where(count >= rank, largest_left, smallest_right), bracket)
 
-    bracket = lax.while_loop(lambda ends: ends[0] < ends[1], bisect, np.array([lowest, highest]))
+    bracket = lax.while_loop(lambda ends: ends[0] < ends[1], bisect, jnp.array([lowest, highest]))
     return lax.bitcast_convert_type(_flip_negatives(bracket[0]), values.dtype)
 
 

@@ -81,7 +81,9 @@ def next_level(
     size = jnp.where(is_first, plan.n_samples, plan.n_kept + plan.n_new).astype(dtype)
 
     cut = cut_level(plan, population)
-    picked = positions_of_true(cut.survives, evenly_spaced(cut.n_survivors, plan.n_seeds, seed_offset))
+    picked = positions_of_true(
+        cut.survives, evenly_spaced(cut.n_survivors, plan.n_seeds, seed_offset)
+    )
     chain = lax.rem(jnp.maximum(picked - plan.n_kept, 0), np.int32(plan.n_chains))
     parents = jnp.where(picked < plan.n_kept, picked, _of_starts(plan, chain, started_by))
 
@@ -128,7 +130,13 @@ def next_level(
 
 
 def _fill(
-    plan: Plan, model: Model, stream: Array, state: SubsetState, storage: Array, started_by: Array, is_first: Array
+    plan: Plan,
+    model: Model,
+    stream: Array,
+    state: SubsetState,
+    storage: Array,
+    started_by: Array,
+    is_first: Array,
 ) -> Population:
     seeds, values = state.seeds, state.seed_values
     population = moves.beginning_with(seeds[: plan.n_kept], values[: plan.n_kept], storage)
@@ -149,7 +157,9 @@ def _fill(
         when=~is_first,
         spread=state.spread,
         threshold=state.threshold,
-        starts=(seeds, values) if every_seed else (take(seeds, started_by), take(values, started_by)),
+        starts=(seeds, values)
+        if every_seed
+        else (take(seeds, started_by), take(values, started_by)),
         first_row=plan.n_kept,
         n_steps=plan.n_chain_steps,
         block_size=plan.chains_at_once,

@@ -103,7 +103,9 @@ def make_plan(
     n_chains -= n_chains % chains_at_once
 
     if max_levels is None:
-        max_levels = math.ceil(math.log(_SMALLEST_DEFAULT_PF) / math.log(n_seeds / n_samples) - 1e-9)
+        max_levels = math.ceil(
+            math.log(_SMALLEST_DEFAULT_PF) / math.log(n_seeds / n_samples) - 1e-9
+        )
     max_levels, out_of_levels = checks.whole_number("max_levels", max_levels, 1), Status.MAX_LEVELS
     require_memory(max_levels * 2e3, f"max_levels={max_levels:,}", "Lower max_levels or p0.")
     if max_calls is not None:
@@ -162,7 +164,9 @@ class _OwnKernel:
 
     def __call__(self, stream: Array, points: Array, spread: Array) -> Array:
         keys = jax.random.split(key_of(stream), len(points))
-        return jax.vmap(self.kernel, in_axes=(0, 0, None))(keys, points, spread).astype(points.dtype)
+        return jax.vmap(self.kernel, in_axes=(0, 0, None))(keys, points, spread).astype(
+            points.dtype
+        )
 
 
 def _proposal(kernel: Any, dimension: int) -> moves.Proposal:

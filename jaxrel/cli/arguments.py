@@ -1,0 +1,85 @@
+"""The command line's grammar."""
+
+import argparse
+from collections.abc import Callable
+
+import jaxrel as rel
+
+METHODS: dict[str, Callable[..., rel.Result]] = {
+    method.__name__: method for method in (rel.subset_simulation, rel.monte_carlo)
+}
+METHOD_OPTIONS = {
+    "n_samples": "samples in each level, or in all for Monte Carlo",
+    "p0": "probability of each level",
+    "chain_length": "samples in each Markov chain",
+    "max_levels": "give up after this many levels",
+    "max_calls": "never call the model more often than this",
+    "target_cov": "stop at this coefficient of variation",
+}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    # Abbreviations would break when a later release adds a flag.
+    parser = argparse.ArgumentParser(
+        prog="jaxrel", description="Estimate small failure probabilities.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"jaxrel {rel.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    listing = commands.add_parser("list", help="list the built-in problems", allow_abbrev=False)
+    run = commands.add_parser(
+        "run",
+        help="estimate a failure probability",
+        epilog="Exit status: 0 if the result is ok, 1 if it is not, 2 for an error.",
+        allow_abbrev=False,
+    )
+    run.add_argument("problem", help="a name from `jaxrel list`, or a .py file defining `problem`")
+    run.add_argument(
+        "--method",
+        type=lambda name: name.replace("-", "_"),
+        choices=METHODS,
+        default="subset_simulation",
+        help="default: %(default)s",
+    )
+    run.add_argument("--seed", type=int, default=0, help="default: %(default)s")
+    for name, meaning in METHOD_OPTIONS.items():
+        run.add_argument(flag_of(name), type=number, metavar="X", help=meaning)
+    run.add_argument("--n-runs", type=number, metavar="X", help="pool this many independent runs")
+    run.add_argument(
+        "--set",
+        type=_assignment,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="change a parameter of a built-in problem",
+    )
+    run.add_argument("--float64", action="store_true", help="compute in double precision")
+    run.add_argument(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="show a bar; by default, on long runs in a terminal",
+    )
+    for command in (listing, run):
+        command.add_argument("--json", action="store_true", help="print JSON")
+    return parser
+
+
+def flag_of(option: str) -> str:
+    """The flag for a method's option."""
+    return "--" + option.replace("_", "-")
+
+
+def number(text: str) -> int | float:
+    """Such as 1000, 1e6 or 0.1. argparse shows this function's name in its errors."""
+    try:
+        return int(text)
+    except ValueError:
+        return float(text)
+
+
+def _assignment(text: str) -> tuple[str, int | float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), number(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected NAME=NUMBER; got {text!r}") from None

@@ -1,0 +1,134 @@
+"""What `jaxrel list` and `jaxrel run` do."""
+
+import argparse
+import contextlib
+import inspect
+import json
+import math
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import jaxrel as rel
+from jaxrel import checks
+from jaxrel.cli.arguments import METHOD_OPTIONS, METHODS, build_parser, flag_of
+from jaxrel.cli.model_file import load_problem
+from jaxrel.problems.catalogue import BUILDERS
+
+_PACKAGE_FOLDER = Path(rel.__file__).parent
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = build_parser().parse_args(argv)
+    try:
+        return _list(arguments) if arguments.command == "list" else _run(arguments)
+    except KeyboardInterrupt:
+        print("\njaxrel: interrupted", file=sys.stderr, flush=True)
+        os._exit(130)  # A normal exit would wait for the compiled code that is still running.
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except Exception as error:
+        _report(error, getattr(arguments, "problem", None))
+        return 2
+
+
+def _report(error: Exception, model_file: str | None) -> None:
+    """A message for a bad argument; a traceback for what went wrong in the user's code."""
+    frames = traceback.extract_tb(error.__traceback__)
+    raised_by_us = Path(frames[-1].filename).is_relative_to(_PACKAGE_FOLDER)
+    if raised_by_us and isinstance(error, ValueError | TypeError | MemoryError):
+        lines = [f.lineno for f in frames if model_file and Path(f.filename) == Path(model_file)]
+        place = f"{model_file}, line {lines[-1]}: " if lines else ""
+        print(f"jaxrel: error: {place}{error}", file=sys.stderr)
+    else:
+        traceback.print_exception(error)
+
+
+def _list(arguments: argparse.Namespace) -> int:
+    entries: list[dict[str, Any]] = []
+    for name, build in BUILDERS.items():
+        benchmark, parameters = build(), inspect.signature(build).parameters
+        entries.append(
+            {
+                "name": name,
+                "dimension": benchmark.problem.dimension,
+                "reference_pf": benchmark.reference_pf,
+                "description": inspect.getdoc(build),
+                "parameters": {key: parameter.default for key, parameter in parameters.items()},
+                "source": benchmark.source,
+            }
+        )
+    if arguments.json:
+        print(json.dumps(entries, indent=2))
+        return 0
+    print(f"{'name':<20}{'d':>4}  reference  description [parameters]")
+    for entry in entries:
+        settings = ", ".join(f"{key}={value:g}" for key, value in entry["parameters"].items())
+        row = "{name:<20}{dimension:>4}  {reference_pf:.3e}  {description}".format(**entry)
+        print(row + (f" [{settings}]" if settings else ""))
+    return 0
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    method = METHODS[arguments.method]
+    options = {k: v for k, v in vars(arguments).items() if k in METHOD_OPTIONS and v is not None}
+    for name in options.keys() - inspect.signature(method).parameters.keys():
+        raise ValueError(f"{flag_of(name)} does not apply to --method {arguments.method}.")
+    seed = checks.whole_number("--seed", arguments.seed, 0, 2**32 - 1)
+    if arguments.float64:
+        jax.config.update("jax_enable_x64", True)
+
+    # What a model prints must not get into the JSON.
+    chatter = contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout)
+    with chatter, warnings.catch_warnings():
+        warnings.simplefilter("ignore", rel.ReliabilityWarning)  # The result says the same.
+        problem, reference_pf = _find_problem(arguments.problem, dict(arguments.set))
+        key, options["progress"] = jax.random.key(seed), arguments.progress
+        if arguments.n_runs is None:
+            result = method(key, problem, **options)
+        else:
+            result = rel.replicate(key, method, problem, n_runs=arguments.n_runs, **options)
+
+    if arguments.json:
+        run = {"problem": arguments.problem, "method": arguments.method, "seed": seed}
+        print(json.dumps({**run, **_as_json(result), "reference_pf": reference_pf}, indent=2))
+    else:
+        print(f"{arguments.problem}, by {arguments.method} with seed {seed}")
+        print(str(result).partition("\n")[2])
+        if reference_pf is not None:
+            print(f"  {'reference pf':<14}{reference_pf:.3e}")
+    return 0 if result.ok else 1
+
+
+def _find_problem(name: str, parameters: dict[str, float]) -> tuple[rel.Problem, float | None]:
+    if name not in BUILDERS and (name.lower().endswith(".py") or Path(name).is_file()):
+        if parameters:
+            raise ValueError("--set applies to built-in problems only.")
+        return load_problem(Path(name)), None
+    checks.one_of("the problem, unless it is a .py file,", name, BUILDERS)
+    benchmark = rel.problems.get(name, **parameters)
+    return benchmark.problem, benchmark.reference_pf
+
+
+def _as_json(result: rel.Result) -> dict[str, Any]:
+    def finite(value: Any) -> float | None:
+        return float(value) if math.isfinite(value) else None
+
+    status = rel.Status(int(result.status))
+    return {
+        **{name: finite(getattr(result, name)) for name in ("pf", "log_pf", "beta", "cov")},
+        "interval": [finite(end) for end in result.interval(0.95)],
+        "n_calls": int(result.n_calls),
+        "n_nan": int(result.n_nan),
+        "ok": bool(result.ok),
+        "status": status.name,
+        "message": status.message,
+    }

@@ -1,0 +1,41 @@
+"""Loading a problem from a user's Python file."""
+
+import codecs
+import importlib.util
+import sys
+import types
+from pathlib import Path
+
+from jaxrel.model.problem import Problem
+
+_MODULE_NAME = "jaxrel_model"
+
+
+def load_problem(path: Path) -> Problem:
+    """Run the file as a module, and return its `problem`, or else its only `Problem`."""
+    if not path.is_file():
+        raise ValueError(f"there is no file {path}.")
+    module = types.ModuleType(_MODULE_NAME)
+    module.__file__ = str(path)
+    sys.modules[_MODULE_NAME] = module
+    sys.path.insert(0, str(path.resolve().parent))  # As `python model.py` would.
+    exec(compile(_read_source(path), str(path), "exec"), vars(module))
+
+    found = {name: value for name, value in vars(module).items() if isinstance(value, Problem)}
+    if "problem" in found:
+        return found["problem"]
+    if len(found) == 1:
+        return next(iter(found.values()))
+    defined = f"it defines {', '.join(found)}" if found else "it defines no Problem"
+    raise ValueError(f"{path} must set `problem = rel.Problem(g, inputs)`; {defined}.")
+
+
+def _read_source(path: Path) -> str:
+    data = path.read_bytes()
+    try:
+        # Windows PowerShell writes UTF-16, which Python itself refuses.
+        if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            return data.decode("utf-16")
+        return importlib.util.decode_source(data)
+    except (UnicodeDecodeError, SyntaxError) as error:
+        raise ValueError(f"{path} is not UTF-8 text ({error}). Save it as UTF-8.") from None

@@ -1,0 +1,85 @@
+import contextlib
+import warnings
+
+import jax
+import numpy as np
+from scipy import stats
+
+import jaxrel as rel
+
+KEY = jax.random.key(0)
+U = rel.Normal(0.0, 1.0)
+
+
+def _margin(x):
+    return x["beta"] - x["u"]
+
+
+def tail_problem(beta):
+    """pf = Φ(−beta). All of these share their compiled programs."""
+    return rel.Problem(_margin, {"beta": beta, "u": U})
+
+
+def tail(beta):
+    return stats.norm.sf(beta)
+
+
+@contextlib.contextmanager
+def quietly():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rel.ReliabilityWarning)
+        yield
+
+
+def many_runs(problem, n_runs=400, n_samples=1000, **options):
+    method = rel.subset_simulation
+    return rel.replicate(KEY, method, problem, n_runs=n_runs, n_samples=n_samples, **options)
+
+
+def assert_mean_is(values, expected, *, bias=0.0, error=0.0, resolution=0.1):
+    """Within four standard errors, which must be small enough to mean something.
+
+    `bias` is a relative allowance; `error` is the standard error of `expected`.
+    """
+    values = np.asarray(values, np.float64)
+    standard_error = np.hypot(values.std(ddof=1) / np.sqrt(len(values)), error)
+    assert standard_error <= resolution * abs(expected)
+    assert abs(values.mean() - expected) <= 4 * standard_error + bias * abs(expected)
+
+
+def assert_covers(runs, truth, level=0.95, slack=0.02):
+    """`slack` is how far the true coverage may be from `level`."""
+    low, high = map(np.asarray, runs.interval(level))
+    covered = (low <= truth) & (truth <= high)
+    assert abs(covered.mean() - level) <= slack + 4 * np.sqrt(level * (1 - level) / covered.size)
+
+
+def assert_cov_is_honest(runs, tolerance):
+    estimates = np.asarray(runs.pf, np.float64)
+    assert abs(float(np.mean(runs.cov)) * estimates.mean() / estimates.std() - 1) <= tolerance
+
+
+@contextlib.contextmanager
+def compilations():
+    """The list of what XLA compiles within the block."""
+    compiled = []
+
+    def listen(event, _duration, **details):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def recording(g, seen):
+    """`g`, which also appends every point that it is really evaluated at to `seen`."""
+
+    def recorded(x):
+        jax.debug.callback(seen.append, x)
+        return g(x)
+
+    return recorded
