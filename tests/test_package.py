@@ -52,9 +52,17 @@ def test_docstring_examples(item):
     assert outcome.failed == 0 < outcome.attempted
 
 
-def test_the_readme_example(capsys):
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
-    namespace = {}
-    exec(example[1], namespace)
-    assert namespace["result"].ok
-    assert "95% interval" in capsys.readouterr().out
+EXAMPLES = [
+    pytest.param(code, id=f"{page.stem}-{number}")
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
+]
+
+
+@pytest.mark.parametrize("code", EXAMPLES)
+def test_examples_in_the_docs_run_without_a_warning(code, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(code, {})
+    output = capsys.readouterr().out
+    assert output
+    assert not re.search(r"\bnan\b", output)

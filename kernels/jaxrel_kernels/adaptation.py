@@ -26,7 +26,8 @@ def next_spread(spread: Array, acceptance: Array, preview: Array, depth_ratio: A
     correction = (_half_space_rule(acceptance) * _slab_rule(acceptance)) ** (_GAIN / 2)
     # A tail's thickness falls as 1/√(−log P). A region that closes in much faster than that
     # shows in the preview, which is too noisy to steer by otherwise.
-    emergency = _slab_rule(jnp.minimum(2 * preview, 0.98))
+    benefit_of_doubt = jnp.where(3 * preview < acceptance, 1, 2).astype(preview.dtype)
+    emergency = _slab_rule(jnp.minimum(benefit_of_doubt * preview, 0.98))
     step = jnp.clip(step * jnp.minimum(correction * jnp.sqrt(depth_ratio), emergency), 1e-15, 1)
     return jnp.minimum(2 * step / (1 + step**2), 1)
 
