@@ -10,6 +10,7 @@ import jaxrel as rel
 from common import describe_machine, print_header, print_row
 
 MAIN_PROBLEMS = ["linear", "four_branch", "truss", "oscillator"]
+CLOSED_FORM = [name for name in rel.problems.names() if name not in ("bouc_wen", "frame", "plate")]
 
 
 def measure(name: str, n_runs: int, **options: float) -> list[str]:
@@ -35,7 +36,7 @@ def measure(name: str, n_runs: int, **options: float) -> list[str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=MAIN_PROBLEMS, help="problems, or: all")
+    parser.add_argument("names", nargs="*", default=MAIN_PROBLEMS, help="or all: the closed forms")
     parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--n-samples", type=int, default=1000)
     parser.add_argument("--p0", type=float, default=0.1)
@@ -46,5 +47,5 @@ if __name__ == "__main__":
         "Problem", "Bias", "True CoV", "Mean reported / true", "Covers", "Interval too low",
         "Not ok", "Calls",
     )  # fmt: skip
-    for name in rel.problems.names() if arguments.names == ["all"] else arguments.names:
+    for name in CLOSED_FORM if arguments.names == ["all"] else arguments.names:
         print_row(measure(name, arguments.runs, n_samples=arguments.n_samples, p0=arguments.p0))

@@ -2,7 +2,9 @@
 
 import difflib
 import numbers
+import os
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,6 +14,11 @@ import numpy as np
 def is_traced(tree: Any) -> bool:
     """Whether any leaf belongs to a `jit`, `vmap` or `grad`, so that its value is unknown."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def in_trace(tree: Any) -> bool:
+    """Whether `tree` is traced, or we are under `jit`, where even a new constant is."""
+    return is_traced((tree, jax.numpy.zeros(())))
 
 
 def whole_number(name: str, value: Any, minimum: int, maximum: float = float("inf")) -> int:
@@ -57,6 +64,18 @@ def known_options(owner: str, given: Collection[str], known: Collection[str]) ->
             raise TypeError(
                 f"{owner} has no option {name!r}; it takes {takes}.{_hint(name, known)}"
             )
+
+
+def writable_path(name: str, value: Any) -> Path:
+    """`value` as the path of a file that can be made."""
+    if not isinstance(value, str | os.PathLike):
+        raise TypeError(f"{name} must be a file's path; got {value!r}.")
+    path = Path(value).expanduser().resolve()
+    if path.is_dir():
+        raise IsADirectoryError(f"{name} must name a file, but {path} is a folder.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"{name}: the folder {path.parent} does not exist.")
+    return path
 
 
 def random_key(key: Any) -> jax.Array:

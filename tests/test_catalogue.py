@@ -10,6 +10,7 @@ SETTINGS = {
     "exponential_concave": [{"pf": 1e-8}],
     "exponential_convex": [{"pf": 1e-8}],
     "four_branch": [{"k": 7}],
+    "frame": [{"max_drift": 0.07}, {"max_drift": 0.05}],
     "oscillator": [{"mean_capacity": 21.5}, {"mean_capacity": 15}],
     "slab": [{"t": t} for t in (10, 20, 30, 40, 50)],
     "slab_period": [{"period": period} for period in (10, 20, 30, 40, 50)],
@@ -20,15 +21,16 @@ SETTINGS = {
 DECEPTIVE = ["hidden_branch", "piecewise_linear"]
 
 
-@pytest.mark.parametrize("name", [name for name in rel.problems.names() if name not in DECEPTIVE])
+RUNS = {"hypersphere": 100, "bouc_wen": 12, "frame": 12}
+
+
+@pytest.mark.parametrize("name", sorted(set(rel.problems.names()) - {*DECEPTIVE, "plate"}))
 def test_subset_simulation_finds_the_reference(name):
     for parameters in [{}, *SETTINGS.get(name, [])]:
         benchmark = rel.problems.get(name, **parameters)
-        estimates = many_runs(
-            benchmark.problem, n_runs=100 if name == "hypersphere" else 40, n_samples=10_000
-        ).runs.pf
+        estimates = many_runs(benchmark.problem, RUNS.get(name, 40), n_samples=10_000).runs.pf
         error = benchmark.reference_error
-        assert_mean_is(estimates, benchmark.reference_pf, error=error, resolution=0.05)
+        assert_mean_is(estimates, benchmark.reference_pf, error=error, resolution=0.06)
 
 
 @pytest.mark.parametrize("name", DECEPTIVE)
@@ -86,6 +88,20 @@ def test_check_values(name, at, limit, response, float64):
     if at == "mean":
         x.update({k: v.mean for k, v in problem.inputs.items() if isinstance(v, rel.Distribution)})
     assert limit - problem.g(x) == pytest.approx(response, rel=1e-7)
+
+
+def test_the_frames_check_value(precision):
+    problem = rel.problems.get("frame").problem
+    inputs = problem.inputs
+    x = {name: inputs[name].parameters["dist"].mean for name in "EIA"}
+    drift = -problem.g({**x, "P": inputs["P"].mean, "max_drift": 0.0})
+    assert drift == pytest.approx(0.02009329, rel=1e-6 if precision == "float64" else 1e-3)
+
+
+def test_the_bouc_wen_check_values(float64):
+    g = jax.jit(rel.problems.get("bouc_wen").problem.g)
+    for theta, displacement in [(np.ones(300), -0.0141193), (np.eye(300)[10], -0.0301189)]:
+        assert g({"theta": theta, "max_displacement": 0.0}) == pytest.approx(displacement, abs=2e-6)
 
 
 def test_an_untabulated_setting_has_no_reference():

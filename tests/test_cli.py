@@ -37,9 +37,10 @@ def test_the_readme_run(capsys):
     assert f"{output['pf']:.3e}" in capsys.readouterr().out
 
 
-def test_methods_options_and_parameters(capsys):
+def test_methods_options_and_parameters(capsys, tmp_path):
     words = "run linear --set d=2 --set beta=2 --method monte-carlo --n-samples 1e4 --n-runs 5"
-    output = run_json(capsys, *words.split())
+    output = run_json(capsys, *words.split(), "--save", str(tmp_path / "result"))
+    assert rel.load(tmp_path / "result").pf == output["pf"]
     assert output["n_calls"] == 50_000
     assert output["pf"] == pytest.approx(tail(2), rel=4 / (50_000 * tail(2)) ** 0.5)
 
@@ -67,6 +68,7 @@ def test_a_result_that_is_not_ok_sets_the_exit_status(capsys):
         ("hat --p0 1.5", "p0 must be"),
         ("hat --target-cov 0.1", "--target-cov does not apply"),
         ("hat --set d=3", "no option 'd'"),
+        ("hat --save no/such/folder/result", "does not exist"),
         ("hat --seed -1", "--seed"),
     ],
 )

@@ -105,25 +105,32 @@ def test_resampling_millions_in_float32_skips_nobody():
 def test_chains_keep_the_conditional_distribution(propose):
     n_chains, rng = 20_000, np.random.default_rng(0)
     law = stats.truncnorm(2, np.inf)
-    starts = np.stack([law.rvs(n_chains, rng), rng.normal(size=n_chains)], 1).astype(np.float32)
+    points = np.stack([law.rvs(n_chains, rng), rng.normal(size=n_chains)], 1).astype(np.float32)
+    starts = moves.Points(points, -points[:, 0], points > 0)
+
+    def evaluate(points):
+        never = jnp.zeros(len(points), bool)
+        return moves.Evaluation(-points[:, 0], never, never, points > 0)
+
     population = moves.fill_by_chains(
-        moves.beginning_with(starts[:0], starts[:0, 0], jnp.zeros((5 * n_chains, 2))),
+        moves.beginning_with(moves.Points(*(x[:0] for x in starts)), jnp.zeros((5 * n_chains, 2))),
         STREAM,
-        lambda points: (-points[:, 0], jnp.zeros(len(points), bool)),
+        evaluate,
         propose,
         when=jnp.bool_(True),
         spread=jnp.float32(0.5),
         threshold=jnp.float32(-2),
-        starts=(starts, -starts[:, 0]),
+        starts=starts,
         first_row=0,
         n_steps=5,
         block_size=5000,
     )
     ends = np.asarray(population.points[-n_chains:])
-    assert np.mean(ends[:, 0] != starts[:, 0]) > 0.8
+    assert np.mean(ends[:, 0] != points[:, 0]) > 0.8
     assert stats.kstest(ends[:, 0], law.cdf).pvalue > 1e-3
     assert stats.kstest(ends[:, 1], "norm").pvalue > 1e-3
     assert np.array_equal(population.values, -population.points[:, 0])
+    assert np.array_equal(population.marks, population.points > 0)
 
 
 @given(st.floats(1e-6, 1), st.floats(0, 1), st.floats(0, 1))

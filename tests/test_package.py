@@ -10,7 +10,17 @@ import pytest
 import jaxrel as rel
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["checks", "inputs", "model", "results", "methods", "studies", "problems", "cli"]
+LAYERS = [
+    "checks",
+    "captured",
+    "inputs",
+    "model",
+    "results",
+    "methods",
+    "studies",
+    "problems",
+    "cli",
+]
 
 
 def imports_of(path):
@@ -44,7 +54,15 @@ def test_importing_changes_no_setting_and_starts_no_backend():
 
 
 @pytest.mark.parametrize(
-    "item", [rel.Problem, rel.monte_carlo, rel.subset_simulation, rel.replicate, rel.problems.get]
+    "item",
+    [
+        rel.Problem,
+        rel.BlackBox,
+        rel.monte_carlo,
+        rel.subset_simulation,
+        rel.replicate,
+        rel.problems.get,
+    ],
 )
 def test_docstring_examples(item):
     example = doctest.DocTestParser().get_doctest(item.__doc__, {}, item.__name__, None, None)

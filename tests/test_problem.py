@@ -10,7 +10,7 @@ import pytest
 
 import jaxrel as rel
 from helpers import KEY, U, compilations, tail, tail_problem
-from jaxrel.model.captured import Captured
+from jaxrel.captured import Captured
 
 THRESHOLD = 1.0
 

@@ -7,11 +7,12 @@ import pytest
 import jaxrel as rel
 from helpers import KEY, tail_problem
 from jaxrel.methods import driver
+from jaxrel.methods import progress as progress_bar
 
 
 @pytest.fixture
 def always_long(monkeypatch):
-    monkeypatch.setattr(driver, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress_bar, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(driver, "_SLICE_SECONDS", 0)
     driver._pace_of.cache_clear()
 

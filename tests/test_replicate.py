@@ -1,10 +1,12 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxrel as rel
 from helpers import KEY, assert_covers, compilations, many_runs, tail, tail_problem
 from jaxrel.results.pooled import pool
+from jaxrel.studies import lanes
 
 
 def test_the_pool_is_the_mean_with_the_error_of_the_scatter():
@@ -40,6 +42,26 @@ def test_a_second_study_does_not_recompile():
         many_runs(tail_problem(2), n_runs=2000)
     assert compiled == []
     assert abs(np.corrcoef(first.runs.pf, second.runs.pf)[0, 1]) < 4 / 2000**0.5
+
+
+@pytest.mark.parametrize(
+    ("g", "alone"),
+    [
+        (lambda u: 3 - u[0], False),
+        (lambda u: 3 - jnp.linalg.solve(jnp.diag(2 + u**2), u)[0], True),
+        (
+            lambda u: jax.pure_callback(
+                np.sum, jax.ShapeDtypeStruct((), u.dtype), u, vmap_method="sequential"
+            ),
+            True,
+        ),
+    ],
+    ids=["plain", "linear solve", "callback"],
+)
+def test_models_that_could_deadlock_in_parallel_get_one_lane(g, alone):
+    problem = rel.Problem(g, rel.Normal(0, 1, shape=2), correlation={(0, 1): 0.5})
+    program = jax.make_jaxpr(rel.subset_simulation)(KEY, problem)
+    assert lanes._must_run_alone(program.jaxpr) == alone
 
 
 def test_monte_carlo_runs_without_a_failure_count_as_zero():

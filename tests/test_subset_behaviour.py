@@ -239,7 +239,7 @@ def test_the_traced_loop_lowers_for_a_gpu_without_host_callbacks():
 
 def test_memory_is_under_three_numbers_an_input_and_sample():
     bound = rel.SubsetSampler(rel.problems.get("linear").problem, n_samples=1_000_000)
-    arguments = bound, KEY, jax.eval_shape(bound._blank), np.int32(0), np.int32(1)
+    arguments = bound, None, KEY, jax.eval_shape(bound._blank), np.int32(0), np.int32(1)
     memory = sampler._advance.lower(*arguments).compile().memory_analysis()
     assert memory.temp_size_in_bytes + memory.argument_size_in_bytes < 2 * 1e6 * 100 * 4
 

@@ -53,6 +53,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="NAME=VALUE",
         help="change a parameter of a built-in problem",
     )
+    run.add_argument("--save", metavar="PATH", help="store the result for rel.load")
     run.add_argument("--float64", action="store_true", help="compute in double precision")
     run.add_argument(
         "--progress",

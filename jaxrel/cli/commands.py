@@ -19,7 +19,7 @@ import jaxrel as rel
 from jaxrel import checks
 from jaxrel.cli.arguments import METHOD_OPTIONS, METHODS, build_parser, flag_of
 from jaxrel.cli.model_file import load_problem
-from jaxrel.problems.catalogue import BUILDERS
+from jaxrel.problems.catalogue import BUILDERS, outline
 
 _PACKAGE_FOLDER = Path(rel.__file__).parent
 
@@ -44,10 +44,17 @@ def _report(error: Exception, model_file: str | None) -> None:
     """A message for a bad argument; a traceback for what went wrong in the user's code."""
     frames = traceback.extract_tb(error.__traceback__)
     raised_by_us = Path(frames[-1].filename).is_relative_to(_PACKAGE_FOLDER)
-    if raised_by_us and isinstance(error, ValueError | TypeError | MemoryError):
+    if raised_by_us and isinstance(
+        error, ValueError | TypeError | MemoryError | OSError | ImportError
+    ):
         lines = [f.lineno for f in frames if model_file and Path(f.filename) == Path(model_file)]
         place = f"{model_file}, line {lines[-1]}: " if lines else ""
-        print(f"jaxrel: error: {place}{error}", file=sys.stderr)
+        print(
+            f"jaxrel: error: {place}{error}",
+            *getattr(error, "__notes__", []),
+            sep="\n",
+            file=sys.stderr,
+        )
     else:
         traceback.print_exception(error)
 
@@ -55,15 +62,16 @@ def _report(error: Exception, model_file: str | None) -> None:
 def _list(arguments: argparse.Namespace) -> int:
     entries: list[dict[str, Any]] = []
     for name, build in BUILDERS.items():
-        benchmark, parameters = build(), inspect.signature(build).parameters
+        dimension, reference_pf, source = outline(name)
+        parameters = inspect.signature(build).parameters
         entries.append(
             {
                 "name": name,
-                "dimension": benchmark.problem.dimension,
-                "reference_pf": benchmark.reference_pf,
+                "dimension": dimension,
+                "reference_pf": reference_pf,
                 "description": inspect.getdoc(build),
                 "parameters": {key: parameter.default for key, parameter in parameters.items()},
-                "source": benchmark.source,
+                "source": source,
             }
         )
     if arguments.json:
@@ -83,6 +91,8 @@ def _run(arguments: argparse.Namespace) -> int:
     for name in options.keys() - inspect.signature(method).parameters.keys():
         raise ValueError(f"{flag_of(name)} does not apply to --method {arguments.method}.")
     seed = checks.whole_number("--seed", arguments.seed, 0, 2**32 - 1)
+    if arguments.save is not None:
+        checks.writable_path("--save", arguments.save)
     if arguments.float64:
         jax.config.update("jax_enable_x64", True)
 
@@ -105,6 +115,8 @@ def _run(arguments: argparse.Namespace) -> int:
         print(str(result).partition("\n")[2])
         if reference_pf is not None:
             print(f"  {'reference pf':<14}{reference_pf:.3e}")
+    if arguments.save is not None:
+        result.save(arguments.save)
     return 0 if result.ok else 1
 
 
@@ -128,6 +140,7 @@ def _as_json(result: rel.Result) -> dict[str, Any]:
         "interval": [finite(end) for end in result.interval(0.95)],
         "n_calls": int(result.n_calls),
         "n_nan": int(result.n_nan),
+        "component_shares": {name: finite(x) for name, x in result.component_shares.items()},
         "ok": bool(result.ok),
         "status": status.name,
         "message": status.message,

@@ -15,9 +15,11 @@ def load_problem(path: Path) -> Problem:
     """Run the file as a module, and return its `problem`, or else its only `Problem`."""
     if not path.is_file():
         raise ValueError(f"there is no file {path}.")
-    module = types.ModuleType(_MODULE_NAME)
+    # Under its own name, worker processes can import the file to find its functions.
+    name = _MODULE_NAME if path.stem in sys.modules else path.stem
+    module = types.ModuleType(name)
     module.__file__ = str(path)
-    sys.modules[_MODULE_NAME] = module
+    sys.modules[name] = module
     sys.path.insert(0, str(path.resolve().parent))  # As `python model.py` would.
     exec(compile(_read_source(path), str(path), "exec"), vars(module))
 

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -12,51 +12,66 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.checks import is_traced
+from jaxrel.checks import in_trace, is_traced
+from jaxrel.inputs.copulas import Coupling
+from jaxrel.inputs.dependence import Dependence, Scalar
 from jaxrel.inputs.distribution import Distribution, as_float
+from jaxrel.inputs.from_scipy import from_scipy, is_scipy
+from jaxrel.inputs.vectors import RandomVector, Rosenblatt
 
-InputSpec = Mapping[str, Any] | Sequence[Any] | Distribution
+InputSpec = Mapping[str, Any] | Sequence[Any] | Distribution | RandomVector
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Inputs:
-    """Distributions and constants, in the order written."""
+    """Random inputs and constants, in the order written, and the dependence between them."""
 
     entries: tuple[Any, ...]
     # Names are static and apart from the entries, because JAX sorts the keys of a dict.
     names: tuple[str, ...] | None = dataclasses.field(metadata={"static": True})
     listed: bool = dataclasses.field(metadata={"static": True})
+    dependence: Dependence | Coupling | None = None
 
     @classmethod
-    def parse(cls, spec: InputSpec) -> Self:
+    def parse(cls, spec: InputSpec, correlation: Any = None, copula: Any = None) -> Self:
         """Check what the user wrote."""
-        if isinstance(spec, Distribution):
-            inputs = cls((spec,), names=None, listed=False)
-        elif isinstance(spec, Mapping):
+        inputs = cls._parse_entries(spec)
+        if inputs.dimension == 0:
+            raise ValueError("inputs must include a distribution, such as rel.Normal(0.0, 1.0).")
+        if correlation is None and copula is None:
+            return inputs
+        scalars = list(inputs._scalars())
+        if dependence := Dependence.parse(correlation, copula, scalars):
+            if not in_trace((dependence, inputs)):
+                dependence.require_attainable(inputs._marginals(), scalars)
+            return dataclasses.replace(inputs, dependence=dependence)
+        return inputs
+
+    @classmethod
+    def _parse_entries(cls, spec: InputSpec) -> Self:
+        if _is_random(spec) or is_scipy(spec):
+            return cls((_as_entry("", spec),), names=None, listed=False)
+        if isinstance(spec, Mapping):
             if not all(isinstance(name, str) for name in spec):
                 raise TypeError(f"inputs: names must be strings; got {list(spec)}.")
             entries = tuple(_as_entry(repr(name), entry) for name, entry in spec.items())
-            inputs = cls(entries, names=tuple(spec), listed=False)
-        elif isinstance(spec, list | tuple):
-            entries = tuple(_as_entry(str(index), entry) for index, entry in enumerate(spec))
-            for index, entry in enumerate(entries):
-                if entry.shape:
-                    raise ValueError(
-                        f"inputs[{index}] has shape {entry.shape}, but a list holds scalars only. "
-                        "Use a dict of named inputs."
-                    )
-            inputs = cls(entries, names=None, listed=True)
-        else:
+            return cls(entries, names=tuple(spec), listed=False)
+        if not isinstance(spec, list | tuple):
             raise TypeError(f"inputs must be a dict, a list or one distribution; got {spec!r}.")
-        if inputs.dimension == 0:
-            raise ValueError("inputs must include a distribution, such as rel.Normal(0.0, 1.0).")
-        return inputs
+        entries = tuple(_as_entry(str(index), entry) for index, entry in enumerate(spec))
+        for index, entry in enumerate(entries):
+            if isinstance(entry, RandomVector) or entry.shape:
+                raise ValueError(
+                    f"inputs[{index}] is an array, but a list holds scalars only. "
+                    "Use a dict of named inputs."
+                )
+        return cls(entries, names=None, listed=True)
 
     @property
     def dimension(self) -> int:
-        """The number of random scalars."""
-        return sum(math.prod(entry.shape) for entry in self._random())
+        """The number of standard normals."""
+        return sum(map(_size, self.entries))
 
     def as_written(self) -> InputSpec:
         """The dict, list or distribution that this was parsed from."""
@@ -64,56 +79,104 @@ class Inputs:
             return dict(zip(self.names, self.entries, strict=True))
         return list(self.entries) if self.listed else self.entries[0]
 
+    def constants(self) -> dict[str, Any]:
+        """The named constants."""
+        named = zip(self.names or (), self.entries, strict=False)
+        return {name: entry for name, entry in named if not _is_random(entry)}
+
+    def as_it_stands(self) -> Self:
+        """With note taken of changes to what the user's own maps read."""
+        entries = [e._as_it_stands() if isinstance(e, Rosenblatt) else e for e in self.entries]
+        return dataclasses.replace(self, entries=tuple(entries))
+
     def prepared(self) -> Self:
         """The same map, with the work that no point affects done once, ahead of any loop."""
-        entries = _merge_neighbours(self.entries) if self.listed else self.entries
-        native = [entry._native() if _is_random(entry) else entry for entry in entries]
-        return dataclasses.replace(self, entries=tuple(native))
+        native = [entry._native() if _is_random(entry) else entry for entry in self._merged()]
+        return dataclasses.replace(self, entries=tuple(native), dependence=self._coupling())
 
     def is_valid(self) -> Array:
         """Whether the parameters are legal; traced ones could not be checked when built."""
-        entries = _merge_neighbours(self.entries) if self.listed else self.entries
-        checks = [e._is_valid() if _is_random(e) else ~jnp.isnan(e).any() for e in entries]
+        checks = [e._is_valid() if _is_random(e) else ~jnp.isnan(e).any() for e in self._merged()]
+        if coupling := self._coupling():
+            checks.append(jnp.isfinite(coupling.factor).all())
+            checks.append(jnp.asarray(coupling.freedom is None or coupling.freedom >= 1))
         return jnp.all(jnp.stack(checks))
 
     def from_normal(self, u: Array, *, constants: bool = True) -> Any:
         """g's argument at one point u (dimension,). A dict may leave out its constants."""
-        values, start = [], 0
-        for entry in self.entries:
-            if _is_random(entry):
-                stop = start + math.prod(entry.shape)
-                values.append(entry.from_normal(u[start:stop].reshape(entry.shape)))
-                start = stop
-            else:
-                values.append(jnp.asarray(entry))
+        if coupling := self._coupling():
+            u = coupling.couple(u)
+        values = []
+        for start, entry in self._with_starts(self.entries):
+            scores = u[start : start + _size(entry)]
+            if isinstance(entry, Distribution):
+                scores = scores.reshape(entry.shape)
+            values.append(entry.from_normal(scores) if _is_random(entry) else jnp.asarray(entry))
         if self.names is None:
             return jnp.concatenate([x.ravel() for x in values]) if self.listed else values[0]
+        if any(isinstance(x, Mapping) for x in values):
+            raise TypeError("A named Rosenblatt input must return an array, not a dict.")
         named = zip(self.names, self.entries, values, strict=True)
         return OrderedDict((name, x) for name, entry, x in named if constants or _is_random(entry))
 
     def to_normal(self, x: Any) -> Array:
         """The point (dimension,) at which g receives `x`. Constants in `x` are ignored."""
         if self.names is None and not self.listed:
-            return self.entries[0].to_normal(x).ravel()
-        labels = self.names or range(len(self.entries))
-        pairs = zip(labels, self.entries, strict=True)
-        return jnp.concatenate([e.to_normal(x[at]).ravel() for at, e in pairs if _is_random(e)])
+            u = self.entries[0].to_normal(x).ravel()
+        else:
+            pairs = zip(self.names or range(len(self.entries)), self.entries, strict=True)
+            u = jnp.concatenate([e.to_normal(x[at]).ravel() for at, e in pairs if _is_random(e)])
+        return coupling.decouple(u) if (coupling := self._coupling()) else u
 
-    def _random(self) -> list[Distribution]:
-        return [entry for entry in self.entries if _is_random(entry)]
+    def _coupling(self) -> Coupling | None:
+        if isinstance(self.dependence, Dependence):
+            return _coupling_of(self.dependence, self._marginals())
+        return self.dependence
+
+    def _merged(self) -> tuple[Any, ...]:
+        return _merge_neighbours(self.entries) if self.listed else self.entries
+
+    def _marginals(self) -> dict[int, Distribution]:
+        starts = self._with_starts(self.entries)
+        return {start: entry for start, entry in starts if isinstance(entry, Distribution)}
+
+    def _scalars(self) -> Iterator[Scalar]:
+        labels = self.names or range(len(self.entries))
+        for label, (start, entry) in zip(labels, self._with_starts(self.entries), strict=True):
+            if not isinstance(entry, Distribution):
+                continue
+            for offset in range(_size(entry)):
+                element = offset if self.names is None else (label, offset)
+                yield Scalar(element if entry.shape else label, start + offset)
+
+    @staticmethod
+    def _with_starts(entries: tuple[Any, ...]) -> Iterator[tuple[int, Any]]:
+        return zip(itertools.accumulate(map(_size, entries), initial=0), entries, strict=False)
+
+
+_coupling_of = jax.jit(Dependence.coupling)
 
 
 def _is_random(entry: Any) -> bool:
-    return isinstance(entry, Distribution)
+    return isinstance(entry, Distribution | RandomVector)
+
+
+def _size(entry: Any) -> int:
+    if isinstance(entry, Distribution):
+        return math.prod(entry.shape)
+    return entry.dimension if isinstance(entry, RandomVector) else 0
 
 
 def _as_entry(label: str, entry: Any) -> Any:
     if _is_random(entry):
         return entry
+    if is_scipy(entry):
+        return from_scipy(entry)
     value = jnp.asarray(entry) if is_traced(entry) else np.array(entry)
     if value.dtype.kind not in "biuf":
         raise TypeError(
-            f"inputs[{label}] must be a jaxrel distribution, a number or an array; got {entry!r}."
+            f"inputs[{label}] must be a jaxrel or frozen scipy.stats distribution, a number or an "
+            f"array; got {entry!r}."
         )
     if value.dtype.kind == "b" or (value.ndim > 0 and value.dtype.kind != "f"):
         return value  # Masks and index arrays keep their type.
@@ -129,7 +192,7 @@ def _merge_neighbours(entries: tuple[Any, ...]) -> tuple[Any, ...]:
     merged = []
     for _, group in itertools.groupby(entries, key=jax.tree.structure):
         run = list(group)
-        if len(run) == 1 or run[0].shape:
+        if len(run) == 1 or any(np.ndim(leaf) for leaf in jax.tree.leaves(run[0])):
             merged += run
             continue
         joined = jax.tree.map(lambda *leaves: jnp.stack([as_float(x) for x in leaves]), *run)

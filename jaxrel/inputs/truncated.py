@@ -1,7 +1,7 @@
 """Any distribution, conditioned on an interval."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrel.checks import is_traced
 from jaxrel.inputs.distribution import Distribution, Parameter, Shape, log_of_positive
+from jaxrel.inputs.from_scipy import Discrete, as_distribution
 from jaxrel_kernels import tails
 
 # Stands for an infinite normal score: no mass lies beyond it, and gradients stay finite.
@@ -26,14 +27,17 @@ class Truncated(Distribution):
 
     def __init__(
         self,
-        dist: Distribution,
+        dist: Any,
         low: Parameter | None = None,
         high: Parameter | None = None,
         *,
         shape: Shape = None,
     ) -> None:
-        if not isinstance(dist, Distribution):
-            raise TypeError(f"Truncated: dist must be a jaxrel distribution; got {dist!r}.")
+        dist = as_distribution("Truncated: dist", dist)
+        if isinstance(dist, Discrete):
+            raise TypeError(
+                "Truncated: dist must be continuous. Use scipy.stats.rv_discrete(values=)."
+            )
         if low is None and high is None:
             raise TypeError("Truncated needs low=, high= or both.")
         low = self._as_parameter("low", -np.inf if low is None else low)

@@ -1,7 +1,6 @@
 """Running a compiled loop so that it shows progress and answers to Ctrl-C."""
 
 import functools
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -11,17 +10,12 @@ import jax
 import numpy as np
 
 from jaxrel import checks
+from jaxrel.methods.progress import ProgressBar
 
 State = TypeVar("State")
 
 _SLICE_SECONDS = 0.25
-_QUIET_SECONDS = 2.0
 _NO_LIMIT = 2**31 - 1
-
-
-def checked_progress(progress: Any) -> bool | None:
-    """The `progress` option: True, False, or None for a bar on long interactive runs."""
-    return None if progress is None else checks.flag("progress", progress)
 
 
 def drive(
@@ -31,8 +25,7 @@ def drive(
     *,
     position: Callable[[State], tuple[Any, Any]],
     describe: Callable[[State], tuple[int, int | None, str]],
-    unit: str,
-    progress: bool | None,
+    bar: ProgressBar,
 ) -> State:
     """Call the compiled `advance(*fixed, state, start, stop)` until the loop inside it is done.
 
@@ -50,33 +43,21 @@ def drive(
             warnings.filterwarnings("ignore", message="Some donated buffers were not usable")
             return advance(*fixed, state, np.int32(start), np.int32(stop))
 
-    bar, began, n_steps = None, time.monotonic(), 0
-    pace = _pace_of(jax.tree.structure(fixed))
-    try:
-        while not checks.is_traced((fixed, state)):
-            slice_began, stop = time.monotonic(), min(n_steps + pace.stride, _NO_LIMIT)
-            state = run_slice(state, n_steps, stop)
-            if checks.is_traced(state):  # g closes over a tracer.
-                n_steps = stop
-                break
-            start, (n_steps, done) = n_steps, map(int, position(jax.block_until_ready(state)))
-            now = time.monotonic()
-            seconds_a_step = max(now - slice_began, 1e-6) / (n_steps - start)
-            pace.stride = max(int(_SLICE_SECONDS / seconds_a_step), 1)
-            if bar is None and _wants_bar(progress, now - began, done):
-                bar = _open_bar(unit, *describe(state)[:2])
-            if bar is not None:
-                finished, bar.total, remark = describe(state)
-                bar.set_postfix_str(remark, refresh=False)
-                bar.update(finished - bar.n)
-            if done:
-                return state
-            if start == 0:  # The first call may have compiled, which is no sign of a long run.
-                began = now
-        return run_slice(state, n_steps, _NO_LIMIT)
-    finally:
-        if bar is not None:
-            bar.close()
+    n_steps, pace = 0, _pace_of(jax.tree.structure(fixed))
+    while not checks.is_traced((fixed, state)):
+        began, stop = time.monotonic(), min(n_steps + pace.stride, _NO_LIMIT)
+        state = run_slice(state, n_steps, stop)
+        if checks.is_traced(state):  # g closes over a tracer.
+            n_steps = stop
+            break
+        start, (n_steps, done) = n_steps, map(int, position(jax.block_until_ready(state)))
+        seconds_a_step = max(time.monotonic() - began, 1e-6) / (n_steps - start)
+        pace.stride = max(int(_SLICE_SECONDS / seconds_a_step), 1)
+        if bar.is_due(ending=bool(done)):
+            bar.show(*describe(state))
+        if done:
+            return state
+    return run_slice(state, n_steps, _NO_LIMIT)
 
 
 class _Pace:
@@ -87,19 +68,3 @@ class _Pace:
 def _pace_of(program: Any) -> _Pace:
     """Remembered, so that a program known to be quick runs in a single slice."""
     return _Pace()
-
-
-def _wants_bar(progress: bool | None, seconds: float, done: int) -> bool:
-    if progress is not None:
-        return progress
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return watched and seconds > _QUIET_SECONDS and not done
-
-
-def _open_bar(unit: str, finished: int, total: int | None) -> Any:
-    with warnings.catch_warnings():
-        # Without ipywidgets tqdm complains, and then draws a text bar, which is fine.
-        warnings.filterwarnings("ignore", message="IProgress not found")
-        from tqdm.auto import tqdm
-
-    return tqdm(unit=unit, initial=finished, total=total, unit_scale=unit == "sample")

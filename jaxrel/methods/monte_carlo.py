@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from jaxrel import checks
 from jaxrel.methods.sampler import Sampler, Samples
-from jaxrel.model.problem import Model, Problem, as_it_stands
+from jaxrel.model.batched import Model
+from jaxrel.model.problem import Problem, as_it_stands, has_black_box
 from jaxrel.results.monte_carlo import MonteCarloResult
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel_kernels.batching import part_size, points_at_once
@@ -18,6 +19,8 @@ from jaxrel_kernels.noise import standard_normal
 
 _DEFAULT_SAMPLES = 1_000_000
 _DEFAULT_SAMPLES_FOR_TARGET = 1_000_000_000
+# Enough to keep a cluster busy, and few enough not to overshoot `target_cov` by much.
+_BLACK_BOX_BATCH = 1000
 
 
 def monte_carlo(
@@ -75,9 +78,11 @@ class MonteCarloState(NamedTuple):
 
     n_steps: Array
     done: Array
+    samples: Count
     calls: Count
     failures: Count
     nans: Count
+    component_failures: Count
 
 
 class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
@@ -104,7 +109,9 @@ class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
         if max_calls is not None:
             n_samples = min(n_samples, checks.whole_number("max_calls", max_calls, 1))
         if batch_size is None:
-            batch_size = points_at_once(problem.dimension)
+            batch_size = (
+                _BLACK_BOX_BATCH if has_black_box(problem) else points_at_once(problem.dimension)
+            )
         batch_size = checks.whole_number(
             "batch_size", batch_size, 1, 2**31 // problem.dimension - 1
         )
@@ -114,7 +121,8 @@ class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
 
     def _blank(self) -> tuple[MonteCarloState, None]:
         zero = Count.zero()
-        return MonteCarloState(jnp.int32(0), jnp.bool_(False), zero, zero, zero), None
+        each = Count(*jnp.zeros((2, self._n_components), jnp.int32))
+        return MonteCarloState(jnp.int32(0), jnp.bool_(False), zero, zero, zero, zero, each), None
 
     def _sample_counts(self) -> tuple[int, int]:
         # The odd-sized batch goes first, so that g is never called on padding.
@@ -138,11 +146,14 @@ class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
     ) -> tuple[MonteCarloState, Samples]:
         shape, dtype = (size, model.dimension), jnp.result_type(float)
         points = standard_normal(stream, shape, dtype)
-        values, is_nan = model.evaluate(points)
-        n_failures, n_nan = sums(values <= 0, is_nan)
+        values, is_nan, was_free, failed = model.evaluate(points)
+        n_failures, n_nan, n_free = sums(values <= 0, is_nan, was_free)
+        with_system = jnp.sum(failed & (values <= 0)[:, None], axis=0, dtype=jnp.int32)
         state = state._replace(
             n_steps=state.n_steps + 1,
-            calls=state.calls.plus(size),
+            samples=state.samples.plus(size),
+            calls=state.calls.plus(size - n_free),
+            component_failures=state.component_failures.plus(with_system),
             failures=state.failures.plus(n_failures),
             nans=state.nans.plus(n_nan),
         )
@@ -156,7 +167,7 @@ class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
         if target is None:
             return jnp.bool_(False)
         # A few samples that all fail have a cov of 0, and prove nothing.
-        return (_cov(state) <= target) & (state.calls.as_float() * target >= 1)
+        return (_cov(state) <= target) & (state.samples.as_float() * target >= 1)
 
     def _result(self, model: Model, state: MonteCarloState) -> MonteCarloResult:
         failures, valid = state.failures.as_float(), model.has_valid_parameters()
@@ -168,19 +179,21 @@ class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
             ((self._plan.target_cov is not None) & ~self._meets_target(state), Status.MAX_CALLS),
         )
         return MonteCarloResult(
-            log_pf=jnp.where(estimated, jnp.log(failures / state.calls.as_float()), jnp.nan),
+            log_pf=jnp.where(estimated, jnp.log(failures / state.samples.as_float()), jnp.nan),
             cov=jnp.where(estimated, _cov(state), jnp.inf),
             status=status,
+            component_shares=model.by_component(state.component_failures.as_float() / failures),
+            _samples=state.samples,
             _calls=state.calls,
             _nans=state.nans,
             _failures=state.failures,
         )
 
     def _describe(self, state: MonteCarloState) -> tuple[int, int | None, str]:
-        calls, failures = int(state.calls.as_integer()), int(state.failures.as_integer())
+        calls, failures = int(state.samples.as_integer()), int(state.failures.as_integer())
         total = calls if state.done else self._plan.n_samples
         return calls, total, f"{failures:,} failures"
 
 
 def _cov(state: MonteCarloState) -> Array:
-    return jnp.sqrt(jnp.maximum(1 / state.failures.as_float() - 1 / state.calls.as_float(), 0))
+    return jnp.sqrt(jnp.maximum(1 / state.failures.as_float() - 1 / state.samples.as_float(), 0))

@@ -1,7 +1,7 @@
 """The functional core that sampling methods share: `init`, `step` and `result`."""
 
 import abc
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -9,9 +9,12 @@ import jax
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.methods.driver import checked_progress, drive
-from jaxrel.model.problem import Model, Problem, as_it_stands
-from jaxrel.results.result import Result, warn_unless_ok
+from jaxrel.methods.driver import drive
+from jaxrel.methods.progress import ProgressBar
+from jaxrel.model.batched import Model
+from jaxrel.model.bridge import Bridge
+from jaxrel.model.problem import Problem, as_it_stands, has_black_box
+from jaxrel.results.result import Result, warn_unless_ok, with_precision_kept
 from jaxrel_kernels.loops import loop_until_done
 from jaxrel_kernels.noise import stream_of, substream
 
@@ -38,6 +41,7 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
     """
 
     _UNIT: ClassVar[str]
+    _bridge: Bridge | None = None  # Remembers a black box's points from one `step` to the next.
 
     def __init__(self, problem: Problem, plan: Any) -> None:
         self._problem, self._plan = problem, plan
@@ -47,15 +51,20 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
 
     def init(self, key: Array) -> tuple[StateT, Samples]:
         """Draw the first, independent, samples."""
-        return _step(self._as_it_stands(), checks.random_key(key), None)
+        self._bridge = None
+        return self._take_step(key, None)
 
     def step(self, key: Array, state: StateT) -> tuple[StateT, Samples]:
         """Take the next step from a state that is not done. Give each step a new key."""
-        return _step(self._as_it_stands(), checks.random_key(key), state)
+        return self._take_step(key, state)
 
     def result(self, state: StateT) -> ResultT:
         """The estimate that `state` amounts to."""
-        return _result(self, state)
+        if not has_black_box(self._problem):
+            return _result(self, state)
+        with jax.enable_x64(True):
+            result = _result(self, state)
+        return with_precision_kept(result)
 
     @abc.abstractmethod
     def _blank(self) -> tuple[StateT, Any]:
@@ -81,20 +90,44 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
     def _describe(self, state: StateT) -> tuple[int, int | None, str]:
         """For the progress bar: units finished, units in all if known, and a remark."""
 
+    @property
+    def _n_components(self) -> int:
+        return len(self._problem._limit_state.component_names)
+
+    def _take_step(self, key: Array, state: StateT | None) -> tuple[StateT, Samples]:
+        key, sampler = checks.random_key(key), self._as_it_stands()
+        if not has_black_box(self._problem):
+            return _step(sampler, None, key, state)
+        bridge = self._bridge = self._bridge or Bridge(sampler._problem, key)
+        with bridge.opened():
+            output = bridge.call(_step, sampler, bridge.channel, key, state)
+        return with_precision_kept(output)
+
     def _run(self, key: Array, progress: bool | None) -> ResultT:
-        key, progress = checks.random_key(key), checked_progress(progress)
-        state, _ = drive(
-            _advance,
-            (self, key),
-            _blank(self),
-            position=lambda carry: (carry[0].n_steps, carry[0].done),
-            describe=lambda carry: self._describe(carry[0]),
-            unit=self._UNIT,
-            progress=progress,
-        )
+        key = checks.random_key(key)
+        if has_black_box(self._problem):
+            bridge = Bridge(self._problem, key)
+            with ProgressBar("call", progress) as bar, bridge.opened(bar.add):
+                advance, silent = partial(bridge.call, _advance), ProgressBar(self._UNIT, False)
+                state = self._drive(advance, bridge.channel, key, silent)
+        else:
+            with ProgressBar(self._UNIT, progress) as bar:
+                state = self._drive(_advance, None, key, bar)
         result = self.result(state)
         warn_unless_ok(result, stacklevel=3)
         return result
+
+    def _drive(
+        self, advance: Callable[..., Any], channel: Any, key: Array, bar: ProgressBar
+    ) -> StateT:
+        return drive(
+            advance,
+            (self, channel, key),
+            _blank(self),
+            position=lambda carry: (carry[0].n_steps, carry[0].done),
+            describe=lambda carry: self._describe(carry[0]),
+            bar=bar,
+        )[0]
 
     def _as_it_stands(self) -> Self:
         return self._unflatten(self._plan, [as_it_stands(self._problem)])
@@ -115,17 +148,19 @@ def _blank(sampler: Sampler) -> Any:
 
 
 @jax.jit
-def _step(sampler: Sampler, key: Array, state: Any) -> tuple[Any, Samples]:
+def _step(sampler: Sampler, channel: Any, key: Array, state: Any) -> tuple[Any, Samples]:
     (blank, storage), (n_first, n_later) = sampler._blank(), sampler._sample_counts()
     state, count = (blank, n_first) if state is None else (state, n_later)
-    model, stream = Model(sampler._problem), stream_of(key)
+    model, stream = Model(sampler._problem, channel), stream_of(key)
     state, samples = sampler._step(model, stream, state.n_steps, state, storage)
     return state, Samples(samples.points[:count], samples.values[:count])
 
 
 @partial(jax.jit, donate_argnames="carry")
-def _advance(sampler: Sampler, key: Array, carry: Any, start: Array, stop: Array) -> Any:
-    model, stream = Model(sampler._problem), stream_of(key)
+def _advance(
+    sampler: Sampler, channel: Any, key: Array, carry: Any, start: Array, stop: Array
+) -> Any:
+    model, stream = Model(sampler._problem, channel), stream_of(key)
 
     def step(index: Array, state: Any, storage: Any) -> tuple[Any, Any]:
         state, samples = sampler._step(model, substream(stream, index, 0), index, state, storage)

@@ -4,17 +4,19 @@ import inspect
 from collections.abc import Callable
 
 from jaxrel import checks
-from jaxrel.problems import analytic, engineering, structures
+from jaxrel.problems import analytic, bouc_wen, engineering, frame, plate, structures
 from jaxrel.problems.benchmark import Benchmark
 
 _ENTRIES: tuple[Callable[..., Benchmark], ...] = (
     engineering.borehole,
+    bouc_wen.bouc_wen,
     structures.cantilever,
     analytic.exponential_concave,
     analytic.exponential_convex,
     analytic.four_branch,
     analytic.four_branch_rare,
     analytic.four_branch_uniform,
+    frame.frame,
     analytic.gaussian_mixture,
     analytic.hat,
     analytic.hidden_branch,
@@ -22,6 +24,7 @@ _ENTRIES: tuple[Callable[..., Benchmark], ...] = (
     analytic.linear,
     structures.oscillator,
     analytic.piecewise_linear,
+    plate.plate,
     analytic.quadratic,
     analytic.quadratic_concave,
     structures.slab,
@@ -36,6 +39,14 @@ BUILDERS = {entry.__name__: entry for entry in _ENTRIES}
 def names() -> list[str]:
     """The names that `get` accepts."""
     return list(BUILDERS)
+
+
+def outline(name: str) -> tuple[int, float | None, str]:
+    """An entry's dimension, reference and source."""
+    if name == "plate":  # Building it takes seconds and scikit-fem.
+        return plate.N_TERMS + 1, plate.REFERENCE_PF, plate.SOURCE
+    benchmark = get(name)
+    return benchmark.problem.dimension, benchmark.reference_pf, benchmark.source
 
 
 def get(name: str, **parameters: float) -> Benchmark:

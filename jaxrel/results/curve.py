@@ -32,7 +32,7 @@ def log_curve(
     seed_values: Array,
 ) -> Array:
     """log P(g ≤ bounds) for one run. Per-level arrays are padded with NaN."""
-    at, counts = knots[:, :_N_KNOTS], knots[:, _N_KNOTS:]
+    at, counts = jnp.split(knots, [knots.shape[1] // 3], axis=1)
     at = jnp.concatenate([jnp.nextafter(at, -jnp.inf), at], axis=1)
     last = jnp.sum(~jnp.isnan(thresholds)) - 1
     upper_thresholds = jnp.concatenate([jnp.full_like(thresholds[:1], jnp.inf), thresholds[:-1]])
@@ -48,7 +48,7 @@ def log_curve(
 
     # In normal scores the curve is straight for a Gaussian g, and nearly so for most others.
     scores = from_log_cdf(jnp.minimum(logs, -1e-6))
-    top = jnp.sum(jnp.isfinite(values)) - 1
+    top = jnp.sum(jnp.isfinite(values), dtype=jnp.int32) - 1
     left = jnp.maximum(jnp.searchsorted(values, bounds, side="right") - 1, 0)
     # Above the highest knot, it goes on with the first level's mean slope.
     inner = left < top

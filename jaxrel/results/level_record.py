@@ -1,6 +1,6 @@
 """What is remembered of each level of a subset simulation."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -33,5 +33,5 @@ class LevelRecord(NamedTuple):
         n_scalars = len(cls._fields) - 1
         return cls._make([*(rows[..., i] for i in range(n_scalars)), rows[..., n_scalars:]])
 
-    def packed(self) -> Array:
-        return jnp.concatenate([*(scalar[None] for scalar in self[:-1]), self.knots])
+    def packed(self, xp: Any = jnp) -> Array:
+        return xp.concatenate([*(scalar[..., None] for scalar in self[:-1]), self.knots], axis=-1)

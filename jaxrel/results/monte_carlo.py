@@ -12,6 +12,7 @@ from jaxrel_kernels.counting import Count
 class MonteCarloResult(Result):
     """A `Result` with the exact binomial (Clopper–Pearson) interval."""
 
+    _samples: Count
     _failures: Count
 
     @property
@@ -26,7 +27,7 @@ class MonteCarloResult(Result):
             return np.where(invalid, 0, low), np.where(invalid, 1, high)
 
         return intervals.on_host(
-            bounds, self._failures.as_float(), self._calls.as_float(), self.status
+            bounds, self._failures.as_float(), self._samples.as_float(), self.status
         )
 
     def _details(self) -> list[tuple[str, str]]:

@@ -34,9 +34,10 @@ class PooledResult(Result):
         runs = self.runs
         if isinstance(runs, MonteCarloResult):
             # Counts pool exactly, which matters when few runs see a failure.
-            failures = jax.tree.map(lambda word: jnp.moveaxis(word, -1, 0), runs._failures).total()
+            by_run = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (runs._samples, runs._failures))
+            samples, failures = (count.total() for count in by_run)
             shared = {name: getattr(self, name) for name in Result.__annotations__}
-            return MonteCarloResult(**shared, _failures=failures).interval(level)
+            return MonteCarloResult(**shared, _samples=samples, _failures=failures).interval(level)
 
         def bounds(log_pf: np.ndarray, cov: np.ndarray) -> intervals.Bounds:
             freedom = np.array(self.n_runs - 1)
@@ -88,6 +89,10 @@ def pool(runs: Result) -> PooledResult:
         log_pf=log_pf,
         cov=jnp.where(jnp.isnan(log_pf), jnp.inf, cov),
         status=status,
+        component_shares=jax.tree.map(
+            lambda shares: jnp.sum(ratios * jnp.where(empty, 0, shares)) / ratios.sum(),
+            runs.component_shares,
+        ),
         _calls=runs._calls.total(),
         _nans=runs._nans.total(),
         runs=runs,

@@ -3,8 +3,10 @@
 import abc
 import dataclasses
 import html
+import os
 import warnings
-from typing import Any, dataclass_transform
+from collections import OrderedDict
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -33,18 +35,20 @@ class Result(Record, abc.ABC):
         log_pf: the natural logarithm of `pf`.
         cov: the estimate's coefficient of variation; infinite where there is no estimate.
         status: how the run ended, as the number of a `Status`.
+        component_shares: for a system, P(component fails | system fails) by name; else empty.
     """
 
     log_pf: Array
     cov: Array
     status: Array
+    component_shares: OrderedDict[str, Array]
     _calls: Count
     _nans: Count
 
     @property
-    def pf(self) -> Array:
+    def pf(self) -> Array | np.ndarray:
         """The failure probability; NaN where there is no estimate."""
-        return jnp.exp(self.log_pf)
+        return np.exp(self.log_pf) if isinstance(self.log_pf, np.ndarray) else jnp.exp(self.log_pf)
 
     @property
     def beta(self) -> Array:
@@ -70,6 +74,12 @@ class Result(Record, abc.ABC):
         """A confidence interval (low, high) for pf. It bounds pf even where `pf` is NaN."""
         return self._interval(checks.fraction("level", level))
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result for `rel.load`. An old file is replaced whole or not at all."""
+        from jaxrel.results import storage  # It imports every kind of result.
+
+        storage.save(self, path)
+
     @abc.abstractmethod
     def _interval(self, level: float) -> tuple[Array, Array]: ...
 
@@ -88,6 +98,7 @@ class Result(Record, abc.ABC):
                 ("ok", f"{np.sum(self.ok)} of {self.log_pf.size}"),
             ]
         status = Status(int(self.status))
+        shares = ", ".join(f"{name} {share:.1%}" for name, share in self.component_shares.items())
         return [
             ("pf", f"{self.pf:.3e}"),
             ("95% interval", "{:.3e} to {:.3e}".format(*self.interval())),
@@ -96,6 +107,7 @@ class Result(Record, abc.ABC):
             ("calls", f"{self.n_calls:,}"),
             *([("NaN from g", f"{self.n_nan:,}")] if self.n_nan else []),
             *self._details(),
+            *([("failures with", shares)] if self.component_shares else []),
             ("status", status.name + (f": {status.message}" if status else "")),
         ]
 
@@ -109,6 +121,19 @@ class Result(Record, abc.ABC):
             for name, text in self._summary()
         )
         return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
+
+
+Tree = TypeVar("Tree")
+
+
+def with_precision_kept(tree: Tree) -> Tree:
+    """JAX arrays throughout, except NumPy ones for float64 values while JAX is in float32."""
+
+    def convert(leaf: Any) -> Any:
+        fits = jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
+        return jax.device_put(leaf) if fits else np.asarray(leaf)
+
+    return jax.tree.map(convert, tree)
 
 
 def warn_unless_ok(result: Any, stacklevel: int) -> None:

@@ -57,8 +57,9 @@ _MESSAGES = {
         "Raise n_samples."
     ),
     Status.INVALID_PARAMETER: (
-        "A constant is NaN or a distribution has an illegal parameter, so there is no estimate. "
-        "Build the problem outside jit and vmap to see which."
+        "A constant is NaN, a parameter is illegal or a correlation is unattainable, so there is "
+        "no estimate. Build the problem outside jit and vmap to see which. A nearly singular "
+        "correlation matrix needs float64."
     ),
     Status.RUNS_FAILED: (
         "Some runs ended without an estimate or with a fault; runs.status says how each ended."

@@ -21,6 +21,12 @@ class Count(NamedTuple):
     def zero(cls) -> Self:
         return cls(jnp.int32(0), jnp.int32(0))
 
+    @classmethod
+    def of(cls, numbers: np.ndarray) -> Self:
+        """From NumPy's 64-bit integers."""
+        high, low = divmod(numbers, 2**_LOW_BITS)
+        return cls(jnp.asarray(high, jnp.int32), jnp.asarray(low, jnp.int32))
+
     def plus(self, amount: Array | int) -> "Count":
         """Add an int32."""
         low = self.low + (amount & _LOW_MASK)

@@ -12,16 +12,33 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel_kernels.noise import standard_normal, substream, uniform
+from jaxrel_kernels.selection import take
 
 Proposal = Callable[[Array, Array, Array], Array]
 """(stream, points (chains, d), spread ()) -> candidates; reversible for the standard normal."""
 
-Evaluate = Callable[[Array], tuple[Array, Array]]
-"""points (n, d) -> (values (n,) without NaN, which of them stand for a NaN)."""
 
+class Evaluation(NamedTuple):
+    """What a function says of n points."""
+
+    values: Array  # (n,), never NaN
+    is_nan: Array  # (n,): the value stands for a NaN
+    was_free: Array  # (n,): the value was remembered, and cost no call
+    marks: Array  # (n, any): booleans that stay with each point
+
+
+class Points(NamedTuple):
+    """Points with what is known of them."""
+
+    points: Array  # (n, d)
+    values: Array  # (n,)
+    marks: Array  # (n, any)
+
+
+Evaluate = Callable[[Array], Evaluation]
 State = TypeVar("State")
 
-_IS_NEW, _SAW_NAN = 1, 2
+_IS_NEW, _SAW_NAN, _WAS_FREE = 1, 2, 4
 
 
 class Population(NamedTuple):
@@ -29,6 +46,7 @@ class Population(NamedTuple):
 
     points: Array  # (n, d)
     values: Array  # (n,)
+    marks: Array  # (n, any)
     flags: Array  # (n,)
 
     @property
@@ -41,12 +59,23 @@ class Population(NamedTuple):
         """Which rows' evaluations returned NaN, whether or not the candidate was accepted."""
         return self.flags & _SAW_NAN != 0
 
+    @property
+    def was_free(self) -> Array:
+        """Which rows' evaluations cost no call."""
+        return self.flags & _WAS_FREE != 0
 
-def beginning_with(points: Array, values: Array, storage: Array) -> Population:
+    def at(self, rows: Array) -> Points:
+        """The points in these rows."""
+        return Points(*(take(table, rows) for table in self[:3]))
+
+
+def beginning_with(first: Points, storage: Array) -> Population:
     """A population of these points, if any, in the first rows of the recycled `storage`."""
+    missing = len(storage) - len(first.values)
     return Population(
-        lax.dynamic_update_slice_in_dim(storage, points, 0, 0),
-        jnp.pad(values, (0, len(storage) - len(values)), constant_values=jnp.nan),
+        lax.dynamic_update_slice_in_dim(storage, first.points, 0, 0),
+        jnp.pad(first.values, (0, missing), constant_values=jnp.nan),
+        jnp.pad(first.marks, ((0, missing), (0, 0))),
         jnp.zeros(len(storage), jnp.int8),
     )
 
@@ -79,8 +108,9 @@ def fill_independently(
     def fill(block: Array | int, population: Population, n_rows: int = block_size) -> Population:
         shape, dtype = (n_rows, population.points.shape[1]), population.points.dtype
         points = standard_normal(substream(stream, block, 1), shape, dtype)
-        values, is_nan = evaluate(points)
-        return _written(population, block * block_size, points, values, np.True_, is_nan)
+        found = evaluate(points)
+        drawn = Points(points, found.values, found.marks)
+        return _written(population, block * block_size, drawn, np.True_, found)
 
     population = _repeat(when, n_blocks, fill, population)
     if remainder:
@@ -97,38 +127,41 @@ def fill_by_chains(
     when: Array,
     spread: Array,
     threshold: Array,
-    starts: tuple[Array, Array],
+    starts: Points,
     first_row: int,
     n_steps: int,
     block_size: int,
 ) -> Population:
-    """Run chains from `starts` (points, values) within values ≤ `threshold`.
+    """Run chains from `starts` within values ≤ `threshold`.
 
     Their states are written step by step from `first_row` on. Chains run `block_size` at a time,
     which must divide their number, so that a block stays in cache from one step to the next.
     """
-    Carry = tuple[Array, Array, Population]
-    n_chains = len(starts[1])
+    Carry = tuple[Points, Population]
+    n_chains = len(starts.values)
 
     def run_block(block: Array | int, population: Population) -> Population:
         first_chain = block * block_size
 
         def step(index: Array, carry: Carry) -> Carry:
-            points, values, population = carry
+            (points, values, marks), population = carry
             candidates = propose(substream(stream, block * n_steps + index, 1), points, spread)
-            candidate_values, is_nan = evaluate(candidates)
-            moved = candidate_values <= threshold
+            found = evaluate(candidates)
+            moved = found.values <= threshold
             if propose is not conditional_sampling:  # Others may propose to stay.
                 moved &= jnp.any(candidates != points, axis=1)
             # Exact for finite points. In low dimension a select compiles to a slow branch.
             weight = moved[:, None].astype(points.dtype)
-            points = weight * candidates + (1 - weight) * points
-            values = jnp.where(moved, candidate_values, values)
+            current = Points(
+                weight * candidates + (1 - weight) * points,
+                jnp.where(moved, found.values, values),
+                jnp.where(moved[:, None], found.marks, marks),
+            )
             row = first_row + index * n_chains + first_chain
-            return points, values, _written(population, row, points, values, moved, is_nan)
+            return current, _written(population, row, current, moved, found)
 
-        points, values = (lax.dynamic_slice_in_dim(x, first_chain, block_size) for x in starts)
-        return _repeat(when, n_steps, step, (points, values, population))[2]
+        own = Points(*(lax.dynamic_slice_in_dim(x, first_chain, block_size) for x in starts))
+        return _repeat(when, n_steps, step, (own, population))[1]
 
     if block_size == n_chains:
         return run_block(0, population)
@@ -142,13 +175,13 @@ def _repeat(when: Array, count: int, body: Callable[[Array, State], State], stat
 def _written(
     population: Population,
     row: Array | int,
-    points: Array,
-    values: Array,
+    states: Points,
     is_new: Array | np.bool_,
-    is_nan: Array,
+    found: Evaluation,
 ) -> Population:
     def write(rows: Array, new: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(rows, new, row, 0, allow_negative_indices=False)
 
-    flags = jnp.asarray(is_new, jnp.int8) * _IS_NEW + is_nan.astype(jnp.int8) * _SAW_NAN
-    return jax.tree.map(write, population, Population(points, values, flags))
+    bits = {_IS_NEW: is_new, _SAW_NAN: found.is_nan, _WAS_FREE: found.was_free}
+    flags = sum((jnp.asarray(is_set, jnp.int8) * bit for bit, is_set in bits.items()), jnp.int8(0))
+    return jax.tree.map(write, population, Population(*states, flags))

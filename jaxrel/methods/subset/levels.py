@@ -13,14 +13,14 @@ from jax import Array, lax
 
 from jaxrel.methods.subset.plan import Plan
 from jaxrel.methods.subset.threshold import Cut, cut_level, shares_of
-from jaxrel.model.problem import Model
+from jaxrel.model.batched import Model
 from jaxrel.results.curve import measure_knots
 from jaxrel.results.level_record import LevelRecord
 from jaxrel_kernels import genealogy, moves
 from jaxrel_kernels.adaptation import next_spread
 from jaxrel_kernels.counting import Count
 from jaxrel_kernels.fusion import sums
-from jaxrel_kernels.moves import Population
+from jaxrel_kernels.moves import Points, Population
 from jaxrel_kernels.noise import substream, uniform
 from jaxrel_kernels.selection import evenly_spaced, positions_of_true, take
 
@@ -45,13 +45,14 @@ class SubsetState(NamedTuple):
     seeds: Array
     seed_values: Array
     spread: Array
+    seed_marks: Array  # which components fail at each seed
     history: Array  # one packed LevelRecord a row
     families: genealogy.Genealogy
     calls: Count
     nans: Count
 
 
-def before_first_level(plan: Plan, dimension: int) -> SubsetState:
+def before_first_level(plan: Plan, dimension: int, n_components: int) -> SubsetState:
     """The state in which nothing has been sampled."""
     dtype = jnp.result_type(float)
     return SubsetState(
@@ -62,6 +63,7 @@ def before_first_level(plan: Plan, dimension: int) -> SubsetState:
         seeds=jnp.zeros((plan.n_seeds, dimension), dtype),
         seed_values=jnp.zeros(plan.n_seeds, dtype),
         spread=jnp.asarray(plan.spread, dtype),
+        seed_marks=jnp.zeros((plan.n_seeds, n_components), bool),
         history=jnp.full((plan.max_levels, LevelRecord.width()), jnp.nan, dtype),
         families=genealogy.founders(plan.n_seeds, dtype),
         calls=Count.zero(),
@@ -95,8 +97,8 @@ def next_level(
     gamma = jnp.where(is_first, 0, _correlation_factor(shares, *totals))
     nominal_share, share = shares_of(plan, cut, size, gamma)
     log_probability = state.log_probability + jnp.log(share)
-    n_calls = jnp.where(is_first, plan.n_samples, plan.n_new).astype(jnp.int32)
-    acceptance = cut.n_new.astype(dtype) / n_calls.astype(dtype)
+    n_tried = jnp.where(is_first, plan.n_samples, plan.n_new).astype(jnp.int32)
+    acceptance = cut.n_new.astype(dtype) / n_tried.astype(dtype)
     record = LevelRecord(
         cut.threshold,
         log_probability,
@@ -114,17 +116,19 @@ def next_level(
         preview = _acceptance_within(plan, population, cut.threshold)
         adapted = next_spread(spread, acceptance, preview, state.log_probability / log_probability)
         spread = jnp.where(is_first, spread, adapted)
+    seeds = population.at(picked)
     return SubsetState(
         n_steps=level + 1,
         done=(cut.threshold <= 0) | (share == 1) | (level + 1 >= plan.max_levels),
         threshold=cut.threshold,
         log_probability=log_probability,
-        seeds=take(population.points, picked),
-        seed_values=take(values, picked),
+        seeds=seeds.points,
+        seed_values=seeds.values,
+        seed_marks=seeds.marks,
         spread=spread,
         history=lax.dynamic_update_index_in_dim(state.history, record.packed(), level, 0),
         families=families,
-        calls=state.calls.plus(n_calls),
+        calls=state.calls.plus(n_tried - cut.n_free),
         nans=state.nans.plus(cut.n_nan),
     ), population
 
@@ -138,8 +142,8 @@ def _fill(
     started_by: Array,
     is_first: Array,
 ) -> Population:
-    seeds, values = state.seeds, state.seed_values
-    population = moves.beginning_with(seeds[: plan.n_kept], values[: plan.n_kept], storage)
+    seeds = Points(state.seeds, state.seed_values, state.seed_marks)
+    population = moves.beginning_with(Points(*(x[: plan.n_kept] for x in seeds)), storage)
     population = moves.fill_independently(
         population,
         stream,
@@ -157,9 +161,7 @@ def _fill(
         when=~is_first,
         spread=state.spread,
         threshold=state.threshold,
-        starts=(seeds, values)
-        if every_seed
-        else (take(seeds, started_by), take(values, started_by)),
+        starts=seeds if every_seed else Points(*(take(x, started_by) for x in seeds)),
         first_row=plan.n_kept,
         n_steps=plan.n_chain_steps,
         block_size=plan.chains_at_once,

@@ -12,7 +12,8 @@ from jaxrel import checks
 from jaxrel.methods.sampler import Sampler, Samples
 from jaxrel.methods.subset.levels import SubsetState, before_first_level, next_level
 from jaxrel.methods.subset.plan import BiasCorrection, Kernel, Plan, make_plan
-from jaxrel.model.problem import Model, Problem, as_it_stands
+from jaxrel.model.batched import Model
+from jaxrel.model.problem import Problem, as_it_stands, has_black_box
 from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel.results.subset import SubsetResult, log_variance_of
@@ -105,11 +106,13 @@ class SubsetSampler(Sampler[SubsetState, SubsetResult]):
     def __init__(self, problem: Problem, **options: Any) -> None:
         problem = as_it_stands(problem)
         checks.known_options("SubsetSampler", options, _DEFAULTS)
-        super().__init__(problem, make_plan(problem.dimension, **{**_DEFAULTS, **options}))
+        plan = make_plan(problem.dimension, has_black_box(problem), **{**_DEFAULTS, **options})
+        super().__init__(problem, plan)
 
     def _blank(self) -> tuple[SubsetState, Array]:
         plan, dimension = self._plan, self._problem.dimension
-        return before_first_level(plan, dimension), jnp.zeros((plan.larger_size, dimension))
+        state = before_first_level(plan, dimension, self._n_components)
+        return state, jnp.zeros((plan.larger_size, dimension))
 
     def _step(
         self, model: Model, stream: Array, index: Array, state: SubsetState, storage: Array
@@ -136,6 +139,9 @@ class SubsetSampler(Sampler[SubsetState, SubsetResult]):
             log_pf=jnp.where(estimated, state.log_probability, jnp.nan),
             cov=jnp.where(estimated, jnp.sqrt(jnp.expm1(variance)), jnp.inf),
             status=status,
+            component_shares=model.by_component(
+                jnp.where(estimated, state.seed_marks.mean(axis=0, dtype=float), jnp.nan)
+            ),
             n_levels=state.n_steps,
             failure_samples=jax.tree.map(
                 lambda x: jnp.where(estimated, x, jnp.nan), model.physical(state.seeds)

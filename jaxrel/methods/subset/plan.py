@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel import checks
+from jaxrel.captured import Captured
 from jaxrel.methods.memory import require_memory
-from jaxrel.model.captured import Captured
 from jaxrel.results.status import Status
 from jaxrel_kernels import moves
 from jaxrel_kernels.batching import part_size, points_at_once
@@ -74,6 +74,7 @@ class Plan:
 
 def make_plan(
     dimension: int,
+    whole_batches: bool,
     *,
     n_samples: int,
     p0: float,
@@ -87,7 +88,7 @@ def make_plan(
     drop_threshold_seeds: bool,
     bias_correction: BiasCorrection | None,
 ) -> Plan:
-    """See `subset_simulation` for the options."""
+    """See `subset_simulation` for the options. Black boxes want `whole_batches`."""
     n_samples = checks.whole_number("n_samples", n_samples, 4)
     n_bytes = n_samples * (3 * dimension + 8) * jnp.result_type(float).itemsize
     require_memory(n_bytes, f"n_samples={n_samples:,} in {dimension:,} dimensions", _SHRINK_REMEDY)
@@ -99,6 +100,8 @@ def make_plan(
     n_chains, n_chain_steps = _chains(n_samples - n_kept, n_seeds, chain_length, reuse_seeds)
     # The first level too is evaluated in parts, so that g's temporaries stay well below N·d.
     at_once = min(points_at_once(dimension), max(n_samples // 10, _SMALLEST_BLOCK))
+    if whole_batches:
+        at_once = n_samples
     chains_at_once = part_size(n_chains, at_once)
     n_chains -= n_chains % chains_at_once
 

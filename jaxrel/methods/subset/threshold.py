@@ -20,6 +20,7 @@ class Cut(NamedTuple):
     is_nominal: Array  # The threshold is an order statistic of a continuous g.
     n_new: Array
     n_nan: Array
+    n_free: Array
 
 
 def cut_level(plan: Plan, population: Population) -> Cut:
@@ -27,8 +28,13 @@ def cut_level(plan: Plan, population: Population) -> Cut:
     values, is_new = population.values, population.is_new
     kth = kth_smallest(values, plan.n_seeds)
     reached, tied = kth <= 0, values == kth
-    n_below, n_within, n_distinct_ties, n_new, n_nan = sums(
-        values < kth, values <= jnp.maximum(kth, 0), tied & is_new, is_new, population.saw_nan
+    n_below, n_within, n_distinct_ties, n_new, n_nan, n_free = sums(
+        values < kth,
+        values <= jnp.maximum(kth, 0),
+        tied & is_new,
+        is_new,
+        population.saw_nan,
+        population.was_free,
     )
     # Repeats of one point tie with it; distinct points tie only on a plateau of g.
     on_plateau, can_exclude = n_distinct_ties > 1, ~reached & (n_below > 0)
@@ -41,7 +47,7 @@ def cut_level(plan: Plan, population: Population) -> Cut:
         surplus = tied & (jnp.cumsum(tied, dtype=jnp.int32) > plan.n_seeds - n_below)
         survives &= ~(is_nominal & surplus)
         n_survivors = jnp.where(is_nominal, plan.n_seeds, n_survivors)
-    return Cut(threshold, survives, n_survivors, is_nominal, n_new, n_nan)
+    return Cut(threshold, survives, n_survivors, is_nominal, n_new, n_nan, n_free)
 
 
 def shares_of(plan: Plan, cut: Cut, size: Array, correlation_factor: Array) -> tuple[Array, Array]:

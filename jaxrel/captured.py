@@ -26,7 +26,7 @@ _MAX_VERSIONS = 256
 # Installed code does not change its mind, so we do not look inside it.
 _LIBRARY_FOLDERS = (
     *(sysconfig.get_path(kind) + os.sep for kind in ("stdlib", "purelib", "platlib")),
-    os.path.dirname(os.path.dirname(__file__)) + os.sep,
+    os.path.dirname(__file__) + os.sep,
 )
 
 _versions: OrderedDict[Hashable, object] = OrderedDict()

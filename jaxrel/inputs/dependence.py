@@ -1,0 +1,198 @@
+"""A problem's `correlation=` or `copula=`: checked, tied to its inputs, and made into a map."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.checks import is_traced
+from jaxrel.inputs import nataf
+from jaxrel.inputs.copulas import Coupling, GaussianCopula, StudentTCopula
+from jaxrel.inputs.distribution import Distribution, as_float
+from jaxrel.inputs.elementary import Normal
+
+
+class Scalar(NamedTuple):
+    """One random scalar that can be correlated."""
+
+    label: Any  # what a pair calls it
+    coordinate: int
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Dependence:
+    """Correlations as given, between pairs of `members`, which are coordinates."""
+
+    correlations: Any  # (pairs,)
+    freedom: Any
+    is_pearson: bool = dataclasses.field(metadata={"static": True})
+    members: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    # Positions among the members; None for all pairs, row by row below the diagonal.
+    pairs: tuple[tuple[int, int], ...] | None = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def parse(cls, correlation: Any, copula: Any, scalars: list[Scalar]) -> Self | None:
+        """Check all that does not depend on the marginals."""
+        if correlation is not None and copula is not None:
+            raise TypeError("Give correlation= or copula=, not both.")
+        if copula is not None and not isinstance(copula, GaussianCopula | StudentTCopula):
+            raise TypeError(f"copula must be a GaussianCopula or a StudentTCopula; got {copula!r}.")
+        spec = correlation if copula is None else copula.correlation
+        if spec is None or (isinstance(spec, Mapping) and not spec):
+            return None
+        values, members, pairs = (_from_pairs if isinstance(spec, Mapping) else _from_matrix)(
+            spec, scalars
+        )
+        if not is_traced(values) and not np.all(np.abs(values) < 1):
+            raise ValueError(
+                "correlation must lie strictly between -1 and 1; "
+                f"got {values[~(np.abs(values) < 1)][0]}. "
+                "For perfect dependence, use one input and derive the other inside g."
+            )
+        freedom = (
+            _as_numbers(copula.degrees_of_freedom) if isinstance(copula, StudentTCopula) else None
+        )
+        return cls(values, freedom, copula is None, members, pairs)
+
+    def coupling(self, marginals: dict[int, Distribution]) -> Coupling:
+        """The map, given the distributions by their first coordinates. NaN if there is none."""
+        return Coupling(jnp.linalg.cholesky(self._matrix(marginals)), self.freedom, self.members)
+
+    def require_attainable(self, marginals: dict[int, Distribution], scalars: list[Scalar]) -> None:
+        """Raise, with the cause, unless some joint distribution has these correlations."""
+        labels = {scalar.coordinate: scalar.label for scalar in scalars}
+        with jax.enable_x64(True):
+            matrix = np.asarray(_gaussian_matrix(self, marginals))
+            if self._needs_solving(marginals):
+                self._require_each_pair(matrix, marginals, labels)
+        if (smallest := np.linalg.eigvalsh(matrix)[0]) <= 1e-12:
+            origin = "after the Nataf adjustment for these marginals, " if self.is_pearson else ""
+            raise ValueError(
+                f"The correlations are not attainable together: {origin}the copula's matrix is not "
+                f"positive definite (its smallest eigenvalue is {smallest:.3g}). Weaken some of "
+                "them; pairs that are left out count as 0."
+            )
+
+    def _require_each_pair(
+        self, matrix: np.ndarray, marginals: dict[int, Distribution], labels: dict[int, Any]
+    ) -> None:
+        rows, columns = self._positions()
+        stds = {
+            start + offset: std
+            for start, marginal in self._involved(marginals).items()
+            for offset, std in enumerate(np.ravel(marginal.std))
+        }
+        for pair in np.flatnonzero(self.correlations):
+            first, second = (self.members[position[pair]] for position in (columns, rows))
+            for member in (first, second):
+                if not 0 < stds[member] < math.inf:
+                    raise ValueError(
+                        f"{labels[member]!r} has no finite, positive variance, so it has no "
+                        "Pearson correlation. Use copula= instead."
+                    )
+            if np.isnan(matrix[rows[pair], columns[pair]]):
+                products = self._products(marginals)[:, [pair, pair]]
+                low, high = nataf.pearson(products, jnp.array([-1.0, 1.0]))
+                raise ValueError(
+                    f"A correlation of {self.correlations[pair]} between {labels[first]!r} and "
+                    f"{labels[second]!r} is not attainable: their distributions allow only "
+                    f"{low:.5f} to {high:.5f}."
+                )
+
+    def _matrix(self, marginals: dict[int, Distribution]) -> Array:
+        values = as_float(self.correlations)
+        if self._needs_solving(marginals):
+            # An uncorrelated pair needs no variance, so it may have no coefficients.
+            products = jnp.nan_to_num(self._products(marginals))
+            solved = nataf.gaussian_correlation(products, values)
+            values = jnp.where((values == 0) & jnp.isnan(solved), 0, solved)
+        lower = jnp.zeros((len(self.members),) * 2).at[self._positions()].set(values)
+        return lower + lower.T + jnp.eye(len(self.members))
+
+    def _products(self, marginals: dict[int, Distribution]) -> Array:
+        involved = self._involved(marginals)
+        coordinates = [
+            at + i for at, each in involved.items() for i in range(math.prod(each.shape))
+        ]
+        coefficients = nataf.hermite_coefficients(list(involved.values()))
+        coefficients = coefficients[:, np.searchsorted(coordinates, self.members)]
+        rows, columns = self._positions()
+        return coefficients[:, rows] * coefficients[:, columns]
+
+    def _positions(self) -> tuple[np.ndarray, ...]:
+        if self.pairs is None:
+            return np.tril_indices(len(self.members), -1)
+        return tuple(np.array(self.pairs).T)
+
+    def _involved(self, marginals: dict[int, Distribution]) -> dict[int, Distribution]:
+        members = set(self.members)
+        return {
+            start: marginal
+            for start, marginal in marginals.items()
+            if not members.isdisjoint(range(start, start + math.prod(marginal.shape)))
+        }
+
+    def _needs_solving(self, marginals: dict[int, Distribution]) -> bool:
+        involved = self._involved(marginals).values()
+        return self.is_pearson and not all(isinstance(each, Normal) for each in involved)
+
+
+_gaussian_matrix = jax.jit(Dependence._matrix)
+
+
+def _as_numbers(value: Any) -> Any:
+    if is_traced(value):
+        return as_float(value)
+    try:
+        return np.array(value, np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"correlation must be a dict of pairs or a matrix of numbers; got {value!r}."
+        ) from None
+
+
+def _from_matrix(spec: Any, scalars: list[Scalar]) -> tuple[Any, tuple[int, ...], None]:
+    matrix, size = _as_numbers(spec), len(scalars)
+    if matrix.shape != (size, size) or size < 2:
+        raise ValueError(
+            f"A correlation matrix must have one row for each of the {size} random scalars, and at "
+            f"least 2; constants and random fields have none. Got shape {matrix.shape}."
+        )
+    if not is_traced(matrix) and not (
+        np.allclose(matrix, matrix.T, atol=1e-6) and np.allclose(np.diag(matrix), 1)
+    ):
+        raise ValueError(
+            "A correlation matrix must be finite and symmetric, with 1 on its diagonal."
+        )
+    return matrix[np.tril_indices(size, -1)], tuple(scalar.coordinate for scalar in scalars), None
+
+
+def _from_pairs(spec: Any, scalars: list[Scalar]) -> tuple[Any, tuple[int, ...], Any]:
+    coordinates = dict(scalars)
+    found: dict[tuple[int, ...], Any] = {}
+    for pair, value in spec.items():
+        if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1] or np.ndim(value):
+            raise ValueError(
+                f"correlation must map pairs of two inputs to numbers; got {pair!r}: {value!r}."
+            )
+        for label in pair:
+            if label not in coordinates:
+                known = ", ".join(repr(scalar.label) for scalar in scalars[:12])
+                raise ValueError(
+                    f"correlation names {label!r}, which is not a random scalar input. Those are "
+                    f"{known or 'none'}{', ...' if len(scalars) > 12 else ''}."
+                )
+        ordered = tuple(sorted((coordinates[label] for label in pair), reverse=True))
+        if ordered in found and (is_traced((value, found[ordered])) or found[ordered] != value):
+            raise ValueError(f"correlation gives the pair {pair!r} twice, with different values.")
+        found[ordered] = value
+    members = tuple(sorted({coordinate for pair in found for coordinate in pair}))
+    position = {coordinate: index for index, coordinate in enumerate(members)}
+    pairs = tuple((position[row], position[column]) for row, column in found)
+    return _as_numbers(list(found.values())), members, pairs

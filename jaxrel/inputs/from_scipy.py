@@ -1,0 +1,146 @@
+"""Frozen `scipy.stats` distributions as inputs that work inside `jit`."""
+
+import sys
+import warnings
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.inputs.distribution import Distribution, Shape, as_float
+from jaxrel.inputs.tabulation import (
+    NODES_PER_UNIT,
+    REACH,
+    Stretch,
+    tabulate_continuous,
+    tabulate_discrete,
+)
+from jaxrel_kernels import tails
+
+
+def from_scipy(frozen: Any, *, shape: Shape = None) -> Distribution:
+    """A frozen `scipy.stats` distribution, continuous or discrete, as a jaxrel distribution.
+
+    `Problem` and `Truncated` do this themselves. Call it for `shape=`, or for the two maps.
+    """
+    if not is_scipy(frozen):
+        raise TypeError(
+            f"from_scipy needs a frozen distribution, such as scipy.stats.t(5); got {frozen!r}."
+        )
+    if not hasattr(frozen, "dist"):
+        if frozen.numargs:
+            raise TypeError(f"Freeze it by giving its parameters: {frozen.name}({frozen.shapes}).")
+        frozen = frozen()
+    name = f"scipy.stats.{frozen.dist.name}"
+    support = np.asarray(frozen.support(), np.float64)
+    if support.ndim > 1:
+        raise ValueError(f"{name} has array parameters. Give one distribution for each input.")
+    if np.isnan(support).any():
+        raise ValueError(f"{name} has illegal parameters: {frozen.args}, {frozen.kwds}.")
+
+    # We ask on purpose for values at which SciPy overflows, and discard them.
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            family, table = _tabulate(frozen)
+        except ValueError as error:
+            raise ValueError(f"{name} cannot be used: {error}.") from error
+        table |= {"mean": frozen.mean(), "std": frozen.std()}
+    leaves = [np.asarray(leaf, np.float64) for leaf in table.values()]
+    distribution = family._unflatten((tuple(table), ()), leaves)
+    distribution._shape = distribution._checked_shape(shape, [])
+    return distribution
+
+
+def is_scipy(candidate: Any) -> bool:
+    """Whether this is a univariate `scipy.stats` distribution, without importing SciPy."""
+    stats = sys.modules.get("scipy.stats")
+    family = getattr(candidate, "dist", candidate)
+    return stats is not None and isinstance(family, stats.rv_continuous | stats.rv_discrete)
+
+
+def _tabulate(frozen: Any) -> tuple[type["Tabulated"], dict[str, Any]]:
+    if hasattr(frozen.dist, "pmf"):
+        atoms, thresholds = tabulate_discrete(frozen)
+        return Discrete, {"atoms": atoms, "thresholds": thresholds}
+    stretch, lines = tabulate_continuous(frozen)
+    names = [
+        name if is_bound else f"{name}_anchor"
+        for name, is_bound in zip(("low", "high"), stretch.bounded, strict=True)
+    ]
+    return Continuous, {"lines": lines, names[0]: stretch.low, names[1]: stretch.high}
+
+
+class Tabulated(Distribution):
+    """Its leaves are tables, so other SciPy parameters need no new compilation."""
+
+    def __repr__(self) -> str:
+        return f"from_scipy(mean={self._given['mean']}, std={self._given['std']})"
+
+    def _native(self) -> Self:
+        return self
+
+    @jax.jit
+    def _is_valid(self) -> Array:
+        return jnp.bool_(True)
+
+    def _moments(self) -> tuple[Array, Array]:
+        return as_float(self._given["mean"]), as_float(self._given["std"])
+
+    def _table(self, name: str) -> Array:
+        return as_float(self._given[name]).ravel()
+
+
+class Continuous(Tabulated):
+    """Linear interpolation in a fine table of stretched quantiles."""
+
+    def _stretch(self) -> Stretch:
+        given = self._given
+        low, high = (given.get(name, given.get(f"{name}_anchor")) for name in ("low", "high"))
+        return Stretch(("low" in given, "high" in given), low, high, jnp)
+
+    def _from_normal(self, u: Array) -> Array:
+        lines, scaled = self._table("lines"), u * NODES_PER_UNIT
+        cell = jnp.clip(jnp.floor(scaled), -REACH * NODES_PER_UNIT, REACH * NODES_PER_UNIT - 1)
+        index = cell.astype(jnp.int32) + REACH * NODES_PER_UNIT
+        y = lines[index] + (scaled - cell) * (lines[index + 1] - lines[index])
+        return self._stretch().to_support(jnp.where(jnp.isinf(u), u, y))
+
+    def _to_normal(self, x: Array) -> Array:
+        lines, y = self._table("lines"), self._stretch().to_line(x)
+        index = jnp.clip(jnp.searchsorted(lines, y, side="right") - 1, 0, len(lines) - 2)
+        within = (y - lines[index]) / (lines[index + 1] - lines[index])
+        return ((index - REACH * NODES_PER_UNIT).astype(y.dtype) + within) / NODES_PER_UNIT
+
+
+class Discrete(Tabulated):
+    """A staircase in u. `to_normal` gives the score of the middle of a value's probability."""
+
+    def steps(self) -> tuple[Array, Array]:
+        """The scores at which the value jumps, and by how much."""
+        return self._table("thresholds"), jnp.diff(self._table("atoms"))
+
+    def _edges(self) -> Array:
+        return jnp.pad(self._table("thresholds"), 1, constant_values=(-jnp.inf, jnp.inf))
+
+    def _from_normal(self, u: Array) -> Array:
+        return self._table("atoms")[jnp.searchsorted(self._edges()[1:], u)]
+
+    def _to_normal(self, x: Array) -> Array:
+        atoms, edges = self._table("atoms"), self._edges()
+        lower, upper = (edges[jnp.searchsorted(atoms, x, side=side)] for side in ("left", "right"))
+        return tails.from_log_tails(
+            jnp.logaddexp(tails.log_cdf(lower), tails.log_cdf(upper)) + tails.LOG_HALF,
+            jnp.logaddexp(tails.log_cdf(-lower), tails.log_cdf(-upper)) + tails.LOG_HALF,
+        )
+
+
+def as_distribution(owner: str, candidate: Any) -> Distribution:
+    """A jaxrel distribution from one of ours or SciPy's."""
+    if is_scipy(candidate):
+        return from_scipy(candidate)
+    if not isinstance(candidate, Distribution):
+        raise TypeError(f"{owner} must be a jaxrel or scipy.stats distribution; got {candidate!r}.")
+    return candidate

@@ -1,0 +1,104 @@
+"""A problem as samplers see it."""
+
+from collections import OrderedDict
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel.captured import Captured
+from jaxrel.inputs.distribution import as_float
+from jaxrel.model import bridge
+from jaxrel.model.layout import row_of
+from jaxrel.model.limit_state import as_margins
+from jaxrel.model.problem import Problem
+from jaxrel_kernels.moves import Evaluation
+
+_TRACING_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Model:
+    """Batches of standard normal points in, numbers out.
+
+    Build it inside the compiled function, ahead of the loop. `channel` is the open `Bridge`'s.
+    """
+
+    def __init__(self, problem: Problem, channel: Array | None = None) -> None:
+        self._problem, self._channel = problem, channel
+        self._inputs, self._limit_state = problem._inputs.prepared(), problem._limit_state
+        self.dimension = problem.dimension
+        self.warns_of_nan = problem.on_nan == "warn"
+
+    def has_valid_parameters(self) -> Array:
+        """False for a parameter that was traced, and so escaped the constructors' checks."""
+        return self._problem._inputs.is_valid()
+
+    def evaluate(self, points: Array) -> Evaluation:
+        """g at `points` (n, dimension), with NaN resolved. Marks are the failed components."""
+        columns: list[Array] = []
+        is_repeat, n_boxes = jnp.zeros(len(points), bool), 0
+        for source in self._limit_state.sources:
+            if isinstance(source.function, Captured):
+                table = self._table_of(source.function, source.outputs, points)
+            else:
+                assert self._channel is not None
+                rows = jax.vmap(lambda u: row_of(self._inputs, u))(points)
+                table, is_repeat = bridge.request(self._channel, n_boxes, rows, source.width)
+                n_boxes += 1
+            columns.extend(_not_differentiable(table).T)
+
+        stand_in = jnp.inf if self._problem.on_nan == "safe" else -jnp.inf
+        is_nan = [jnp.isnan(column) for column in columns]
+        resolved = [jnp.where(nan, stand_in, x) for nan, x in zip(is_nan, columns, strict=True)]
+        values, components = self._limit_state.combine(resolved)
+        failed = (
+            jnp.stack(components, axis=1) <= 0 if components else jnp.zeros((len(points), 0), bool)
+        )
+        return Evaluation(values, jnp.stack(is_nan).any(axis=0) & ~is_repeat, is_repeat, failed)
+
+    def physical(self, points: Array) -> Any:
+        """The random inputs at `points` (n, dimension), each with a leading axis of n."""
+        return jax.vmap(lambda u: self._inputs.from_normal(u, constants=False))(points)
+
+    def by_component(self, shares: Array) -> OrderedDict[str, Array]:
+        """One number for each column of the marks, by the component's name."""
+        return OrderedDict(zip(self._limit_state.component_names, shares, strict=True))
+
+    def _table_of(self, g: Captured, outputs: tuple[str, ...] | None, points: Array) -> Array:
+        def at(u: Array) -> Array:
+            x = self._inputs.from_normal(u)
+            return as_float(
+                as_margins(g(dict(x) if isinstance(x, OrderedDict) else x), outputs, None, jnp)[0]
+            )
+
+        try:
+            return jax.vmap(at)(points)
+        except Exception as error:
+            # NumPy reports a failed element assignment as a ValueError of its own.
+            if not any(isinstance(e, _TRACING_ERRORS) for e in (error, error.__cause__)):
+                raise
+            raise TypeError(
+                "g cannot be compiled: it passes an input to NumPy or math, or branches on one "
+                "with if. Use jax.numpy functions and jnp.where instead, or keep the code as it "
+                "is and pass rel.BlackBox(g) to the Problem."
+            ) from error
+
+
+@jax.custom_jvp
+def _not_differentiable(values: Array) -> Array:
+    return values
+
+
+@_not_differentiable.defjvp
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    # Differentiating a count of failures would give a silent zero.
+    raise NotImplementedError(
+        "Estimates of pf cannot be differentiated in this release. To use one inside jax.grad, "
+        "apply jax.lax.stop_gradient to the problem's parameters."
+    )

@@ -1,0 +1,61 @@
+"""A model that JAX cannot compile."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any
+
+from jaxrel import checks
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class BlackBox:
+    """Any Python function as a limit state. Pass it to `Problem` as g.
+
+    The function gets float64 NumPy values, and within a run never the same point twice.
+
+    Args:
+        fn: takes one point and returns one number.
+        vectorized: `fn` takes many points instead, each random input with a leading axis, and
+            returns one number for each.
+        executor: a `concurrent.futures.Executor`, to which whole batches are submitted at once.
+        journal: the path of an SQLite file in which each evaluation is stored as it finishes.
+            Points found there are not evaluated again.
+        batch_size: the most points that a vectorized `fn` gets in one call.
+
+    Example:
+        >>> import math, jax, jaxrel as rel
+        >>> problem = rel.Problem(rel.BlackBox(lambda u: 20 - math.exp(u)), rel.Normal(0.0, 1.0))
+        >>> print(f"{rel.subset_simulation(jax.random.key(0), problem).beta:.0f}")
+        3
+    """
+
+    fn: Callable[[Any], Any]
+    vectorized: bool = False
+    executor: Executor | None = None
+    journal: str | os.PathLike[str] | None = None
+    batch_size: int | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not callable(self.fn):
+            raise TypeError(f"BlackBox: fn must be a function; got {self.fn!r}.")
+        checks.flag("vectorized", self.vectorized)
+        if self.executor is not None and not isinstance(self.executor, Executor):
+            raise TypeError(
+                f"executor must be a concurrent.futures.Executor; got {self.executor!r}. "
+                "For Dask, pass client.get_executor()."
+            )
+        if self.journal is not None:
+            # Made absolute, because a model may change the working folder.
+            object.__setattr__(self, "journal", checks.writable_path("journal", self.journal))
+        if self.batch_size is not None:
+            if not self.vectorized:
+                raise ValueError("batch_size applies only with vectorized=True.")
+            object.__setattr__(
+                self, "batch_size", checks.whole_number("batch_size", self.batch_size, 1)
+            )
+
+    def __call__(self, x: Any) -> Any:
+        """Call `fn` directly, without the executor or the journal."""
+        return self.fn(x)

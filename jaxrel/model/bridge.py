@@ -1,0 +1,107 @@
+"""How a compiled loop reaches black boxes.
+
+The loop runs in a helper thread and posts its points to the caller's thread, which evaluates them.
+So a black box runs as ordinary Python: its exceptions, Ctrl-C, signals and debuggers all work,
+and every compiled method serves black boxes unchanged.
+"""
+
+import contextlib
+import itertools
+import queue
+import threading
+from collections.abc import Callable, Iterator
+from concurrent import futures
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental import io_callback
+
+from jaxrel import checks
+from jaxrel.model.evaluator import Evaluator
+from jaxrel.model.problem import Problem
+
+_channels = itertools.count()
+_open: dict[int, "Bridge"] = {}
+
+
+class Bridge:
+    """The black boxes of one run."""
+
+    def __init__(self, problem: Problem, key: Array) -> None:
+        if checks.in_trace((problem, key)):
+            raise TypeError(
+                "A BlackBox cannot run under jax.jit, jax.vmap or jax.grad. Call the method "
+                "directly, in a Python loop or through rel.replicate."
+            )
+        self._users_x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        with jax.enable_x64(True):
+            boxes = problem._limit_state.black_boxes
+            self._evaluators = [Evaluator(source, box, problem._inputs) for source, box in boxes]
+        # A number, so that one compiled program serves every run.
+        self.channel = np.int32(next(_channels))
+        self._requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    @contextlib.contextmanager
+    def opened(self, on_calls: Callable[[int], None] = lambda _: None) -> Iterator[None]:
+        """Within this, JAX is in float64 and `call` may be used."""
+        with jax.enable_x64(True), contextlib.ExitStack() as stack:
+            for evaluator in self._evaluators:
+                is_last = evaluator is self._evaluators[-1]
+                stack.enter_context(evaluator.opened(on_calls if is_last else lambda _: None))
+            yield
+
+    def call(self, compiled: Callable[..., Any], *arguments: Any) -> Any:
+        """`compiled(*arguments)`, answering its requests meanwhile."""
+        outcome: futures.Future[Any] = futures.Future()
+        requests = self._requests = queue.SimpleQueue()
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+        def run() -> None:
+            try:
+                with jax.enable_x64(True), jax.default_device(device):
+                    outcome.set_result(jax.block_until_ready(compiled(*arguments)))
+            except BaseException as error:
+                outcome.set_exception(error)
+            requests.put(None)
+
+        _open[int(self.channel)] = self
+        thread = threading.Thread(target=run, name="jaxrel-loop")
+        try:
+            thread.start()
+            while (request := requests.get()) is not None:
+                index, rows, reply = request
+                with jax.enable_x64(self._users_x64):  # The black box may use JAX itself.
+                    reply.set_result(self._evaluators[index](rows))
+        except Exception:
+            del _open[int(self.channel)]
+            thread.join()  # It gets dummy answers from here on, and soon ends.
+            raise
+        finally:
+            _open.pop(int(self.channel), None)
+        return outcome.result()
+
+
+def request(channel: Array, index: int, rows: Array, width: int) -> tuple[Array, Array]:
+    """In compiled code: black box `index` at `rows`, and which of them were repeats."""
+
+    def ask(channel: Any, words: Any) -> tuple[np.ndarray, np.ndarray]:
+        values, is_repeat = np.zeros((len(words), width)), np.zeros(len(words), bool)
+        reply: futures.Future[Any] = futures.Future()
+        if bridge := _open.get(int(channel)):
+            bridge._requests.put((index, np.array(words).view(np.float64)[..., 0], reply))
+        while int(channel) in _open:
+            with contextlib.suppress(TimeoutError):
+                values, is_repeat = reply.result(timeout=0.05)
+                break
+        return np.ascontiguousarray(values)[..., None].view(np.uint32), is_repeat
+
+    # As bits, because a callback's thread may not be in float64 and would round the numbers.
+    shapes = (
+        jax.ShapeDtypeStruct((len(rows), width, 2), jnp.uint32),
+        jax.ShapeDtypeStruct((len(rows),), bool),
+    )
+    words, is_repeat = io_callback(ask, shapes, channel, lax.bitcast_convert_type(rows, jnp.uint32))
+    return lax.bitcast_convert_type(words, jnp.float64), is_repeat

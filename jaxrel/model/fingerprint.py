@@ -1,0 +1,68 @@
+"""A description of a problem's inputs that a journal can store, and compare with another.
+
+The random inputs are described by what they do: their values at a few fixed standard normal
+points. That covers every kind of input and dependence alike, and it is part of the stored format.
+"""
+
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrel.inputs.collection import Inputs
+from jaxrel.model.layout import Layout, row_of
+
+_N_PROBES = 16
+# Far above rounding differences between machines. A stored call is replayed only at exactly its
+# own point, so a change too small to notice here cannot give a wrong value.
+_TOLERANCE = 1e-5
+
+
+def describe(inputs: Inputs) -> dict[str, Any]:
+    """The description, ready for JSON."""
+    counts = np.arange(1, _N_PROBES * inputs.dimension + 1, dtype=np.float64)
+    probes = 3 * np.sin(counts**2).reshape(_N_PROBES, -1)
+    return {
+        "parts": [[name, list(shape)] for name, shape in Layout.of(inputs).parts],
+        "constants": {name: _digest(value) for name, value in inputs.constants().items()},
+        "probes": np.asarray(_rows(inputs, probes)).tolist(),
+    }
+
+
+def layout_in(description: dict[str, Any]) -> Layout:
+    """The layout of the rows that were stored under this description."""
+    return Layout(tuple((name, tuple(shape)) for name, shape in description["parts"]))
+
+
+def difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
+    """How two descriptions differ, in words; None if they do not."""
+    if stored["parts"] != current["parts"]:
+        return f"its random inputs are {stored['parts']}, not {current['parts']}"
+    for name in {**stored["constants"], **current["constants"]}:
+        before, now = (each["constants"].get(name, "absent") for each in (stored, current))
+        if before != now:
+            return f"the constant {name!r} was {before} and is now {now}"
+    before, now = np.array(stored["probes"]), np.array(current["probes"])
+    allowed = _TOLERANCE * np.ptp(np.nan_to_num(before), axis=0)
+    same = np.isclose(now, before, rtol=0, atol=allowed, equal_nan=True).all(axis=0)
+    if not same.all():
+        name = layout_in(stored).name_of(int(np.argmin(same)))
+        return f"{name} has another distribution, or depends on the others differently"
+    return None
+
+
+def _digest(constant: Any) -> str:
+    array = np.asarray(constant, "<f8")
+    if array.ndim == 0:
+        return repr(float(array))
+    return (
+        f"an array {list(array.shape)} with hash {hashlib.sha256(array.tobytes()).hexdigest()[:16]}"
+    )
+
+
+@jax.jit
+def _rows(inputs: Inputs, points: Array) -> Array:
+    prepared = inputs.prepared()
+    return jax.vmap(lambda u: row_of(prepared, u))(points)

@@ -1,0 +1,52 @@
+"""Physical points as rows of float64, which is how black boxes and journals hold them."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.inputs.collection import Inputs
+
+
+def row_of(inputs: Inputs, u: Array) -> Array:
+    """The random inputs at the standard normal point `u`, end to end."""
+    leaves = jax.tree.leaves(inputs.from_normal(u, constants=False))
+    return jnp.concatenate([leaf.ravel() for leaf in leaves])
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The name and shape of each part of a row. A lone part named None is a bare array."""
+
+    parts: tuple[tuple[str | None, tuple[int, ...]], ...]
+
+    @classmethod
+    def of(cls, inputs: Inputs) -> Self:
+        x = _physical.eval_shape(inputs, jax.ShapeDtypeStruct((inputs.dimension,), float))
+        named = x.items() if isinstance(x, Mapping) else [(None, x)]
+        return cls(tuple((name, tuple(value.shape)) for name, value in named))
+
+    def split(self, rows: np.ndarray) -> Any:
+        """A copy of one row, or of many along a leading axis, in the form that g receives."""
+        x, start = {}, 0
+        for name, shape in self.parts:
+            stop = start + math.prod(shape)
+            part = rows[..., start:stop].reshape(rows.shape[:-1] + shape)
+            x[name], start = part.copy()[()], stop
+        return x.get(None, x)
+
+    def name_of(self, column: int) -> str:
+        """The input that a column belongs to."""
+        ends = np.cumsum([math.prod(shape) for _, shape in self.parts])
+        name = self.parts[int(np.searchsorted(ends, column, side="right"))][0]
+        return f"input {column if name is None else repr(name)}"
+
+
+@jax.jit
+def _physical(inputs: Inputs, u: Array) -> Any:
+    return inputs.from_normal(u, constants=False)
