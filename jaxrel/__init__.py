@@ -1,9 +1,10 @@
 """Tiny failure probabilities of engineering models, in JAX.
 
-What is named in `__all__` is the public interface. Submodules other than `problems` are internal.
+What is named in `__all__` is the public interface. Of the submodules, that is `problems` and
+`plot`; the others are internal.
 """
 
-from jaxrel import problems
+from jaxrel import plot, problems
 from jaxrel.inputs.copulas import GaussianCopula, StudentTCopula
 from jaxrel.inputs.distribution import Distribution
 from jaxrel.inputs.elementary import Exponential, LogNormal, Normal, Uniform
@@ -15,6 +16,9 @@ from jaxrel.inputs.truncated import Truncated
 from jaxrel.inputs.vectors import Rosenblatt
 from jaxrel.methods.monte_carlo import MonteCarloSampler, monte_carlo
 from jaxrel.methods.subset.method import SubsetSampler, subset_simulation
+from jaxrel.methods.susi.method import SusiSampler, susi
+from jaxrel.methods.susi.parameter_state import parameter_state
+from jaxrel.methods.susi.robust import robust_susi
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.journal import read_journal
 from jaxrel.model.problem import Problem
@@ -25,7 +29,9 @@ from jaxrel.results.result import Result
 from jaxrel.results.status import ReliabilityWarning, Status
 from jaxrel.results.storage import load
 from jaxrel.results.subset import SubsetResult
+from jaxrel.results.susi import PooledSusiResult, RobustSusiResult, SusiResult
 from jaxrel.studies.replicate import replicate
+from jaxrel.studies.time_dependence import Lifetime, change_period, lifetime
 
 __version__ = "0.1.0"
 
@@ -40,30 +46,41 @@ __all__ = [
     "Gumbel",
     "GumbelMin",
     "KOutOfN",
+    "Lifetime",
     "LogNormal",
     "MonteCarloResult",
     "MonteCarloSampler",
     "Normal",
     "Parallel",
     "PooledResult",
+    "PooledSusiResult",
     "Problem",
     "RandomField",
     "ReliabilityWarning",
     "Result",
+    "RobustSusiResult",
     "Rosenblatt",
     "Series",
     "Status",
     "StudentTCopula",
     "SubsetResult",
     "SubsetSampler",
+    "SusiResult",
+    "SusiSampler",
     "Truncated",
     "Uniform",
     "Weibull",
+    "change_period",
     "from_scipy",
+    "lifetime",
     "load",
     "monte_carlo",
+    "parameter_state",
+    "plot",
     "problems",
     "read_journal",
     "replicate",
+    "robust_susi",
     "subset_simulation",
+    "susi",
 ]

@@ -1,9 +1,10 @@
 """Argument checks shared by every layer. Each error names the argument and the remedy."""
 
 import difflib
+import inspect
 import numbers
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -64,6 +65,17 @@ def known_options(owner: str, given: Collection[str], known: Collection[str]) ->
             raise TypeError(
                 f"{owner} has no option {name!r}; it takes {takes}.{_hint(name, known)}"
             )
+
+
+def with_defaults(owner: str, given: dict[str, Any], method: Callable[..., Any]) -> dict[str, Any]:
+    """`given` options, completed from the signature of `method`, less its `progress`."""
+    defaults = {
+        name: parameter.default
+        for name, parameter in inspect.signature(method).parameters.items()
+        if parameter.default is not parameter.empty and name != "progress"
+    }
+    known_options(owner, given, defaults)
+    return defaults | given
 
 
 def writable_path(name: str, value: Any) -> Path:

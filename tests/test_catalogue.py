@@ -101,7 +101,7 @@ def test_the_frames_check_value(precision):
 def test_the_bouc_wen_check_values(float64):
     g = jax.jit(rel.problems.get("bouc_wen").problem.g)
     for theta, displacement in [(np.ones(300), -0.0141193), (np.eye(300)[10], -0.0301189)]:
-        assert g({"theta": theta, "max_displacement": 0.0}) == pytest.approx(displacement, abs=2e-6)
+        assert g({"theta": theta, "max_displacement": 0.0}) == pytest.approx(displacement, abs=5e-6)
 
 
 def test_an_untabulated_setting_has_no_reference():

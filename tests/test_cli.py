@@ -69,6 +69,8 @@ def test_a_result_that_is_not_ok_sets_the_exit_status(capsys):
         ("hat --target-cov 0.1", "--target-cov does not apply"),
         ("hat --set d=3", "no option 'd'"),
         ("hat --save no/such/folder/result", "does not exist"),
+        ("hat --method susi", "needs --variable"),
+        ("linear --method susi --variable x[100]", "('x', 100)"),
         ("hat --seed -1", "--seed"),
     ],
 )

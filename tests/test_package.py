@@ -19,6 +19,7 @@ LAYERS = [
     "methods",
     "studies",
     "problems",
+    "plot",
     "cli",
 ]
 
@@ -58,6 +59,9 @@ def test_importing_changes_no_setting_and_starts_no_backend():
     [
         rel.Problem,
         rel.BlackBox,
+        rel.susi,
+        rel.robust_susi,
+        rel.parameter_state,
         rel.monte_carlo,
         rel.subset_simulation,
         rel.replicate,

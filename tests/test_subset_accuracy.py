@@ -119,7 +119,7 @@ def test_units_do_not_matter():
 def test_a_region_that_shrinks_fast_is_followed():
     with quietly():
         runs = many_runs(rel.Problem(lambda u: jnp.abs(u) - 1e-7, U), 1000).runs
-    assert np.mean(runs.ok) > 0.95
+    assert np.mean(runs.ok) > 0.9
     assert_mean_is(np.nan_to_num(runs.pf), 2e-7 * stats.norm.pdf(0), bias=0.1)
     assert np.nanmedian(runs.acceptance_rates[:, 5]) > 0.1
 

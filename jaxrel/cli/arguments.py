@@ -1,12 +1,14 @@
 """The command line's grammar."""
 
 import argparse
+import re
 from collections.abc import Callable
 
 import jaxrel as rel
 
 METHODS: dict[str, Callable[..., rel.Result]] = {
-    method.__name__: method for method in (rel.subset_simulation, rel.monte_carlo)
+    method.__name__: method
+    for method in (rel.subset_simulation, rel.monte_carlo, rel.robust_susi, rel.susi)
 }
 METHOD_OPTIONS = {
     "n_samples": "samples in each level, or in all for Monte Carlo",
@@ -44,6 +46,8 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument("--seed", type=int, default=0, help="default: %(default)s")
     for name, meaning in METHOD_OPTIONS.items():
         run.add_argument(flag_of(name), type=number, metavar="X", help=meaning)
+    run.add_argument("--variable", type=_label, help="for susi: an input's name, or its index")
+    run.add_argument("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="for susi")
     run.add_argument("--n-runs", type=number, metavar="X", help="pool this many independent runs")
     run.add_argument(
         "--set",
@@ -76,6 +80,13 @@ def number(text: str) -> int | float:
         return int(text)
     except ValueError:
         return float(text)
+
+
+def _label(text: str) -> str | int | tuple[str, int]:
+    """A name, an index, or name[index]."""
+    if element := re.fullmatch(r"(.+)\[(\d+)\]", text):
+        return element[1], int(element[2])
+    return int(text) if text.isdecimal() else text
 
 
 def _assignment(text: str) -> tuple[str, int | float]:

@@ -87,7 +87,10 @@ def _list(arguments: argparse.Namespace) -> int:
 
 def _run(arguments: argparse.Namespace) -> int:
     method = METHODS[arguments.method]
-    options = {k: v for k, v in vars(arguments).items() if k in METHOD_OPTIONS and v is not None}
+    names = (*METHOD_OPTIONS, "variable", "bounds")
+    options = {k: v for k, v in vars(arguments).items() if k in names and v is not None}
+    if method is rel.susi and "variable" not in options:
+        raise ValueError("--method susi needs --variable.")
     for name in options.keys() - inspect.signature(method).parameters.keys():
         raise ValueError(f"{flag_of(name)} does not apply to --method {arguments.method}.")
     seed = checks.whole_number("--seed", arguments.seed, 0, 2**32 - 1)

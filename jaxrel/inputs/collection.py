@@ -16,6 +16,7 @@ from jaxrel.checks import in_trace, is_traced
 from jaxrel.inputs.copulas import Coupling
 from jaxrel.inputs.dependence import Dependence, Scalar
 from jaxrel.inputs.distribution import Distribution, as_float
+from jaxrel.inputs.elementary import Normal
 from jaxrel.inputs.from_scipy import from_scipy, is_scipy
 from jaxrel.inputs.vectors import RandomVector, Rosenblatt
 
@@ -84,6 +85,32 @@ class Inputs:
         named = zip(self.names or (), self.entries, strict=False)
         return {name: entry for name, entry in named if not _is_random(entry)}
 
+    def scalar_places(self) -> dict[Any, tuple[int, int, int]]:
+        """(entry, flat index in it, coordinate) of each scalar, random or not, by label."""
+        places: dict[Any, tuple[int, int, int]] = {}
+        for index, (start, entry) in enumerate(self._with_starts(self.entries)):
+            label = index if self.names is None else self.names[index]
+            if isinstance(entry, Distribution) and entry.shape:
+                for offset in range(_size(entry)):
+                    places[offset if self.names is None else (label, offset)] = (
+                        index,
+                        offset,
+                        start + offset,
+                    )
+            elif not isinstance(entry, RandomVector) and not entry.shape:
+                places[label] = index, 0, start
+        return places
+
+    def with_identity_at(self, index: int) -> Self:
+        """With this scalar entry replaced by an input that equals its own coordinate."""
+        dependence = self.dependence
+        if isinstance(dependence, Dependence) and not _is_random(self.entries[index]):
+            start = sum(map(_size, self.entries[:index]))
+            members = tuple(member + (member >= start) for member in dependence.members)
+            dependence = dataclasses.replace(dependence, members=members)
+        entries = (*self.entries[:index], Normal(0.0, 1.0), *self.entries[index + 1 :])
+        return dataclasses.replace(self, entries=entries, dependence=dependence)
+
     def as_it_stands(self) -> Self:
         """With note taken of changes to what the user's own maps read."""
         entries = [e._as_it_stands() if isinstance(e, Rosenblatt) else e for e in self.entries]
@@ -141,13 +168,9 @@ class Inputs:
         return {start: entry for start, entry in starts if isinstance(entry, Distribution)}
 
     def _scalars(self) -> Iterator[Scalar]:
-        labels = self.names or range(len(self.entries))
-        for label, (start, entry) in zip(labels, self._with_starts(self.entries), strict=True):
-            if not isinstance(entry, Distribution):
-                continue
-            for offset in range(_size(entry)):
-                element = offset if self.names is None else (label, offset)
-                yield Scalar(element if entry.shape else label, start + offset)
+        for label, (index, _, coordinate) in self.scalar_places().items():
+            if isinstance(self.entries[index], Distribution):
+                yield Scalar(label, coordinate)
 
     @staticmethod
     def _with_starts(entries: tuple[Any, ...]) -> Iterator[tuple[int, Any]]:

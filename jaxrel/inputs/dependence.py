@@ -60,6 +60,15 @@ class Dependence:
         )
         return cls(values, freedom, copula is None, members, pairs)
 
+    def ties(self, coordinate: int) -> bool:
+        """Whether this coordinate depends on any other, or may."""
+        if coordinate not in self.members:
+            return False
+        in_pair = np.any(np.array(self._positions()) == self.members.index(coordinate), axis=0)
+        if self.freedom is not None or is_traced(self.correlations):
+            return True
+        return bool(np.any(np.asarray(self.correlations)[in_pair]))
+
     def coupling(self, marginals: dict[int, Distribution]) -> Coupling:
         """The map, given the distributions by their first coordinates. NaN if there is none."""
         return Coupling(jnp.linalg.cholesky(self._matrix(marginals)), self.freedom, self.members)
@@ -111,7 +120,9 @@ class Dependence:
             # An uncorrelated pair needs no variance, so it may have no coefficients.
             products = jnp.nan_to_num(self._products(marginals))
             solved = nataf.gaussian_correlation(products, values)
-            values = jnp.where((values == 0) & jnp.isnan(solved), 0, solved)
+            # Exactly 0 for 0, yet with its derivative.
+            at_zero = jnp.nan_to_num(solved - jax.lax.stop_gradient(solved))
+            values = jnp.where(values == 0, at_zero, solved)
         lower = jnp.zeros((len(self.members),) * 2).at[self._positions()].set(values)
         return lower + lower.T + jnp.eye(len(self.members))
 

@@ -106,6 +106,24 @@ class Distribution(abc.ABC):
             given = dict(zip(self._NATIVE, matched, strict=True))
         return self._replaced({name: given[name] for name in self._NATIVE})
 
+    def _element(self, index: int) -> Self:
+        """The scalar distribution at this flat index."""
+
+        def pick(value: Any) -> Any:
+            if isinstance(value, Distribution):
+                return value._broadcast(self.shape)._element(index)
+            xp = np if isinstance(value, np.ndarray) else jnp
+            return xp.broadcast_to(value, self.shape).ravel()[index, ...]
+
+        return (
+            self._unflatten((tuple(self._given), ()), map(pick, self._given.values()))
+            if self.shape
+            else self
+        )
+
+    def _broadcast(self, shape: tuple[int, ...]) -> Self:
+        return self._unflatten((tuple(self._given), shape), self._given.values())
+
     def _aligned(self, parameter: Any) -> Array:
         value = as_float(parameter)
         return value.reshape((1,) * (len(self.shape) - value.ndim) + value.shape)

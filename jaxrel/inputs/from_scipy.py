@@ -89,6 +89,9 @@ class Tabulated(Distribution):
     def _moments(self) -> tuple[Array, Array]:
         return as_float(self._given["mean"]), as_float(self._given["std"])
 
+    def _element(self, index: int) -> Self:
+        return self._broadcast(())
+
     def _table(self, name: str) -> Array:
         return as_float(self._given[name]).ravel()
 

@@ -89,7 +89,7 @@ class Truncated(Distribution):
 
         # Next to a bound the score rounds to the bound's, so there we step from the bound.
         bound, edge = jnp.where(u > 0, high, low), jnp.where(u > 0, b, a)
-        log_gap = _log_mass(a, b) + jnp.where(u > 0, above, below) - tails.log_density(edge)
+        log_gap = tails.log_mass(a, b) + jnp.where(u > 0, above, below) - tails.log_density(edge)
         near = _is_near(edge, jnp.exp(log_gap))
         edge = jnp.where(near, edge, 0)
         gap = jnp.where(u > 0, -1, 1) * jnp.exp(jnp.where(near, log_gap, -10))
@@ -108,20 +108,12 @@ class Truncated(Distribution):
             bound = jnp.where(near, bound, x)
             middle, slope = _with_slope(dist._to_normal, (x + bound) / 2)
             midpoint_rule = tails.log_density(middle) + log_of_positive(side * (bound - x) * slope)
-            exact = _log_mass(jnp.where(near, side * edge - 1, side * score), side * edge)
-            return jnp.where(near, midpoint_rule, exact) - _log_mass(a, b)
+            exact = tails.log_mass(jnp.where(near, side * edge - 1, side * score), side * edge)
+            return jnp.where(near, midpoint_rule, exact) - tails.log_mass(a, b)
 
         u = tails.from_log_tails(log_mass_to(low, a, -1), log_mass_to(high, b, 1))
         u = jnp.where((x <= low) | (score == -_UNBOUNDED), -jnp.inf, u)
         return jnp.where((x >= high) | (score == _UNBOUNDED), jnp.inf, u)
-
-
-def _log_mass(a: Array, b: Array) -> Array:
-    """log(Φ(b) − Φ(a)), taken in the tail where it does not cancel."""
-    mirrored = a + b > 0
-    lower = tails.log_cdf(jnp.where(mirrored, -b, a))
-    upper = tails.log_cdf(jnp.where(mirrored, -a, b))
-    return upper + tails.log_one_minus_exp(lower - upper)
 
 
 def _is_near(edge: Array, gap: Array) -> Array:

@@ -35,7 +35,7 @@ class Samples(NamedTuple):
 
 
 class Sampler(abc.ABC, Generic[StateT, ResultT]):
-    """A method bound to a problem and options. A pytree, whose leaves are the problem's.
+    """A method bound to a problem and options. A pytree, whose leaves are mostly the problem's.
 
     Every state has `n_steps`, which `init` sets to 1, and `done`. Step until it is done.
     """
@@ -43,8 +43,8 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
     _UNIT: ClassVar[str]
     _bridge: Bridge | None = None  # Remembers a black box's points from one `step` to the next.
 
-    def __init__(self, problem: Problem, plan: Any) -> None:
-        self._problem, self._plan = problem, plan
+    def __init__(self, problem: Problem, plan: Any, extras: Any = None) -> None:
+        self._problem, self._plan, self._extras = problem, plan, extras
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
@@ -130,15 +130,15 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
         )[0]
 
     def _as_it_stands(self) -> Self:
-        return self._unflatten(self._plan, [as_it_stands(self._problem)])
+        return self._unflatten(self._plan, [as_it_stands(self._problem), self._extras])
 
-    def _flatten(self) -> tuple[tuple[Problem], Any]:
-        return (self._problem,), self._plan
+    def _flatten(self) -> tuple[tuple[Problem, Any], Any]:
+        return (self._problem, self._extras), self._plan
 
     @classmethod
-    def _unflatten(cls, plan: Any, children: Iterable[Problem]) -> Self:
+    def _unflatten(cls, plan: Any, children: Iterable[Any]) -> Self:
         sampler = object.__new__(cls)
-        (sampler._problem,), sampler._plan = children, plan
+        (sampler._problem, sampler._extras), sampler._plan = children, plan
         return sampler
 
 

@@ -39,7 +39,7 @@ class Model:
         """False for a parameter that was traced, and so escaped the constructors' checks."""
         return self._problem._inputs.is_valid()
 
-    def evaluate(self, points: Array) -> Evaluation:
+    def evaluate(self, points: Array, negated: bool = False) -> Evaluation:
         """g at `points` (n, dimension), with NaN resolved. Marks are the failed components."""
         columns: list[Array] = []
         is_repeat, n_boxes = jnp.zeros(len(points), bool), 0
@@ -51,7 +51,7 @@ class Model:
                 rows = jax.vmap(lambda u: row_of(self._inputs, u))(points)
                 table, is_repeat = bridge.request(self._channel, n_boxes, rows, source.width)
                 n_boxes += 1
-            columns.extend(_not_differentiable(table).T)
+            columns.extend(_not_differentiable(-table if negated else table).T)
 
         stand_in = jnp.inf if self._problem.on_nan == "safe" else -jnp.inf
         is_nan = [jnp.isnan(column) for column in columns]

@@ -108,4 +108,4 @@ def _stiffness_patterns() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         kinds[section, length] += modes[:, :, None] * modes[:, None, :]
     sections, lengths = zip(*kinds, strict=True)
     patterns = np.stack(list(kinds.values()), axis=1)[..., :_N_UNKNOWNS, :_N_UNKNOWNS]
-    return np.array(sections), np.array(lengths), patterns.reshape(3 * len(kinds), -1)
+    return np.array(sections, np.int32), np.array(lengths), patterns.reshape(3 * len(kinds), -1)

@@ -52,10 +52,20 @@ class PooledResult(Result):
             jnp.where(scattered, high, run_high.mean(axis=-1)),
         )
 
+    def _run_logs(self) -> Array:
+        """What each run adds to the mean."""
+        return _counted_logs(self.runs)
+
     def _details(self) -> list[tuple[str, str]]:
         statuses, counts = np.unique(self.runs.status, return_counts=True)
         tally = ", ".join(f"{n:,} {Status(s).name}" for s, n in zip(statuses, counts, strict=True))
         return [("runs", tally), ("cov of a run", f"{self.cov * math.sqrt(self.n_runs):.3g}")]
+
+
+def _counted_logs(runs: Result) -> Array:
+    # A run that looked and found nothing estimates 0. One that was cut short leaves a NaN.
+    is_empty = (runs.status == Status.NO_FAILURE.value) | (runs.status == Status.STALLED.value)
+    return jnp.where(is_empty, -jnp.inf, runs.log_pf)
 
 
 @jax.jit
@@ -65,9 +75,7 @@ def pool(runs: Result) -> PooledResult:
     def ended(*statuses: Status) -> Array:
         return functools.reduce(jnp.logical_or, [runs.status == int(status) for status in statuses])
 
-    # A run that looked and found nothing estimates 0. One that was cut short leaves a NaN.
-    empty = ended(Status.NO_FAILURE, Status.STALLED)
-    logs = jnp.where(empty, -jnp.inf, runs.log_pf)
+    logs = _counted_logs(runs)
     n_runs, largest = len(logs), jnp.max(logs)
     ratios = jnp.exp(logs - largest)
     # The scatter between runs replaces their own error bars, so poor mixing is no fault here.
@@ -85,12 +93,14 @@ def pool(runs: Result) -> PooledResult:
         (n_with_nan > 0, Status.MODEL_NAN),
         (n_faulty > 0, Status.RUNS_FAILED),
     )
-    return PooledResult(
+    from jaxrel.results.susi import PooledSusiResult, SusiResult  # They build on this module.
+
+    return (PooledSusiResult if isinstance(runs, SusiResult) else PooledResult)(
         log_pf=log_pf,
         cov=jnp.where(jnp.isnan(log_pf), jnp.inf, cov),
         status=status,
         component_shares=jax.tree.map(
-            lambda shares: jnp.sum(ratios * jnp.where(empty, 0, shares)) / ratios.sum(),
+            lambda shares: jnp.sum(ratios * jnp.where(ratios == 0, 0, shares)) / ratios.sum(),
             runs.component_shares,
         ),
         _calls=runs._calls.total(),

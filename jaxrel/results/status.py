@@ -22,6 +22,8 @@ class Status(enum.IntEnum):
     POOR_MIXING = 6
     INVALID_PARAMETER = 7
     RUNS_FAILED = 8
+    NOT_MONOTONE = 9
+    OUT_OF_RANGE = 10
 
     @property
     def message(self) -> str:
@@ -60,6 +62,15 @@ _MESSAGES = {
         "A constant is NaN, a parameter is illegal or a correlation is unattainable, so there is "
         "no estimate. Build the problem outside jit and vmap to see which. A nearly singular "
         "correlation matrix needs float64."
+    ),
+    Status.NOT_MONOTONE: (
+        "Failure was seen not to be monotone in the variable (for robust_susi, in the scale), so "
+        "pf may be too low. Narrow the bounds, check failure_grows, choose another variable, or "
+        "use subset_simulation."
+    ),
+    Status.OUT_OF_RANGE: (
+        "The variable has weight outside the range that was covered, so pf is only an upper "
+        "estimate; interval() allows for that. Widen the bounds, or raise n_samples."
     ),
     Status.RUNS_FAILED: (
         "Some runs ended without an estimate or with a fault; runs.status says how each ended."

@@ -16,17 +16,27 @@ import jax
 import numpy as np
 
 from jaxrel import checks
+from jaxrel.results.conditional import Curve
 from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.monte_carlo import MonteCarloResult
 from jaxrel.results.pooled import PooledResult
 from jaxrel.results.result import Result, with_precision_kept
 from jaxrel.results.subset import SubsetResult
+from jaxrel.results.susi import PooledSusiResult, RobustSusiResult, SusiResult
 from jaxrel_kernels.counting import Count
 
 FORMAT_VERSION = 1
 _FORMAT, _MANIFEST = "jaxrel result", "manifest.json"
 _TYPES: dict[str, type[Result]] = {
-    kind.__name__: kind for kind in (MonteCarloResult, PooledResult, SubsetResult)
+    kind.__name__: kind
+    for kind in (
+        MonteCarloResult,
+        PooledResult,
+        PooledSusiResult,
+        RobustSusiResult,
+        SubsetResult,
+        SusiResult,
+    )
 }
 
 
@@ -96,6 +106,8 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> dict[str, Any]:
         if isinstance(value, SubsetResult):  # By name, so that the packing is free to change.
             fields["rows"] = LevelRecord.unpacked(np.asarray(value._rows))._asdict()  # type: ignore[arg-type]
         return {"type": type(value).__name__, "fields": _encode(fields, arrays)["items"]}
+    if isinstance(value, Curve):
+        return _encode(value._asdict(), arrays)
     if isinstance(value, Mapping):
         return {"items": [[name, _encode(part, arrays)] for name, part in value.items()]}
     is_count = isinstance(value, Count)
@@ -115,4 +127,6 @@ def _decode(node: dict[str, Any], array_in: Callable[[str], np.ndarray]) -> Any:
     kind, fields = _TYPES[node["type"]], _decode({"items": node["fields"]}, array_in)
     if kind is SubsetResult:
         fields["rows"] = LevelRecord(**fields["rows"]).packed(np)
+    if kind is SusiResult:
+        fields["curve"] = Curve(**fields["curve"])
     return kind(**{f.name: fields[f.name.lstrip("_")] for f in dataclasses.fields(kind)})

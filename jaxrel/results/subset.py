@@ -1,5 +1,6 @@
 """The result of subset simulation."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrel import checks
 from jaxrel.inputs.distribution import as_float
 from jaxrel.inputs.gamma_beta import Beta
 from jaxrel.results import intervals
@@ -15,6 +17,9 @@ from jaxrel.results.curve import log_curve
 from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.result import Result
 from jaxrel.results.status import Status
+
+# Fewer effective families than this means that one holds about 4/5 of the samples or more.
+_FEWEST_FAMILIES = 1.5
 
 
 class SubsetResult(Result):
@@ -74,6 +79,16 @@ class SubsetResult(Result):
         levels = history.knots, history.n_samples, history.threshold, history.log_probability
         return jnp.exp(curve(as_float(b), *levels, self._seed_values))
 
+    def cdf_interval(self, b: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
+        """A pointwise band (low, high) for `cdf`. At b = 0 it is `interval`'s, beyond one level."""
+        level = checks.fraction("level", level)
+        errors: Any = _errors_along_curve
+        for _ in range(self.log_pf.ndim):
+            errors = jax.vmap(errors)
+        log_p = jnp.log(self.cdf(b))
+        spread = errors(log_p, self._rows, self.n_levels)
+        return intervals.on_host(partial(intervals.lognormal, level=level), log_p, *spread)
+
     def posterior(self) -> Beta:
         """The Beta distribution of the true pf given this run (Blandfort, Corollary 4.2.20).
 
@@ -104,6 +119,11 @@ class SubsetResult(Result):
         return [("levels", str(self.n_levels))]
 
 
+def is_poorly_mixed(history: LevelRecord) -> Array:
+    """Whether nearly all of some level's survivors had one recent ancestor."""
+    return jnp.any(history.n_families < _FEWEST_FAMILIES)
+
+
 def log_variance_of(history: LevelRecord, n_levels: Array) -> Array:
     """The variance of the last level's log probability."""
     # Independent samples set a floor, which is exact for one level and a guard for tiny runs.
@@ -127,6 +147,29 @@ def _last_level(rows: Array, n_levels: Array) -> tuple[Array, Array, Array, Arra
         _at_last(history.freedom, n_levels),
         _at_last(history.nominal_share, n_levels),
     )
+
+
+@jax.jit
+def _errors_along_curve(log_p: Array, rows: Array, n_levels: Array) -> tuple[Array, Array]:
+    """The variance of each log probability on the curve, and its degrees of freedom."""
+    history = LevelRecord.unpacked(rows)
+    logs = jnp.pad(history.log_probability, (1, 0))
+    variances = jnp.pad(
+        history.log_variance.at[n_levels - 1].set(log_variance_of(history, n_levels)), (1, 0)
+    )
+    level = jnp.minimum(
+        jnp.sum(
+            log_p[..., None] < logs[1:].reshape((1,) * log_p.ndim + (-1,)), axis=-1, dtype=jnp.int32
+        ),
+        n_levels - 1,
+    )
+    # Within a level, and on into the failure samples, a share's variance grows as 1/share − 1.
+    odds, end_odds = (jnp.expm1(logs[level] - x) for x in (log_p, logs[level + 1]))
+    growth = (
+        jnp.maximum(variances[level + 1] - variances[level], 0) * odds / jnp.maximum(end_odds, 1e-9)
+    )
+    end = jnp.minimum(variances[level], variances[level + 1])
+    return end + jnp.minimum(growth, variances[level + 1] + 1), history.freedom[level]
 
 
 @jax.jit

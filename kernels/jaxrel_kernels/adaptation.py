@@ -27,8 +27,9 @@ def next_spread(spread: Array, acceptance: Array, preview: Array, depth_ratio: A
     # A tail's thickness falls as 1/√(−log P). A region that closes in much faster than that
     # shows in the preview, which is too noisy to steer by otherwise.
     benefit_of_doubt = jnp.where(3 * preview < acceptance, 1, 2).astype(preview.dtype)
+    shrinkage = jnp.sqrt(jnp.where(depth_ratio > 0.25, depth_ratio, 0.25))
     emergency = _slab_rule(jnp.minimum(benefit_of_doubt * preview, 0.98))
-    step = jnp.clip(step * jnp.minimum(correction * jnp.sqrt(depth_ratio), emergency), 1e-15, 1)
+    step = jnp.clip(step * jnp.minimum(correction * shrinkage, emergency), 1e-15, 1)
     return jnp.minimum(2 * step / (1 + step**2), 1)
 
 

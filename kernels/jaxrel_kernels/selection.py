@@ -7,7 +7,7 @@ from jax import Array, lax
 _WORD_BITS = 16
 
 
-def kth_smallest(values: Array, rank: int) -> Array:
+def kth_smallest(values: Array, rank: Array | int) -> Array:
     """The exact `rank`-th smallest of `values` (n,), counting from 1. Positive NaNs sort last.
 
     Bisects on the integers that order floats as their values do. Each pass also shrinks the

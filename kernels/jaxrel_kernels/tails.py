@@ -78,6 +78,13 @@ def log_one_minus_exp(x: Array) -> Array:
     )
 
 
+def log_mass(a: Array, b: Array) -> Array:
+    """log(Φ(b) − Φ(a)), taken in the tail where it does not cancel."""
+    mirrored = a + b > 0
+    lower, upper = log_cdf(jnp.where(mirrored, -b, a)), log_cdf(jnp.where(mirrored, -a, b))
+    return upper + log_one_minus_exp(lower - upper)
+
+
 def _underflow_point(u: Array) -> float:
     """A distance at which Φ(−u) is still a normal float, and its asymptotic series is exact."""
     return 36.0 if u.dtype == jnp.float64 else 12.0

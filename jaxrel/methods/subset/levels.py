@@ -20,7 +20,7 @@ from jaxrel_kernels import genealogy, moves
 from jaxrel_kernels.adaptation import next_spread
 from jaxrel_kernels.counting import Count
 from jaxrel_kernels.fusion import sums
-from jaxrel_kernels.moves import Points, Population
+from jaxrel_kernels.moves import Evaluate, Points, Population
 from jaxrel_kernels.noise import substream, uniform
 from jaxrel_kernels.selection import evenly_spaced, positions_of_true, take
 
@@ -52,6 +52,14 @@ class SubsetState(NamedTuple):
     nans: Count
 
 
+class Filled(NamedTuple):
+    """A level's samples, the seed that started each chain, and a uniform for drawing new seeds."""
+
+    population: Population
+    started_by: Array
+    seed_offset: Array
+
+
 def before_first_level(plan: Plan, dimension: int, n_components: int) -> SubsetState:
     """The state in which nothing has been sampled."""
     dtype = jnp.result_type(float)
@@ -75,14 +83,20 @@ def next_level(
     plan: Plan, model: Model, stream: Array, state: SubsetState, level: Array, storage: Array
 ) -> tuple[SubsetState, Population]:
     """Sample level number `level`, counting from 0, with its points in `storage`."""
+    filled = fill_level(plan, model.evaluate, stream, state, level, storage)
+    cut = cut_level(plan, filled.population)
+    return close_level(plan, state, level, filled, cut), filled.population
+
+
+def close_level(
+    plan: Plan, state: SubsetState, level: Array, filled: Filled, cut: Cut
+) -> SubsetState:
+    """Record the level, and draw the next seeds from the survivors of `cut`."""
+    population, started_by, seed_offset = filled
     dtype, is_first = state.threshold.dtype, level == 0
-    start_offset, seed_offset = uniform(substream(stream, -1, 1), (2,))
-    started_by = evenly_spaced(plan.n_seeds, plan.n_chains, start_offset)
-    population = _fill(plan, model, stream, state, storage, started_by, is_first)
     values = population.values
     size = jnp.where(is_first, plan.n_samples, plan.n_kept + plan.n_new).astype(dtype)
 
-    cut = cut_level(plan, population)
     picked = positions_of_true(
         cut.survives, evenly_spaced(cut.n_survivors, plan.n_seeds, seed_offset)
     )
@@ -130,33 +144,30 @@ def next_level(
         families=families,
         calls=state.calls.plus(n_tried - cut.n_free),
         nans=state.nans.plus(cut.n_nan),
-    ), population
+    )
 
 
-def _fill(
-    plan: Plan,
-    model: Model,
-    stream: Array,
-    state: SubsetState,
-    storage: Array,
-    started_by: Array,
-    is_first: Array,
-) -> Population:
+def fill_level(
+    plan: Plan, evaluate: Evaluate, stream: Array, state: SubsetState, level: Array, storage: Array
+) -> Filled:
+    """The level's samples: independent at level 0, and from chains after it."""
+    is_first, (start_offset, seed_offset) = level == 0, uniform(substream(stream, -1, 1), (2,))
+    started_by = evenly_spaced(plan.n_seeds, plan.n_chains, start_offset)
     seeds = Points(state.seeds, state.seed_values, state.seed_marks)
     population = moves.beginning_with(Points(*(x[: plan.n_kept] for x in seeds)), storage)
     population = moves.fill_independently(
         population,
         stream,
-        model.evaluate,
+        evaluate,
         when=is_first,
         n_points=plan.n_samples,
         block_size=plan.samples_at_once,
     )
     every_seed = plan.n_chains == plan.n_seeds
-    return moves.fill_by_chains(
+    population = moves.fill_by_chains(
         population,
         stream,
-        model.evaluate,
+        evaluate,
         plan.propose,
         when=~is_first,
         spread=state.spread,
@@ -166,6 +177,7 @@ def _fill(
         n_steps=plan.n_chain_steps,
         block_size=plan.chains_at_once,
     )
+    return Filled(population, started_by, seed_offset)
 
 
 def _of_starts(plan: Plan, chain: Array, started_by: Array) -> Array:

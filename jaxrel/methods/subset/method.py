@@ -1,6 +1,5 @@
 """Subset simulation, as one call and as `init` and `step`."""
 
-import inspect
 from typing import Any
 
 import jax
@@ -16,10 +15,7 @@ from jaxrel.model.batched import Model
 from jaxrel.model.problem import Problem, as_it_stands, has_black_box
 from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.status import Status, first_that_applies
-from jaxrel.results.subset import SubsetResult, log_variance_of
-
-# Fewer effective families than this means that one holds more than 4/5 of the samples.
-_FEWEST_FAMILIES = 1.5
+from jaxrel.results.subset import SubsetResult, is_poorly_mixed, log_variance_of
 
 
 def subset_simulation(
@@ -90,11 +86,7 @@ def subset_simulation(
     return sampler._run(key, progress)
 
 
-_DEFAULTS = {
-    name: parameter.default
-    for name, parameter in inspect.signature(subset_simulation).parameters.items()
-    if parameter.kind is parameter.KEYWORD_ONLY and name != "progress"
-}
+DEFAULTS = checks.with_defaults("", {}, subset_simulation)
 
 
 class SubsetSampler(Sampler[SubsetState, SubsetResult]):
@@ -105,8 +97,8 @@ class SubsetSampler(Sampler[SubsetState, SubsetResult]):
 
     def __init__(self, problem: Problem, **options: Any) -> None:
         problem = as_it_stands(problem)
-        checks.known_options("SubsetSampler", options, _DEFAULTS)
-        plan = make_plan(problem.dimension, has_black_box(problem), **{**_DEFAULTS, **options})
+        checks.known_options("SubsetSampler", options, DEFAULTS)
+        plan = make_plan(problem.dimension, has_black_box(problem), **{**DEFAULTS, **options})
         super().__init__(problem, plan)
 
     def _blank(self) -> tuple[SubsetState, Array]:
@@ -132,7 +124,7 @@ class SubsetSampler(Sampler[SubsetState, SubsetResult]):
             (~estimated & jnp.any(history.nominal_share == 1), Status.STALLED),
             (~estimated, plan.out_of_levels),
             (model.warns_of_nan & (state.nans.as_float() > 0), Status.MODEL_NAN),
-            (jnp.any(history.n_families < _FEWEST_FAMILIES), Status.POOR_MIXING),
+            (is_poorly_mixed(history), Status.POOR_MIXING),
         )
         variance = log_variance_of(history, state.n_steps)
         return SubsetResult(

@@ -67,9 +67,14 @@ class Plan:
         return min(self.n_samples, self.n_kept + self.n_new)
 
     @property
+    def fall(self) -> float:
+        """By how much a level lowers log P."""
+        return math.log(self.n_samples / self.n_seeds)
+
+    @property
     def levels_per_epoch(self) -> int:
         """How many levels lower the probability tenfold."""
-        return max(round(math.log(0.1) / math.log(self.n_seeds / self.n_samples)), 1)
+        return max(round(math.log(10) / self.fall), 1)
 
 
 def make_plan(

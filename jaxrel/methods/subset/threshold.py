@@ -23,14 +23,14 @@ class Cut(NamedTuple):
     n_free: Array
 
 
-def cut_level(plan: Plan, population: Population) -> Cut:
-    """Cut at the `n_seeds`-th smallest value, or at 0 if that is lower."""
+def cut_level(plan: Plan, population: Population, target: float = 0.0) -> Cut:
+    """Cut at the `n_seeds`-th smallest value, or at `target` if that is lower."""
     values, is_new = population.values, population.is_new
     kth = kth_smallest(values, plan.n_seeds)
-    reached, tied = kth <= 0, values == kth
+    reached, tied = kth <= target, values == kth
     n_below, n_within, n_distinct_ties, n_new, n_nan, n_free = sums(
         values < kth,
-        values <= jnp.maximum(kth, 0),
+        values <= jnp.maximum(kth, target),
         tied & is_new,
         is_new,
         population.saw_nan,
@@ -39,7 +39,7 @@ def cut_level(plan: Plan, population: Population) -> Cut:
     # Repeats of one point tie with it; distinct points tie only on a plateau of g.
     on_plateau, can_exclude = n_distinct_ties > 1, ~reached & (n_below > 0)
     exclusive = can_exclude & (on_plateau | plan.drop_threshold_seeds)
-    threshold = jnp.where(exclusive, jnp.nextafter(kth, -jnp.inf), jnp.maximum(kth, 0))
+    threshold = jnp.where(exclusive, jnp.nextafter(kth, -jnp.inf), jnp.maximum(kth, target))
     survives, n_survivors = values <= threshold, jnp.where(exclusive, n_below, n_within)
 
     is_nominal = can_exclude & ~on_plateau

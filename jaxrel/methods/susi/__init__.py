@@ -1,0 +1,1 @@
+"""Subset simulation interpolation, and the methods that share its levels."""

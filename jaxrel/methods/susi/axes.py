@@ -1,0 +1,140 @@
+"""What SuSI's levels move along: an input, or the scale of standard normal space.
+
+An axis has a coordinate that grows toward safety. Its `Span` is found at the start of a run.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrel.inputs.distribution import Distribution, as_float
+from jaxrel.methods.susi.tally import Tally
+from jaxrel.model.batched import Model
+from jaxrel_kernels import tails
+from jaxrel_kernels.moves import Evaluation
+
+# A random variable is covered out to this score, beyond which lies a probability of 3e-14.
+_REACH = 7.5
+_N_DIRECTION_VALUES = 5
+_SCALES = 1.4 ** np.arange(9)
+_ENOUGH_FAILURES = 0.25
+
+
+class Span(NamedTuple):
+    """The coordinates to cover. The variable's value rises with the coordinate if `sign` is 1."""
+
+    start: Array
+    end: Array
+    sign: Array
+    is_monotone: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class VariableAxis:
+    """Without bounds the coordinate is ± the variable's normal score; with them, ± its value."""
+
+    nominal: Any  # a scalar distribution, or a number
+    bounds: Any  # (2,) or None
+    grows: Any  # whether failure grows with the variable; None to find out
+    column: int = dataclasses.field(metadata={"static": True})
+    column_holds_value: bool = dataclasses.field(metadata={"static": True})
+    whole: bool = dataclasses.field(metadata={"static": True})
+    decades_in_budget: ClassVar[float] = 9.5
+
+    def value(self, coordinate: Array, sign: Array) -> Array:
+        signed = sign * coordinate
+        return self.nominal.from_normal(signed) if self.bounds is None else signed
+
+    def coordinate(self, value: Array, sign: Array) -> Array:
+        return sign * (self.nominal.to_normal(value) if self.bounds is None else value)
+
+    def evaluate(self, model: Model, points: Array, coordinate: Array, sign: Array) -> Evaluation:
+        entry = sign * coordinate
+        if self.bounds is not None and not self.column_holds_value:
+            entry = self.nominal.to_normal(entry)
+        is_variable = np.arange(points.shape[1])[None] == self.column
+        return model.evaluate(jnp.where(is_variable, jnp.reshape(entry, (-1, 1)), points))
+
+    def n_survey_calls(self, n_probes: int) -> int:
+        return _N_DIRECTION_VALUES * n_probes
+
+    def survey(self, model: Model, probes: Array) -> tuple[Span, Tally]:
+        """Try the probes across the range, to see which way g goes, and whether it turns."""
+        low, high = as_float([-_REACH, _REACH] if self.bounds is None else self.bounds)
+        places = jnp.linspace(low, high, _N_DIRECTION_VALUES)
+        places = jnp.repeat(jnp.round(places) if self.whole else places, len(probes))
+        found = self.evaluate(
+            model, jnp.tile(probes, (_N_DIRECTION_VALUES, 1)), places, as_float(1)
+        )
+        values = jnp.nan_to_num(found.values).reshape(_N_DIRECTION_VALUES, -1) / 4
+        grows = self.grows
+        if grows is None:
+            grows = jnp.sum(jnp.sign(values[-1] - values[0])) < 0
+        sign = jnp.where(grows, as_float(-1), 1)
+        toward_safety = jnp.where(grows, values[::-1], values)
+        # g may wobble at a few points without harm. A turn at most of them, or across 0, is harm.
+        drop = lax.cummax(toward_safety, axis=0) - toward_safety
+        turns = drop.max(axis=0) > 0.01 * jnp.ptp(values, axis=0) + 1e-5 * jnp.abs(values[0])
+        fails_again = (toward_safety <= 0) & (toward_safety + drop > 0)
+        is_monotone = (2 * turns.sum(dtype=jnp.int32) <= len(probes)) & ~fails_again.any()
+        start, end = jnp.where(grows, -high, low), jnp.where(grows, -low, high)
+        return Span(start, end, sign, is_monotone), Tally.of(found)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class ScaleAxis:
+    """g(u · scale), with 1/scale as the coordinate: the reliability index is linear in it."""
+
+    whole = False
+    decades_in_budget = 7.5  # It has no tails of a variable to cover.
+
+    def value(self, coordinate: Array, sign: Array) -> Array:
+        return 1 / coordinate
+
+    def evaluate(self, model: Model, points: Array, coordinate: Array, sign: Array) -> Evaluation:
+        return model.evaluate(points / coordinate)
+
+    def n_survey_calls(self, n_probes: int) -> int:
+        return len(_SCALES) * 2 * n_probes
+
+    def survey(self, model: Model, probes: Array) -> tuple[Span, Tally]:
+        """The smallest scale at which failure is common, if scaling helps at all."""
+        # Mirrored probes see both ends of every direction.
+        probes, scales = jnp.concatenate([probes, -probes]), as_float(_SCALES)
+        rank = round(_ENOUGH_FAILURES * len(probes))
+        Search = tuple[Array, Array, Array, Tally]
+
+        def try_next(search: Search) -> Search:
+            index, counts, quantiles, tally = search
+            found = model.evaluate(probes * scales[index])
+            counts = counts.at[index].set(jnp.sum(found.values <= 0, dtype=jnp.int32))
+            quantiles = quantiles.at[index].set(jnp.sort(found.values)[rank // 4])
+            return index + 1, counts, quantiles, tally.plus(Tally.of(found))
+
+        _, counts, quantiles, tally = lax.while_loop(
+            lambda search: (search[0] < len(scales)) & (search[1].max() < rank),
+            try_next,
+            (
+                jnp.int32(0),
+                jnp.zeros(len(scales), jnp.int32),
+                jnp.full_like(scales, jnp.inf),
+                Tally.zero(),
+            ),
+        )
+        # If g is lowest at a middle scale, failure is a bounded patch, which scaling only shrinks.
+        fallback = jnp.where(jnp.argmin(quantiles) == len(scales) - 1, len(scales) - 1, 0)
+        best = jnp.where(2 * counts.max() >= rank, jnp.argmax(counts), fallback)
+        return Span(1 / scales[best], as_float(1), as_float(-1), jnp.bool_(True)), tally
+
+
+def log_mass_safer_than(nominal: Any, value: Array, sign: Array) -> Array:
+    """log P(the variable lies on the safe side of `value`), for a distribution or a number."""
+    if isinstance(nominal, Distribution):
+        return tails.log_cdf(-sign * nominal.to_normal(value))
+    return jnp.where(sign * as_float(nominal) > sign * value, as_float(0), -jnp.inf)

@@ -1,0 +1,130 @@
+"""The distribution of a capacity or a demand from one run, against any counterpart."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel import checks
+from jaxrel.inputs.distribution import as_float
+from jaxrel.inputs.from_scipy import as_distribution
+from jaxrel.methods.sampler import Samples
+from jaxrel.methods.subset.levels import close_level, fill_level
+from jaxrel.methods.subset.threshold import cut_level
+from jaxrel.methods.susi.knots import Knot
+from jaxrel.methods.susi.method import DEFAULT_MIN_PF, LevelsAlongAxis, plan_along
+from jaxrel.methods.susi.state import SusiState, covers, curve_result, ended, variance_so_far
+from jaxrel.model.batched import Model
+from jaxrel.model.problem import Problem, as_it_stands
+from jaxrel.results.susi import SusiResult
+
+
+def parameter_state(
+    key: Array,
+    problem: Problem,
+    *,
+    demand: Any = None,
+    capacity: Any = None,
+    min_pf: float = DEFAULT_MIN_PF,
+    n_samples: int | None = None,
+    p0: float = 0.1,
+    chain_length: int | None = None,
+    max_levels: int | None = None,
+    max_calls: int | None = None,
+    progress: bool | None = None,
+) -> SusiResult:
+    """Estimate P(capacity ≤ demand), where the problem's function gives one of the two.
+
+    Subset simulation finds that quantity's whole tail, so the result's `conditional` and `pf_for`
+    serve any other counterpart (Blandfort, "Subset Simulation and Interpolation", Algorithm 3).
+
+    Args:
+        key: a JAX key, such as `jax.random.key(0)`.
+        problem: its function returns the capacity or the demand itself, not a margin.
+        demand: a distribution or a number, if the function returns the capacity.
+        capacity: a distribution or a number, if the function returns the demand.
+        min_pf: follow the tail down to this probability, or further if the counterpart needs it.
+
+    The other options are those of `susi`.
+
+    Example:
+        >>> import jax, jaxrel as rel
+        >>> problem = rel.Problem(sum, [rel.Normal(4.0, 0.6), rel.Normal(4.0, 0.8)])
+        >>> result = rel.parameter_state(jax.random.key(0), problem, demand=3.0)
+        >>> print(f"{result.beta:.0f} {result.conditional(8.0):.1f}")
+        5 0.5
+    """
+    if (demand is None) == (capacity is None):
+        raise TypeError(
+            "Give demand= if the problem's function returns a capacity, or else capacity=."
+        )
+    name, counterpart = ("capacity", capacity) if demand is None else ("demand", demand)
+    if checks.is_traced(counterpart) and isinstance(counterpart, Array):
+        counterpart = as_float(counterpart)
+    elif np.asarray(counterpart).dtype.kind in "iuf" and np.isfinite(counterpart).all():
+        counterpart = np.asarray(counterpart, np.float64)
+    else:
+        counterpart = as_distribution(f"{name}, unless it is a finite number,", counterpart)
+    if counterpart.shape:
+        raise ValueError(f"{name} must be a scalar. For many, use the result's pf_for.")
+    problem, sizes = as_it_stands(problem), {"n_samples": n_samples, "max_calls": max_calls}
+    plan = plan_along(
+        problem,
+        None,
+        min_pf=min_pf,
+        p0=p0,
+        chain_length=chain_length,
+        max_levels=max_levels,
+        **sizes,
+    )
+    plan = dataclasses.replace(plan, negated=demand is None)
+    return _TailSampler(problem, plan, counterpart)._run(key, progress)
+
+
+class _TailSampler(LevelsAlongAxis):
+    """SuSI for g = capacity − y, where each sample's critical y is known without another call."""
+
+    def _step(
+        self, model: Model, stream: Array, index: Array, state: SusiState, storage: Array
+    ) -> tuple[SusiState, Samples]:
+        plan, old = self._plan, state.levels
+        evaluate = partial(model.evaluate, negated=plan.negated)
+        filled = fill_level(plan.levels, evaluate, stream, old, index, storage)
+        values = filled.population.values
+        cut = cut_level(plan.levels, filled.population, target=-jnp.inf)
+        levels = close_level(plan.levels, old, index, filled, cut)
+        sign = jnp.full_like(state.here, 1 if plan.negated else -1)
+        state = state._replace(
+            n_steps=index + 1, levels=levels, span=state.span._replace(sign=sign)
+        )
+
+        largest, zero = jnp.finfo(values.dtype).max / 8, jnp.zeros_like(state.here)
+        critical = jnp.clip(-values, -largest, largest)
+        top = state.recording.restarted(Knot(critical.min(), zero, zero))
+        recording = jax.tree.map(partial(jnp.where, index == 0), top, state.recording)
+        end = Knot(
+            jnp.clip(-cut.threshold, -largest, largest),
+            levels.log_probability,
+            variance_so_far(levels),
+        )
+        # A level that is all one value has found a bound; half a sample stands for none beyond it.
+        is_stalled = (cut.n_survivors == len(values)) | (cut.threshold == -jnp.inf)
+        is_bound = is_stalled & (cut.threshold > -jnp.inf)
+        beyond = Knot(
+            jnp.nextafter(end.position, jnp.inf),
+            end.log_q + float(np.log(0.5 / len(values))),
+            end.log_variance + 1,
+        )
+        end = jax.tree.map(partial(jnp.where, is_bound), beyond, end)
+
+        log_pf, is_covered = covers(plan, self._extras, state, recording.latest, end)
+        state = state._replace(recording=recording.extended(end, critical), log_pf_so_far=log_pf)
+        state = ended(plan, state, is_covered | is_stalled, plan.levels.n_new)
+        return state, Samples(filled.population.points, values)
+
+    def _result(self, model: Model, state: SusiState) -> SusiResult:
+        return curve_result(model, state, self._extras, jnp.bool_(True))

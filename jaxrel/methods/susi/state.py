@@ -1,0 +1,152 @@
+"""What the methods of this folder carry from level to level, and how they end."""
+
+import dataclasses
+from collections import OrderedDict
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.methods.subset.levels import SubsetState, before_first_level
+from jaxrel.methods.subset.plan import Plan
+from jaxrel.methods.susi.axes import Span, log_mass_safer_than
+from jaxrel.methods.susi.knots import Knot, Recording
+from jaxrel.model.batched import Model
+from jaxrel.results import conditional
+from jaxrel.results.level_record import LevelRecord
+from jaxrel.results.status import Status, first_that_applies
+from jaxrel.results.subset import is_poorly_mixed, log_variance_of
+from jaxrel.results.susi import SusiResult, is_outside
+
+# A run goes on until what it has not covered is at most this share of pf.
+_TOLERANCE = 0.01
+
+
+@dataclasses.dataclass(frozen=True)
+class SusiPlan:
+    """Everything that shapes the compiled program."""
+
+    levels: Plan
+    n_probes: int
+    max_calls: int | None
+    min_pf: float
+    is_deterministic: bool = False  # The variable is the only random input.
+    negated: bool = False
+
+
+class SusiState(NamedTuple):
+    """Only `n_steps` and `done` are public."""
+
+    n_steps: Array
+    done: Array
+    levels: SubsetState
+    recording: Recording
+    span: Span
+    here: Array
+    before: Array
+    stride: Array
+    log_correction: Array
+    extra_variance: Array
+    log_pf_so_far: Array
+    ending: Array  # a Status: why it stopped, should that be too early
+
+
+def blank_state(plan: SusiPlan, dimension: int, n_components: int) -> SusiState:
+    """The state in which nothing has been sampled."""
+    zero = jnp.zeros(())
+    return SusiState(
+        n_steps=jnp.int32(0),
+        done=jnp.bool_(False),
+        levels=before_first_level(plan.levels, dimension, n_components),
+        recording=Recording.blank(plan.levels.max_levels),
+        span=Span(zero, zero, zero, jnp.bool_(True)),
+        here=zero,
+        before=zero,
+        stride=zero,
+        log_correction=zero,
+        extra_variance=zero,
+        log_pf_so_far=zero - jnp.inf,
+        ending=jnp.int32(Status.MAX_LEVELS),
+    )
+
+
+def variance_so_far(levels: SubsetState) -> Array:
+    """Of the logarithm of the latest level's probability."""
+    return log_variance_of(LevelRecord.unpacked(levels.history), levels.n_steps)
+
+
+def covers(
+    plan: SusiPlan, nominal: Any, state: SusiState, start: Knot, end: Knot
+) -> tuple[Array, Array]:
+    """After a level from `start` to `end`: a lower bound on log pf, and whether that is enough."""
+    sign = state.span.sign
+    log_before, log_after = (
+        log_mass_safer_than(nominal, sign * k.position, sign) for k in (start, end)
+    )
+    # q is at least its end value on the whole dangerous side of the end.
+    log_dangerous = jnp.log(-jnp.expm1(log_after))
+    within = jnp.log(jnp.maximum(jnp.exp(log_before) - jnp.exp(log_after), 0))
+    log_pf = jnp.maximum(
+        jnp.logaddexp(state.log_pf_so_far, within + end.log_q), log_dangerous + end.log_q
+    )
+    negligible = log_after + end.log_q <= log_pf + float(np.log(_TOLERANCE))
+    return log_pf, negligible & (end.log_q <= float(np.log(plan.min_pf)))
+
+
+def ended(plan: SusiPlan, state: SusiState, finished: Array, next_calls: int) -> SusiState:
+    """`state`, stopped if it is `finished` or cannot afford `next_calls`."""
+    is_broke = jnp.bool_(False)
+    if plan.max_calls is not None:
+        is_broke = state.levels.calls.as_float() + next_calls > plan.max_calls
+    is_last = state.n_steps >= plan.levels.max_levels
+    ending = first_that_applies(
+        (finished, Status.OUT_OF_RANGE), (is_broke, Status.MAX_CALLS), (True, Status.MAX_LEVELS)
+    )
+    return state._replace(done=finished | is_broke | is_last, ending=ending)
+
+
+def status_of(model: Model, state: SusiState, estimated: Array, is_short: Array) -> Array:
+    """`is_short` says that the run stopped before it had covered what it was asked about."""
+    history = LevelRecord.unpacked(state.levels.history)
+    return first_that_applies(
+        (~model.has_valid_parameters(), Status.INVALID_PARAMETER),
+        (~estimated & (state.ending == Status.OUT_OF_RANGE.value), Status.STALLED),
+        (~estimated, state.ending),
+        (model.warns_of_nan & (state.levels.nans.as_float() > 0), Status.MODEL_NAN),
+        (~state.span.is_monotone, Status.NOT_MONOTONE),
+        (is_short, state.ending),
+        (is_poorly_mixed(history), Status.POOR_MIXING),
+    )
+
+
+def freedom_of(state: SusiState) -> Array:
+    """The degrees of freedom of the variance estimate."""
+    return LevelRecord.unpacked(state.levels.history).freedom[state.n_steps - 1]
+
+
+def curve_result(model: Model, state: SusiState, nominal: Any, reached: Array) -> SusiResult:
+    """The curve, and pf for the variable's `nominal` distribution or value."""
+    curve = state.recording.as_curve(state.span.sign)
+    log_pf, log_inside = (
+        conditional.log_pf_for(curve, nominal, x) for x in ("cubic", conditional.INSIDE)
+    )
+    variance = conditional.log_variance_of(
+        lambda c: conditional.log_pf_for(c, nominal, "cubic"), curve
+    )
+    valid = model.has_valid_parameters()
+    estimated = reached & valid
+    return SusiResult(
+        log_pf=jnp.where(estimated, log_pf, jnp.nan),
+        cov=jnp.where(estimated, jnp.sqrt(jnp.expm1(variance)), jnp.inf),
+        status=status_of(model, state, estimated, is_outside(log_pf, log_inside)),
+        component_shares=OrderedDict(),
+        n_levels=state.n_steps,
+        _calls=state.levels.calls,
+        _nans=state.levels.nans,
+        _curve=curve,
+        _log_inside=log_inside,
+        _log_bound=jnp.where(valid, log_pf, 0),
+        _log_variance=variance,
+        _freedom=freedom_of(state),
+    )

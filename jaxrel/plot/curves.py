@@ -1,0 +1,89 @@
+"""Probabilities as curves with bands."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrel.plot.canvas import axes, plain, require
+from jaxrel.results import intervals
+from jaxrel.results.pooled import PooledResult
+from jaxrel.results.subset import SubsetResult
+from jaxrel.results.susi import HasCurve
+
+_N_POINTS = 400
+
+
+def conditional(
+    result: Any, *, level: float = 0.95, label: str = "variable", ax: Any = None
+) -> Any:
+    """P(failure | variable) from `susi` or `parameter_state`, with its band and staircases."""
+    require(result, HasCurve, "susi or parameter_state")
+    ax, grid = axes(ax), np.asarray(getattr(result, "runs", result).grid)
+    y = np.linspace(grid.min(), grid.max(), _N_POINTS)
+    q = np.asarray(result.conditional(y))
+    low, high = (
+        np.where(np.isnan(q), np.nan, end) for end in result.conditional_interval(y, level)
+    )
+    colour = _curve_with_band(ax, y, q, low, high, level)
+    for name, legend in (("upper", "staircase bounds"), ("lower", None)):
+        stairs = np.where(np.isnan(q), np.nan, result.conditional(y, name))
+        ax.plot(y, stairs, color="0.5", linewidth=0.7, label=legend)
+    if grid.ndim == 1:
+        ax.plot(grid, result.conditional(grid), "o", color=colour, markersize=4, label="levels")
+    ax.set(xlabel=plain(label), ylabel=f"P(failure | {plain(label)})")
+    ax.legend()
+    return ax
+
+
+def exceedance(result: SubsetResult, *, level: float = 0.95, ax: Any = None) -> Any:
+    """P(g ≤ b) from one subset simulation, with its band."""
+    require(result, SubsetResult, "subset_simulation")
+    ax, thresholds = axes(ax), np.asarray(result.thresholds[: int(result.n_levels)])
+    lowest = np.asarray(result._seed_values)
+    knots = np.asarray(result._history.knots[0]).reshape(3, -1)[0]
+    b = np.linspace(
+        lowest[np.isfinite(lowest)].min(initial=thresholds[-1]),
+        knots[np.isfinite(knots)].max(initial=0),
+        _N_POINTS,
+    )
+    colour = _curve_with_band(ax, b, result.cdf(b), *result.cdf_interval(b, level), level)
+    ax.plot(thresholds, result.cdf(thresholds), "o", color=colour, markersize=4, label="levels")
+    ax.axvline(0, color="0.3", linestyle="--", linewidth=0.8, label="failure")
+    ax.set(xlabel="b", ylabel="P(g ≤ b)")
+    ax.legend()
+    return ax
+
+
+def convergence(
+    study: PooledResult, *, reference: float | None = None, level: float = 0.95, ax: Any = None
+) -> Any:
+    """The pooled estimate of `replicate` as runs are added, with its interval."""
+    require(study, PooledResult, "replicate")
+    ax, logs = axes(ax), np.asarray(jax.device_get(study._run_logs()), np.float64)
+    calls, counts = np.cumsum(study.runs.n_calls), np.arange(1, len(logs) + 1)
+    with np.errstate(all="ignore"):
+        ratios = np.exp(logs - np.nanmax(logs))
+        mean = np.cumsum(ratios) / counts
+        cov_squared = np.maximum(np.cumsum(ratios**2) / counts / mean**2 - 1, 0) / (counts - 1)
+        log_pf = np.log(mean) + np.nanmax(logs)
+        low, high = intervals.lognormal(log_pf, np.log1p(cov_squared), counts - 1, level)
+    ax.plot(calls, np.exp(logs), ".", color="0.7", markersize=3, label="single runs")
+    ax.set_yscale("log")
+    limits = ax.get_ylim()  # The first few intervals are very wide.
+    _curve_with_band(ax, calls, np.exp(log_pf), low, high, level)
+    if reference is not None:
+        ax.axhline(reference, color="0.2", linestyle="--", linewidth=0.8, label="reference")
+        limits = min(limits[0], reference / 1.2), max(limits[1], reference * 1.2)
+    ax.set(xlabel="calls of g", ylabel="pf", ylim=limits)
+    ax.legend()
+    return ax
+
+
+def _curve_with_band(ax: Any, x: Any, middle: Any, low: Any, high: Any, level: float) -> Any:
+    (line,) = ax.plot(x, middle, label="estimate")
+    band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+    ax.fill_between(x, low, high, label=f"{100 * level:g}% interval", **band)
+    ax.set_yscale("log")
+    ax.grid(alpha=0.3)
+    return line.get_color()

@@ -1,0 +1,120 @@
+"""Reliability over the states of one variable, and what moves the state in time."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxrel.inputs.distribution import Distribution
+from jaxrel.plot.canvas import axes, plain, require
+from jaxrel.results.conditional import INSIDE
+from jaxrel.results.susi import HasCurve, for_distribution, is_outside
+from jaxrel.studies.time_dependence import Lifetime
+
+_N_CELLS, _N_MARKED = 100, 5
+
+
+def heat_map(
+    result: Any,
+    family: Callable[..., Distribution],
+    *,
+    mean: tuple[float, float],
+    cov: tuple[float, float],
+    target_betas: Sequence[float] = (3.8, 4.7),
+    path: Lifetime | tuple[ArrayLike, ArrayLike] | None = None,
+    label: str = "the variable",
+    ax: Any = None,
+) -> Any:
+    """pf over the variable's mean and coefficient of variation, on a 100 × 100 grid.
+
+    States for which the run gives only an upper estimate are hatched.
+
+    Args:
+        result: of `susi` or `parameter_state`.
+        family: a distribution that takes `mean=` and `cov=`, such as `rel.Gumbel`.
+        mean, cov: the ranges (low, high).
+        target_betas: reliability indices to draw as contours.
+        path: the state in time, as a `Lifetime` or as (means, covs) for periods 1, 2, ….
+        label: the variable's name.
+    """
+    from scipy.special import log_ndtr
+
+    require(result, HasCurve, "susi or parameter_state")
+    means, covs = np.linspace(*mean, _N_CELLS), np.linspace(*cov, _N_CELLS)
+    functional = for_distribution(family(mean=means[None], cov=covs[:, None]))
+    logs, inside = (result._logs(functional, kind) for kind in ("cubic", INSIDE))
+    decades, ax = np.asarray(logs) / np.log(10), axes(ax)
+    mesh = ax.pcolormesh(means, covs, decades, cmap="RdYlBu_r", rasterized=True)
+    bar = ax.figure.colorbar(mesh, ax=ax, label="pf", format=lambda x, _: f"$10^{{{x:g}}}$")
+    bar.locator.set_params(integer=True)
+    if (unknown := np.asarray(is_outside(logs, inside), float)).any():
+        hatching = ax.contourf(
+            means, covs, unknown, levels=[0.5, 1.5], colors="none", hatches=["//"]
+        )
+        hatching.set(edgecolor="0.85", linewidth=0)
+        ax.fill_between(
+            [], [], facecolor="none", edgecolor="0.5", hatch="////", label="upper estimate only"
+        )
+
+    targets = {log_ndtr(-beta) / np.log(10): f"β = {beta:g}" for beta in target_betas}
+    if crossed := sorted(at for at in targets if decades.min() < at < decades.max()):
+        lines = ax.contour(
+            means, covs, decades, levels=crossed, colors="black", linestyles="solid", linewidths=1
+        )
+        ax.clabel(lines, fmt=targets, fontsize=9)
+    if path is not None:
+        _draw_path(ax, *((path.state_mean, path.state_cov) if isinstance(path, Lifetime) else path))
+    ax.set(xlabel=f"mean of {plain(label)}", ylabel="coefficient of variation", xlim=mean, ylim=cov)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="upper right", fontsize=9)
+    return ax
+
+
+def time_effects(history: Lifetime, *, periods: Sequence[int] | None = None, ax: Any = None) -> Any:
+    """Bars of how much each time effect raises the ratio of demand to capacity."""
+    require(history, Lifetime, "lifetime")
+    n_periods = len(history.periods)
+    shown = _some_of(n_periods) if periods is None else np.asarray(periods)
+    if shown.dtype.kind not in "iu" or not shown.size or shown.min() < 1 or shown.max() > n_periods:
+        raise ValueError(f"periods must be whole numbers from 1 to {n_periods}; got {periods!r}.")
+    factors = {
+        "load growth": np.asarray(history.load_growth),
+        "deterioration": 1 / np.asarray(history.deterioration),
+        "curing": 1 / np.asarray(history.curing),
+    }
+    ax, places = axes(ax), np.arange(len(shown))
+    for offset, (name, factor) in enumerate(factors.items(), start=-1):
+        ax.bar(places + 0.25 * offset, 100 * (factor[shown - 1] - 1), width=0.25, label=name)
+    together = np.prod(list(factors.values()), axis=0)[shown - 1]
+    ax.plot(places, 100 * (together - 1), "D-", color="black", linewidth=0.8, label="together")
+    ax.axhline(0, color="black", linewidth=0.6)
+    pf = np.asarray(history.pf)
+    ax.set_xticks(places, [f"{period}\n{pf[period - 1]:.1e}" for period in shown])
+    ax.set(xlabel="period, and its pf", ylabel="change in demand / capacity, %")
+    ax.legend()
+    return ax
+
+
+def _draw_path(ax: Any, means: Any, covs: Any) -> None:
+    means, covs = np.broadcast_arrays(means, covs)
+    marked = _some_of(len(means))
+    ax.plot(means, covs, color="black", linewidth=1)
+    ax.plot(
+        means[marked - 1],
+        covs[marked - 1],
+        "o",
+        color="black",
+        markerfacecolor="white",
+        label="state by period",
+    )
+    # Neighbours' labels go on alternate sides, since states can crowd.
+    for turn, period in enumerate(marked[np.argsort(means[marked - 1])]):
+        offset = {"xytext": (0, (7, -13, 17, -23)[turn % 4]), "textcoords": "offset points"}
+        ax.annotate(
+            str(period), (means[period - 1], covs[period - 1]), ha="center", fontsize=8, **offset
+        )
+
+
+def _some_of(n_periods: int) -> np.ndarray:
+    return np.unique(np.maximum(np.linspace(0, n_periods, _N_MARKED + 1).round().astype(int), 1))

@@ -1,0 +1,246 @@
+"""Results that hold the failure probability as a function of one variable."""
+
+import abc
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from jaxrel import checks
+from jaxrel.inputs.distribution import Distribution, as_float
+from jaxrel.inputs.from_scipy import from_scipy, is_scipy
+from jaxrel.results import conditional, intervals
+from jaxrel.results.conditional import INSIDE, INTERPOLATIONS, Curve
+from jaxrel.results.pooled import PooledResult
+from jaxrel.results.result import Result
+from jaxrel.results.status import ReliabilityWarning
+
+Interpolation = Literal["cubic", "upper", "lower"]
+Functional = Callable[..., Any]
+"""(curve, interpolation=) -> logarithms of probabilities. A `Partial`, so that it compiles once."""
+
+MOST_OUTSIDE = 0.05
+"""The share of pf that may rest on values of the variable that the run did not cover."""
+
+
+class Uncertain(NamedTuple):
+    """A functional's value, with what its interval needs."""
+
+    log_pf: Array
+    log_inside: Array  # `log_pf`, if what lies beyond the covered range is as safe as can be
+    log_variance: Array
+    freedom: Array
+    estimated: Array  # If not, `log_pf` is only an upper bound.
+
+    def interval(self, level: float) -> tuple[Array, Array]:
+        def bounds(*fields: np.ndarray) -> intervals.Bounds:
+            log_pf, log_inside, variance, freedom, estimated = fields
+            low, _ = intervals.lognormal(log_inside, variance, freedom, level)
+            _, high = intervals.lognormal(log_pf, variance, freedom, level)
+            return np.where(estimated, low, 0), np.where(np.isnan(high), 1, high)
+
+        return intervals.on_host(bounds, *self)
+
+
+class HasCurve(abc.ABC):
+    """What can be asked of one SuSI run, or of several pooled."""
+
+    @abc.abstractmethod
+    def _logs(self, functional: Functional, interpolation: str) -> Array:
+        """The functional's value; NaN without an estimate."""
+
+    @abc.abstractmethod
+    def _uncertain(self, functional: Functional) -> Uncertain: ...
+
+    def conditional(self, y: ArrayLike, interpolation: Interpolation = "cubic") -> Array:
+        """P(failure | variable = y), elementwise. NaN beyond the range that was covered.
+
+        "cubic" is monotone cubic interpolation of the logarithm. The "upper" and "lower"
+        staircases bound the error of interpolating, and are defined everywhere.
+        """
+        functional = for_distribution(as_float(y))
+        log_q = self._logs(
+            functional, checks.one_of("interpolation", interpolation, INTERPOLATIONS)
+        )
+        if interpolation == "cubic":
+            log_q = jnp.where(is_outside(log_q, self._logs(functional, INSIDE)), jnp.nan, log_q)
+        return jnp.exp(log_q)
+
+    def conditional_interval(self, y: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
+        """A pointwise band (low, high) for `conditional`."""
+        return self.interval_for(as_float(y), level)
+
+    def pf_for(self, distribution: Any, interpolation: Interpolation = "cubic") -> Array:
+        """pf if the variable had this distribution, with no further call of g.
+
+        Array parameters give an array of results, and `jax.grad` reaches the parameters. Beyond
+        the range that was covered q is taken at its largest, with a warning if that matters.
+        """
+        functional = for_distribution(distribution)
+        log_pf = self._logs(
+            functional, checks.one_of("interpolation", interpolation, INTERPOLATIONS)
+        )
+        if interpolation == "cubic" and not checks.is_traced(log_pf):
+            warn_if_outside(log_pf, self._logs(functional, INSIDE))
+        return jnp.exp(log_pf)
+
+    def interval_for(self, distribution: Any, level: float = 0.95) -> tuple[Array, Array]:
+        """A confidence interval for `pf_for`, which allows for what was not covered."""
+        uncertain = self._uncertain(for_distribution(distribution))
+        return uncertain.interval(checks.fraction("level", level))
+
+
+class SusiResult(Result, HasCurve):
+    """A `Result` for the variable's own distribution or value, and the curve for any other.
+
+    Attributes:
+        n_levels: the number of levels sampled.
+    """
+
+    n_levels: Array
+    _curve: Curve
+    _log_inside: Array
+    _log_bound: Array
+    _log_variance: Array
+    _freedom: Array
+
+    @property
+    def grid(self) -> Array:
+        """The values of the variable at which q was evaluated, from the most dangerous on.
+
+        Its length is fixed, so its first and last values repeat.
+        """
+        return self._curve.sign[..., None] * self._curve.position[..., -1]
+
+    def _interval(self, level: float) -> tuple[Array, Array]:
+        own = self._log_bound, self._log_inside, self._log_variance, self._freedom
+        return Uncertain(*own, ~jnp.isnan(self.log_pf)).interval(level)
+
+    def _logs(self, functional: Functional, interpolation: str) -> Array:
+        logs = _of_each_run(functional, _trimmed(self._curve), interpolation)
+        return jnp.where(jnp.isnan(_like(self.log_pf, logs)), jnp.nan, logs)
+
+    def _uncertain(self, functional: Functional) -> Uncertain:
+        curve = _trimmed(self._curve)
+        logs, inside, variance = (
+            _of_each_run(functional, curve, x) for x in ("cubic", INSIDE, None)
+        )
+        estimated = ~jnp.isnan(_like(self.log_pf, logs))
+        return Uncertain(logs, inside, variance, _like(self._freedom, logs), estimated)
+
+    def _details(self) -> list[tuple[str, str]]:
+        covered = "{:.4g} to {:.4g}".format(*sorted(np.asarray(self.grid)[[0, -1]]))
+        return [("levels", str(self.n_levels)), ("covered", covered)]
+
+
+class PooledSusiResult(PooledResult, HasCurve):
+    """A `PooledResult` whose curve is the mean of the runs', with errors from their scatter."""
+
+    def _logs(self, functional: Functional, interpolation: str) -> Array:
+        return self._mean(self.runs._logs(functional, interpolation))
+
+    def _uncertain(self, functional: Functional) -> Uncertain:
+        axis, curve = self.log_pf.ndim, _trimmed(self.runs._curve)
+        logs, inside = (_of_each_run(functional, curve, kind) for kind in ("cubic", INSIDE))
+        mean = self._mean(logs)
+        scatter = jnp.var(jnp.exp(logs - jnp.expand_dims(mean, axis)), axis=axis, ddof=1)
+        freedom, estimated = (
+            jnp.full_like(mean, self.n_runs - 1),
+            ~jnp.isnan(_like(self.log_pf, mean)),
+        )
+        return Uncertain(
+            mean, self._mean(inside), jnp.log1p(scatter / self.n_runs), freedom, estimated
+        )
+
+    def _mean(self, logs: Array) -> Array:
+        return jax.nn.logsumexp(logs, axis=self.log_pf.ndim) - float(np.log(self.n_runs))
+
+
+class RobustSusiResult(Result):
+    """A `Result` from a search that began at a larger scale.
+
+    Attributes:
+        n_levels: the number of levels sampled.
+        start_scale: the factor on standard normal space at which it began.
+        failure_samples: failing points at scale 1, as in a `SubsetResult`.
+    """
+
+    n_levels: Array
+    start_scale: Array
+    failure_samples: Any
+    _log_bound: Array
+    _log_variance: Array
+    _freedom: Array
+
+    def _interval(self, level: float) -> tuple[Array, Array]:
+        own = self._log_bound, self._log_bound, self._log_variance, self._freedom
+        return Uncertain(*own, ~jnp.isnan(self.log_pf)).interval(level)
+
+    def _details(self) -> list[tuple[str, str]]:
+        return [("levels", str(self.n_levels)), ("start scale", f"{self.start_scale:.3g}")]
+
+
+def is_outside(log_pf: Array, log_inside: Array) -> Array:
+    """Whether too much of pf rests on values of the variable that were not covered."""
+    return log_inside - log_pf < float(np.log1p(-MOST_OUTSIDE))
+
+
+def warn_if_outside(log_pf: Array, log_inside: Array) -> None:
+    """Blames the caller's caller."""
+    if n_outside := int(jnp.sum(is_outside(log_pf, log_inside))):
+        warnings.warn(
+            f"For {n_outside} of {log_pf.size} cases, the variable has weight outside the range "
+            "that the run covered, so pf is only an upper estimate. Run again with wider bounds "
+            "or a smaller min_pf.",
+            ReliabilityWarning,
+            stacklevel=3,
+        )
+
+
+def for_distribution(distribution: Any) -> Functional:
+    """pf under a distribution of the variable, or at fixed values of it."""
+    if is_scipy(distribution):
+        distribution = from_scipy(distribution)
+    if not isinstance(distribution, Distribution):
+        try:
+            distribution = as_float(distribution)
+        except (TypeError, ValueError):
+            raise TypeError(f"Expected a distribution or numbers; got {distribution!r}.") from None
+    return Partial(_log_pf_for, distribution)
+
+
+def _log_pf_for(distribution: Any, curve: Curve, interpolation: str) -> Array:
+    return conditional.log_pf_for(curve, distribution, interpolation)
+
+
+@partial(jax.jit, static_argnames="interpolation")
+def _of_each_run(functional: Functional, curve: Curve, interpolation: str | None) -> Array:
+    """The functional, or for None its variance, with the runs' axes leading."""
+    if curve.sign.ndim:
+        return lax.map(lambda run: _of_each_run(functional, run, interpolation), curve)
+    if interpolation is None:
+        return conditional.log_variance_of(partial(functional, interpolation="cubic"), curve)
+    return functional(curve, interpolation=interpolation)
+
+
+def _trimmed(curve: Curve) -> Curve:
+    """Without most of the unused rows, in few enough sizes to compile seldom."""
+    if checks.is_traced(curve):
+        return curve
+    logs, positions = (np.asarray(table) for table in (curve.log_q, curve.position))
+    differs = (logs != logs[..., -1:, -1:]) | (positions != positions[..., -1:, -1:])
+    n_rows = 2 + np.max(np.nonzero(differs)[-2], initial=0)
+    tables = (np.asarray(table)[..., : -(-n_rows // 8) * 8, :] for table in curve[:3])
+    return Curve._make([*tables, curve.sign])
+
+
+def _like(per_run: Array, values: Array) -> Array:
+    per_run = as_float(per_run).reshape(per_run.shape + (1,) * (values.ndim - per_run.ndim))
+    return jnp.broadcast_to(per_run, values.shape)

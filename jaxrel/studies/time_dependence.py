@@ -1,0 +1,209 @@
+"""Reliability over time in the parameter state model (Blandfort, chapter 7)."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from jaxrel import checks
+from jaxrel.inputs.distribution import Distribution, as_float
+from jaxrel.inputs.extreme_value import Frechet, Gumbel, GumbelMin, Weibull
+from jaxrel.inputs.from_scipy import Discrete, as_distribution
+from jaxrel.results.conditional import INSIDE, LOG_ZERO, Curve, log_q_at
+from jaxrel.results.susi import HasCurve, warn_if_outside
+from jaxrel_kernels import tails
+
+Effect = Callable[[np.ndarray], ArrayLike] | ArrayLike
+Quantity = Literal["pf", "pf_given_survival", "cumulative_pf", "cumulative_pf_ignoring_survival"]
+
+_QUANTITIES = ("pf", "pf_given_survival", "cumulative_pf", "cumulative_pf_ignoring_survival")
+_CAPACITY_NODES, _CAPACITY_REACH = 2000, 10.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Lifetime:
+    """Failure probabilities by period. Every attribute has one entry a period.
+
+    Attributes:
+        periods: 1, 2, ….
+        pf: the probability that the period's demand exceeds its capacity.
+        pf_given_survival: the same, given that no earlier period failed.
+        cumulative_pf: the probability of failure by the end of the period.
+        cumulative_pf_ignoring_survival: 1 − Π(1 − pf), which is larger.
+        load_growth, deterioration, curing: the time effects.
+        state_mean, state_cov: the counterpart that would give the same `pf` with no time effects.
+    """
+
+    periods: np.ndarray
+    pf: Array
+    pf_given_survival: Array
+    cumulative_pf: Array
+    cumulative_pf_ignoring_survival: Array
+    load_growth: Array
+    deterioration: Array
+    curing: Array
+    state_mean: Array
+    state_cov: Array
+    _result: HasCurve = dataclasses.field(repr=False)
+    _functional: Partial = dataclasses.field(repr=False)
+
+    def interval(self, quantity: Quantity = "pf", level: float = 0.95) -> tuple[Array, Array]:
+        """A confidence interval (low, high) in each period, for the attribute of this name."""
+        row = _QUANTITIES.index(checks.one_of("quantity", quantity, _QUANTITIES))
+        low, high = self._result._uncertain(self._functional).interval(
+            checks.fraction("level", level)
+        )
+        return low[..., row, :], high[..., row, :]
+
+
+def lifetime(
+    result: HasCurve,
+    *,
+    n_periods: int,
+    demand: Any = None,
+    capacity: Any = None,
+    load_growth: Effect = 1.0,
+    deterioration: Effect = 1.0,
+    curing: Effect = 1.0,
+) -> Lifetime:
+    """Failure over time from one `parameter_state` result, with no further call of the model.
+
+    In period j the structure fails if curing · deterioration · R ≤ load_growth · Sⱼ. The capacity R
+    is drawn once, and the demand Sⱼ anew in each period.
+
+    Args:
+        result: of `parameter_state`, or several pooled.
+        n_periods: the number of periods.
+        demand: one period's demand, a distribution or a number, if `result` is of a capacity.
+        capacity: the initial capacity, likewise, if `result` is of one period's demand.
+        load_growth, deterioration, curing: positive factors, each a number, an array with one for
+            each period, or a function of the array of periods 1, 2, ….
+    """
+    if not isinstance(result, HasCurve):
+        raise TypeError(f"result must come from rel.parameter_state; got {type(result).__name__}.")
+    if (demand is None) == (capacity is None):
+        raise TypeError("Give demand= if the result is of a capacity, or else capacity=.")
+    name, counterpart = ("capacity", capacity) if demand is None else ("demand", demand)
+    sign = getattr(result, "runs", result)._curve.sign  # type: ignore[union-attr]
+    if not checks.is_traced(sign) and np.any((np.asarray(sign) < 0) != (name == "demand")):
+        raise ValueError(f"This result is itself of a {name}, so give the other one of the two.")
+    is_number = isinstance(counterpart, int | float | np.number | np.ndarray | Array)
+    counterpart = as_float(counterpart) if is_number else as_distribution(name, counterpart)
+    if counterpart.shape or isinstance(counterpart, Discrete):
+        raise ValueError(f"{name} must be one continuous distribution, or one number.")
+
+    periods = np.arange(1, checks.whole_number("n_periods", n_periods, 1) + 1)
+    given = {"load_growth": load_growth, "deterioration": deterioration, "curing": curing}
+    effects = {label: _as_factors(label, effect, periods) for label, effect in given.items()}
+    severity = effects["load_growth"] / (effects["deterioration"] * effects["curing"])
+    functional = Partial(
+        _against_capacity if demand is None else _against_demand, counterpart, severity
+    )
+    logs = result._logs(functional, "cubic")
+    if not checks.is_traced(logs):
+        warn_if_outside(logs[..., 0, :], result._logs(functional, INSIDE)[..., 0, :])
+
+    if isinstance(counterpart, Distribution):
+        mean, std = counterpart.mean, counterpart.std
+    else:
+        mean, std = counterpart, jnp.zeros(())
+    return Lifetime(
+        periods=periods,
+        **{label: jnp.exp(logs[..., row, :]) for row, label in enumerate(_QUANTITIES)},
+        **effects,
+        state_mean=mean / severity if demand is None else mean * severity,
+        state_cov=jnp.full_like(severity, std / jnp.abs(mean)),
+        _result=result,
+        _functional=functional,
+    )
+
+
+def change_period(distribution: Distribution, *, old: float, new: float) -> Distribution:
+    """The extreme over a reference period of length `new`, from that over one of length `old`.
+
+    `Gumbel` and `Frechet` are maxima, and `GumbelMin` and `Weibull` minima, of independent periods.
+    """
+    if not isinstance(distribution, Gumbel | GumbelMin | Frechet | Weibull):
+        raise TypeError(
+            f"change_period needs a Gumbel, GumbelMin, Frechet or Weibull; got {distribution!r}."
+        )
+    if not 0 < old < math.inf or not 0 < new < math.inf:
+        raise ValueError(f"old and new must be positive lengths of time; got {old} and {new}.")
+    native, family = distribution._native().parameters, type(distribution)
+    log_ratio = math.log(new / old) * (1 if isinstance(distribution, Gumbel | Frechet) else -1)
+    if "loc" in native:
+        native["loc"] += native["scale"] * log_ratio
+    else:
+        native["scale"] *= jnp.exp(log_ratio / native["concentration"])
+    return family(**native, shape=distribution.shape or None)
+
+
+def _as_factors(name: str, effect: Effect, periods: np.ndarray) -> Array:
+    factors = as_float(effect(periods.astype(float)) if callable(effect) else effect)
+    is_legal = checks.is_traced(factors) or bool(jnp.all(jnp.isfinite(factors) & (factors > 0)))
+    if factors.shape not in ((), periods.shape) or not is_legal:
+        raise ValueError(
+            f"{name} must give one positive factor, or one for each of {len(periods)} periods."
+        )
+    return jnp.broadcast_to(factors, periods.shape)
+
+
+def _against_demand(demand: Any, severity: Array, curve: Curve, interpolation: str) -> Array:
+    """The curve is the capacity's distribution function, which we cut into thin slices."""
+    knots = curve.sign * curve.position.ravel()
+    n_slices = 4 if isinstance(demand, Distribution) else 64  # A fixed demand makes a sharp edge.
+    steps = jnp.arange(n_slices, dtype=float)[None] / n_slices
+    edges = jnp.append((knots[:-1, None] + steps * jnp.diff(knots)[:, None]).ravel(), knots[-1])
+    logs = jnp.pad(log_q_at(curve, edges, INSIDE), (1, 0))
+    fall = jnp.diff(logs)
+    slices = jnp.where(
+        fall < -1e-7, logs[:-1] + tails.log_one_minus_exp(jnp.minimum(fall, -1e-7)), LOG_ZERO
+    )
+    # Capacities below the last knot always fail, or at best are no worse than it.
+    weakest = edges[-1:] if interpolation == INSIDE else jnp.full_like(edges[:1], -jnp.inf)
+    capacities = jnp.concatenate([edges[:1], (edges[1:] + edges[:-1]) / 2, weakest])
+    bearable = capacities[None] / severity[:, None]
+    if isinstance(demand, Distribution):
+        log_hazards = tails.log_cdf(-jnp.clip(demand.to_normal(bearable), -40, 40))
+    else:
+        log_hazards = jnp.where(bearable <= demand, jnp.zeros_like(bearable), LOG_ZERO)
+    return _over_periods(jnp.append(slices, logs[-1]), log_hazards)
+
+
+def _against_capacity(capacity: Any, severity: Array, curve: Curve, interpolation: str) -> Array:
+    """The curve is the demand's upper tail."""
+    if isinstance(capacity, Distribution):
+        edges = jnp.linspace(-_CAPACITY_REACH, _CAPACITY_REACH, _CAPACITY_NODES + 1)
+        capacities = capacity.from_normal((edges[1:] + edges[:-1]) / 2)
+        log_weights = tails.log_mass(edges[:-1], edges[1:])
+    else:
+        capacities, log_weights = capacity[None], jnp.zeros(1)
+    return _over_periods(
+        log_weights, log_q_at(curve, capacities[None] / severity[:, None], interpolation)
+    )
+
+
+def _over_periods(log_weights: Array, log_hazards: Array) -> Array:
+    """`_QUANTITIES` (4, periods), from capacities' weights and hazards (periods, capacities)."""
+
+    def log_survival(log_failure: Array) -> Array:
+        return tails.log_one_minus_exp(jnp.minimum(log_failure, -1e-30))
+
+    def before(per_period: Array) -> Array:
+        return jnp.concatenate(
+            [jnp.zeros_like(per_period[:1]), jnp.cumsum(per_period, axis=0)[:-1]]
+        )
+
+    survived = log_weights[None] + before(log_survival(log_hazards))
+    pf = jax.nn.logsumexp(log_weights[None] + log_hazards, axis=1)
+    first_failure = jax.nn.logsumexp(survived + log_hazards, axis=1)
+    given_survival = first_failure - jax.nn.logsumexp(survived, axis=1)
+    cumulated = (jax.lax.cumlogsumexp(x) for x in (first_failure, pf + before(log_survival(pf))))
+    return jnp.stack([pf, given_survival, *cumulated])
