@@ -1,6 +1,7 @@
 """The time of a SuSI run against subset simulation of as many calls, and of a heat map."""
 
 import time
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -36,6 +37,7 @@ def compare(label: str, problem: rel.Problem, **options: object) -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", rel.ReliabilityWarning)  # Of the map's safest corner.
     print(describe_machine())
     print_header("Problem", "Calls", "SuSI, ms", "SuS, ms", "Ratio")
     plane = rel.problems.get("linear", d=2, beta=-ndtri(1e-6)).problem

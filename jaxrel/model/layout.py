@@ -1,6 +1,7 @@
 """Physical points as rows of float64, which is how black boxes and journals hold them."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, Self
@@ -31,8 +32,16 @@ class Layout:
         named = x.items() if isinstance(x, Mapping) else [(None, x)]
         return cls(tuple((name, tuple(value.shape)) for name, value in named))
 
+    @functools.cached_property
+    def _scalar_names(self) -> list[str | None]:
+        """The parts' names if all are named scalars, and otherwise none."""
+        are_scalars = all(name is not None and not shape for name, shape in self.parts)
+        return [name for name, _ in self.parts] if are_scalars else []
+
     def split(self, rows: np.ndarray) -> Any:
         """A copy of one row, or of many along a leading axis, in the form that g receives."""
+        if rows.ndim == 1 and self._scalar_names:  # The usual case, and once for every call.
+            return dict(zip(self._scalar_names, rows, strict=True))
         x, start = {}, 0
         for name, shape in self.parts:
             stop = start + math.prod(shape)

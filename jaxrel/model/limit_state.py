@@ -109,6 +109,8 @@ def as_margins(output: Any, outputs: tuple[str, ...] | None, n_points: int | Non
 
     `n_points` is None unless the function is vectorized.
     """
+    if isinstance(output, float) and outputs is None and n_points is None:
+        return xp.array([[output]])
     width = 1 if outputs is None else len(outputs)
     try:
         if isinstance(output, Mapping) and outputs is not None and output.keys() == set(outputs):
