@@ -68,6 +68,7 @@ def test_importing_changes_no_setting_and_starts_no_backend():
         rel.problems.get,
     ],
 )
+@pytest.mark.thorough
 def test_docstring_examples(item):
     example = doctest.DocTestParser().get_doctest(item.__doc__, {}, item.__name__, None, None)
     outcome = doctest.DocTestRunner().run(example)
@@ -75,7 +76,9 @@ def test_docstring_examples(item):
 
 
 EXAMPLES = [
-    pytest.param(code, id=f"{page.stem}-{number}")
+    pytest.param(
+        code, id=f"{page.stem}-{number}", marks=[pytest.mark.thorough] * (page.stem != "README")
+    )
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
 ]

@@ -94,6 +94,7 @@ def test_pf_for_is_differentiable(study):
 
 
 @pytest.mark.parametrize("family", [rel.Gumbel, rel.LogNormal])
+@pytest.mark.thorough
 def test_gradients_agree_with_differences(single, family):
     def log_pf(mean):
         return jnp.log(single.pf_for(family(mean=mean, std=0.2)))
@@ -141,6 +142,7 @@ def test_an_earlier_result_places_the_levels_for_free(study, single):
     )
 
 
+@pytest.mark.thorough
 def test_a_budget_is_kept_where_the_thesis_fails():
     problem = rel.problems.get("exponential_convex", d=2).problem
     runs = rel.replicate(
