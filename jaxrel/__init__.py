@@ -14,6 +14,9 @@ from jaxrel.inputs.gamma_beta import Beta, Gamma
 from jaxrel.inputs.random_field import RandomField
 from jaxrel.inputs.truncated import Truncated
 from jaxrel.inputs.vectors import Rosenblatt
+from jaxrel.methods.active_kriging import active_kriging
+from jaxrel.methods.gpss import gpss
+from jaxrel.methods.local.method import local_subset_simulation
 from jaxrel.methods.monte_carlo import MonteCarloSampler, monte_carlo
 from jaxrel.methods.subset.method import SubsetSampler, subset_simulation
 from jaxrel.methods.susi.method import SusiSampler, susi
@@ -29,6 +32,7 @@ from jaxrel.results.result import Result
 from jaxrel.results.status import ReliabilityWarning, Status
 from jaxrel.results.storage import load
 from jaxrel.results.subset import SubsetResult
+from jaxrel.results.surrogate import SurrogateResult
 from jaxrel.results.susi import PooledSusiResult, RobustSusiResult, SusiResult
 from jaxrel.studies.replicate import replicate
 from jaxrel.studies.time_dependence import Lifetime, change_period, lifetime
@@ -65,15 +69,19 @@ __all__ = [
     "StudentTCopula",
     "SubsetResult",
     "SubsetSampler",
+    "SurrogateResult",
     "SusiResult",
     "SusiSampler",
     "Truncated",
     "Uniform",
     "Weibull",
+    "active_kriging",
     "change_period",
     "from_scipy",
+    "gpss",
     "lifetime",
     "load",
+    "local_subset_simulation",
     "monte_carlo",
     "parameter_state",
     "plot",

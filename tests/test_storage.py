@@ -65,6 +65,25 @@ def test_the_samples_of_format_1_open_whole(name, precision, tmp_path):
     assert_identical(rel.load(tmp_path / "again"), result)
 
 
+@pytest.mark.parametrize("name", ["kriging", "local"])
+def test_the_surrogate_samples_of_format_1_open_whole(name):
+    result = rel.load(SAMPLES / f"{name}-v1.jaxrel")
+    expected = json.loads((SAMPLES / "expected-surrogates-v1.json").read_text())[name]
+    inputs = {"R": rel.LogNormal(mean=5.0, cov=0.1), "S": rel.Uniform(2.0, 4.5)}
+    surrogate = result.surrogate.for_problem(rel.Problem(lambda x: x["R"] - x["S"], inputs))
+    found = {
+        "pf": result.pf,
+        "cov": result.cov,
+        "interval": result.interval(),
+        "n_calls": result.n_calls,
+        "first_value": result.design.values[0],
+        "last_high": result.history.high[-1],
+        "prediction": surrogate.predict({"R": 4.2, "S": 4.1}),
+    }
+    for key, value in expected.items():
+        np.testing.assert_allclose(np.array(found[key], float), value, rtol=1e-4)
+
+
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     result, path = rel.load(SAMPLES / "subset-v1.jaxrel"), tmp_path / "result"
     path.write_text("old")

@@ -8,7 +8,15 @@ import jaxrel as rel
 
 METHODS: dict[str, Callable[..., rel.Result]] = {
     method.__name__: method
-    for method in (rel.subset_simulation, rel.monte_carlo, rel.robust_susi, rel.susi)
+    for method in (
+        rel.subset_simulation,
+        rel.monte_carlo,
+        rel.robust_susi,
+        rel.susi,
+        rel.local_subset_simulation,
+        rel.gpss,
+        rel.active_kriging,
+    )
 }
 METHOD_OPTIONS = {
     "n_samples": "samples in each level, or in all for Monte Carlo",
@@ -17,6 +25,8 @@ METHOD_OPTIONS = {
     "max_levels": "give up after this many levels",
     "max_calls": "never call the model more often than this",
     "target_cov": "stop at this coefficient of variation",
+    "n_initial": "calls in a surrogate method's first design",
+    "batch_size": "points evaluated at once",
 }
 
 

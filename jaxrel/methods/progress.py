@@ -19,6 +19,7 @@ class ProgressBar:
         self._began: float | None = None
         self._tqdm: Any = None
         self._count = 0
+        self.remark = ""  # shown by `add`
 
     def __enter__(self) -> Self:
         return self
@@ -53,4 +54,4 @@ class ProgressBar:
         """Count toward a total that is not known."""
         self._count += amount
         if self.is_due():
-            self.show(self._count, None)
+            self.show(self._count, None, self.remark)

@@ -11,7 +11,7 @@ from jaxrel.captured import Captured
 from jaxrel.inputs.distribution import as_float
 from jaxrel.model import bridge
 from jaxrel.model.layout import row_of
-from jaxrel.model.limit_state import as_margins
+from jaxrel.model.limit_state import Source, as_margins
 from jaxrel.model.problem import Problem
 from jaxrel_kernels.moves import Evaluation
 
@@ -45,20 +45,24 @@ class Model:
         is_repeat, n_boxes = jnp.zeros(len(points), bool), 0
         for source in self._limit_state.sources:
             if isinstance(source.function, Captured):
-                table = self._table_of(source.function, source.outputs, points)
+                table = self.compiled_table(source, points)
             else:
                 assert self._channel is not None
                 rows = jax.vmap(lambda u: row_of(self._inputs, u))(points)
                 table, is_repeat = bridge.request(self._channel, n_boxes, rows, source.width)
                 n_boxes += 1
-            columns.extend(_not_differentiable(-table if negated else table).T)
+            columns.extend((-table if negated else table).T)
+        return self.resolve(columns, is_repeat)
 
+    def resolve(self, columns: list[Array], is_repeat: Array) -> Evaluation:
+        """The sources' columns as one value a point. A lone column is g itself, system or not."""
         stand_in = jnp.inf if self._problem.on_nan == "safe" else -jnp.inf
         is_nan = [jnp.isnan(column) for column in columns]
         resolved = [jnp.where(nan, stand_in, x) for nan, x in zip(is_nan, columns, strict=True)]
-        values, components = self._limit_state.combine(resolved)
+        is_whole = len(columns) < self._limit_state.width
+        values, components = (resolved[0], []) if is_whole else self._limit_state.combine(resolved)
         failed = (
-            jnp.stack(components, axis=1) <= 0 if components else jnp.zeros((len(points), 0), bool)
+            jnp.stack(components, axis=1) <= 0 if components else jnp.zeros((len(values), 0), bool)
         )
         return Evaluation(values, jnp.stack(is_nan).any(axis=0) & ~is_repeat, is_repeat, failed)
 
@@ -70,7 +74,10 @@ class Model:
         """One number for each column of the marks, by the component's name."""
         return OrderedDict(zip(self._limit_state.component_names, shares, strict=True))
 
-    def _table_of(self, g: Captured, outputs: tuple[str, ...] | None, points: Array) -> Array:
+    def compiled_table(self, source: Source, points: Array) -> Array:
+        """(n, width): what a source that is JAX code returns at `points`."""
+        _, g, outputs = source
+
         def at(u: Array) -> Array:
             x = self._inputs.from_normal(u)
             return as_float(
@@ -78,7 +85,7 @@ class Model:
             )
 
         try:
-            return jax.vmap(at)(points)
+            return _not_differentiable(jax.vmap(at)(points))
         except Exception as error:
             # NumPy reports a failed element assignment as a ValueError of its own.
             if not any(isinstance(e, _TRACING_ERRORS) for e in (error, error.__cause__)):

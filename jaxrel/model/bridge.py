@@ -20,7 +20,7 @@ from jax import Array, lax
 from jax.experimental import io_callback
 
 from jaxrel import checks
-from jaxrel.model.evaluator import Evaluator
+from jaxrel.model.evaluator import evaluators_of, opened_together
 from jaxrel.model.problem import Problem
 
 _channels = itertools.count()
@@ -38,8 +38,7 @@ class Bridge:
             )
         self._users_x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         with jax.enable_x64(True):
-            boxes = problem._limit_state.black_boxes
-            self._evaluators = [Evaluator(source, box, problem._inputs) for source, box in boxes]
+            self._evaluators = evaluators_of(problem)
         # A number, so that one compiled program serves every run.
         self.channel = np.int32(next(_channels))
         self._requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -47,10 +46,7 @@ class Bridge:
     @contextlib.contextmanager
     def opened(self, on_calls: Callable[[int], None] = lambda _: None) -> Iterator[None]:
         """Within this, JAX is in float64 and `call` may be used."""
-        with jax.enable_x64(True), contextlib.ExitStack() as stack:
-            for evaluator in self._evaluators:
-                is_last = evaluator is self._evaluators[-1]
-                stack.enter_context(evaluator.opened(on_calls if is_last else lambda _: None))
+        with jax.enable_x64(True), opened_together(self._evaluators, on_calls):
             yield
 
     def call(self, compiled: Callable[..., Any], *arguments: Any) -> Any:

@@ -17,6 +17,7 @@ from jaxrel.model.black_box import BlackBox
 from jaxrel.model.journal import Journal, digest_of
 from jaxrel.model.layout import Layout
 from jaxrel.model.limit_state import Source, as_margins
+from jaxrel.model.problem import Problem
 
 # A vectorized batch is cut into this many tasks for an executor, whose size we cannot ask.
 _VECTORIZED_TASKS = 32
@@ -149,3 +150,19 @@ class Evaluator:
             if self._journal is not None:
                 error.add_note(f"Finished calls are in {self._box.journal}; run again to resume.")
             error.jaxrel_point = point  # type: ignore[attr-defined]
+
+
+def evaluators_of(problem: Problem) -> list[Evaluator]:
+    """One for each black box."""
+    boxes = problem._limit_state.black_boxes
+    return [Evaluator(source, box, problem._inputs) for source, box in boxes]
+
+
+@contextlib.contextmanager
+def opened_together(evaluators: list[Evaluator], on_calls: Callable[[int], None]) -> Iterator[None]:
+    """All ready to evaluate. A point is settled when the last of them has seen it."""
+    with contextlib.ExitStack() as stack:
+        for evaluator in evaluators:
+            is_last = evaluator is evaluators[-1]
+            stack.enter_context(evaluator.opened(on_calls if is_last else lambda _: None))
+        yield

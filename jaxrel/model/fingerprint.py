@@ -7,12 +7,10 @@ points. That covers every kind of input and dependence alike, and it is part of 
 import hashlib
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
 from jaxrel.inputs.collection import Inputs
-from jaxrel.model.layout import Layout, row_of
+from jaxrel.model.layout import Layout, rows_of
 
 _N_PROBES = 16
 # Far above rounding differences between machines. A stored call is replayed only at exactly its
@@ -27,7 +25,7 @@ def describe(inputs: Inputs) -> dict[str, Any]:
     return {
         "parts": [[name, list(shape)] for name, shape in Layout.of(inputs).parts],
         "constants": {name: _digest(value) for name, value in inputs.constants().items()},
-        "probes": np.asarray(_rows(inputs, probes)).tolist(),
+        "probes": np.asarray(rows_of(inputs, probes)).tolist(),
     }
 
 
@@ -60,9 +58,3 @@ def _digest(constant: Any) -> str:
     return (
         f"an array {list(array.shape)} with hash {hashlib.sha256(array.tobytes()).hexdigest()[:16]}"
     )
-
-
-@jax.jit
-def _rows(inputs: Inputs, points: Array) -> Array:
-    prepared = inputs.prepared()
-    return jax.vmap(lambda u: row_of(prepared, u))(points)

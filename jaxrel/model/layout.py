@@ -20,6 +20,13 @@ def row_of(inputs: Inputs, u: Array) -> Array:
     return jnp.concatenate([leaf.ravel() for leaf in leaves])
 
 
+@jax.jit
+def rows_of(inputs: Inputs, points: Array) -> Array:
+    """`row_of` for each of `points`."""
+    prepared = inputs.prepared()
+    return jax.vmap(lambda u: row_of(prepared, u))(points)
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """The name and shape of each part of a row. A lone part named None is a bare array."""

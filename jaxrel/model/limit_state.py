@@ -53,6 +53,11 @@ class LimitState:
         ]
 
     @property
+    def width(self) -> int:
+        """How many numbers the sources return together."""
+        return sum(source.width for source in self.sources)
+
+    @property
     def component_names(self) -> list[str]:
         """Subsystems and their components, as "outer/inner"."""
         return list(_names(self._rule, ""))

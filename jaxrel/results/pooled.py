@@ -59,6 +59,8 @@ class PooledResult(Result):
     def _details(self) -> list[tuple[str, str]]:
         statuses, counts = np.unique(self.runs.status, return_counts=True)
         tally = ", ".join(f"{n:,} {Status(s).name}" for s, n in zip(statuses, counts, strict=True))
+        if self.runs._shared_cov is not None:
+            return [("runs", tally)]
         return [("runs", tally), ("cov of a run", f"{self.cov * math.sqrt(self.n_runs):.3g}")]
 
 
@@ -87,6 +89,10 @@ def pool(runs: Result) -> PooledResult:
     mean = ratios.mean()
     log_pf = largest + jnp.log(mean)
     cov = jnp.sqrt(jnp.sum((ratios - mean) ** 2) / (n_runs * (n_runs - 1.0))) / mean
+    if runs._shared_cov is not None:
+        cov = jnp.hypot(
+            cov, jnp.sum(jnp.where(ratios == 0, 0, ratios * runs._shared_cov)) / ratios.sum()
+        )
     status = first_that_applies(
         (n_like_first == n_runs, runs.status[0]),
         (jnp.isnan(log_pf), Status.RUNS_FAILED),

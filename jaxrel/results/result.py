@@ -1,12 +1,11 @@
 """What every result has."""
 
 import abc
-import dataclasses
 import html
 import os
 import warnings
 from collections import OrderedDict
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
+from jaxrel.record import Record
 from jaxrel.results.status import ReliabilityWarning, Status
 from jaxrel_kernels.counting import Count
 from jaxrel_kernels.tails import from_log_cdf
-
-
-@dataclass_transform(frozen_default=True, kw_only_default=True)
-class Record:
-    """Subclasses are frozen dataclasses, and pytrees of all their fields."""
-
-    def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False, repr=False)
-        jax.tree_util.register_dataclass(cls)
 
 
 class Result(Record, abc.ABC):
@@ -82,6 +73,11 @@ class Result(Record, abc.ABC):
 
     @abc.abstractmethod
     def _interval(self, level: float) -> tuple[Array, Array]: ...
+
+    @property
+    def _shared_cov(self) -> Array | None:
+        """A part of `cov` that may be the same in every run, so that pooling does not lower it."""
+        return None
 
     def _details(self) -> list[tuple[str, str]]:
         """The method's own rows of the summary."""

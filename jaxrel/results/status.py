@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     RUNS_FAILED = 8
     NOT_MONOTONE = 9
     OUT_OF_RANGE = 10
+    ROUGH_MODEL = 11
 
     @property
     def message(self) -> str:
@@ -39,7 +40,7 @@ _MESSAGES = {
     ),
     Status.NO_FAILURE: (
         "No sample failed, so there is no estimate; interval() gives an upper bound. "
-        "Raise n_samples, or use subset_simulation."
+        "Raise n_samples (for a surrogate, n_initial), or use subset_simulation."
     ),
     Status.STALLED: (
         "g stopped falling before it reached 0, so there is no estimate; interval() gives an upper "
@@ -71,6 +72,11 @@ _MESSAGES = {
     Status.OUT_OF_RANGE: (
         "The variable has weight outside the range that was covered, so pf is only an upper "
         "estimate; interval() allows for that. Widen the bounds, or raise n_samples."
+    ),
+    Status.ROUGH_MODEL: (
+        "The surrogate cannot follow g near failure, where g jumps or is too irregular, so neither "
+        "pf nor its error can be trusted. Return a margin that passes smoothly through 0, or use "
+        "local_subset_simulation or subset_simulation."
     ),
     Status.RUNS_FAILED: (
         "Some runs ended without an estimate or with a fault; runs.status says how each ended."

@@ -16,25 +16,34 @@ import jax
 import numpy as np
 
 from jaxrel import checks
+from jaxrel.record import Record
 from jaxrel.results.conditional import Curve
 from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.monte_carlo import MonteCarloResult
 from jaxrel.results.pooled import PooledResult
 from jaxrel.results.result import Result, with_precision_kept
 from jaxrel.results.subset import SubsetResult
+from jaxrel.results.surrogate import History, Surrogate, SurrogateResult
 from jaxrel.results.susi import PooledSusiResult, RobustSusiResult, SusiResult
+from jaxrel.surrogates.gaussian_process import GaussianProcess
+from jaxrel.surrogates.local import LocalModel
 from jaxrel_kernels.counting import Count
 
 FORMAT_VERSION = 1
 _FORMAT, _MANIFEST = "jaxrel result", "manifest.json"
-_TYPES: dict[str, type[Result]] = {
+_TYPES: dict[str, type[Record]] = {
     kind.__name__: kind
     for kind in (
+        GaussianProcess,
+        History,
+        LocalModel,
         MonteCarloResult,
         PooledResult,
         PooledSusiResult,
         RobustSusiResult,
         SubsetResult,
+        Surrogate,
+        SurrogateResult,
         SusiResult,
     )
 }
@@ -101,10 +110,12 @@ def _damage_explained(path: Any) -> Any:
 
 
 def _encode(value: Any, arrays: list[np.ndarray]) -> dict[str, Any]:
-    if isinstance(value, Result):
+    if isinstance(value, Record):
         fields = {f.name.lstrip("_"): getattr(value, f.name) for f in dataclasses.fields(value)}
         if isinstance(value, SubsetResult):  # By name, so that the packing is free to change.
             fields["rows"] = LevelRecord.unpacked(np.asarray(value._rows))._asdict()  # type: ignore[arg-type]
+        if isinstance(value, Surrogate):  # The problem is the user's, and may hold code.
+            del fields["inputs"]
         return {"type": type(value).__name__, "fields": _encode(fields, arrays)["items"]}
     if isinstance(value, Curve):
         return _encode(value._asdict(), arrays)
@@ -129,4 +140,6 @@ def _decode(node: dict[str, Any], array_in: Callable[[str], np.ndarray]) -> Any:
         fields["rows"] = LevelRecord(**fields["rows"]).packed(np)
     if kind is SusiResult:
         fields["curve"] = Curve(**fields["curve"])
+    if kind is Surrogate:
+        fields["inputs"] = None
     return kind(**{f.name: fields[f.name.lstrip("_")] for f in dataclasses.fields(kind)})

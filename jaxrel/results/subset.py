@@ -113,7 +113,7 @@ class SubsetResult(Result):
             return np.where(np.isnan(log_pf), 0, low), high
 
         run = self.log_pf, self.status, self.n_levels, self._n_independent
-        return intervals.on_host(bounds, *run, *_last_level(self._rows, self.n_levels))
+        return intervals.on_host(bounds, *run, *last_level(self._rows, self.n_levels))
 
     def _details(self) -> list[tuple[str, str]]:
         return [("levels", str(self.n_levels))]
@@ -139,7 +139,8 @@ def _at_last(per_level: Array, n_levels: Array) -> Array:
 
 
 @jax.jit
-def _last_level(rows: Array, n_levels: Array) -> tuple[Array, Array, Array, Array]:
+def last_level(rows: Array, n_levels: Array) -> tuple[Array, Array, Array, Array]:
+    """Its log probability, the variance and degrees of freedom of that, and its share."""
     history = LevelRecord.unpacked(rows)
     return (
         _at_last(history.log_probability, n_levels),

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
+from jaxrel.methods.learning.experiment import NeedsPython
 from jaxrel.methods.progress import ProgressBar
 from jaxrel.model.problem import Problem, as_it_stands, has_black_box
 from jaxrel.results.pooled import PooledResult, pool
@@ -58,12 +59,17 @@ def replicate(
     if runs_per_batch is not None:
         runs_per_batch = checks.whole_number("runs_per_batch", runs_per_batch, 1)
     with ProgressBar("run", progress) as bar:
-        if has_black_box(problem):
+        result = None
+        if not has_black_box(problem):
+            try:
+                result = run_in_lanes(key, method, options, problem, n_runs, runs_per_batch, bar)
+            except NeedsPython:
+                if checks.in_trace((key, problem)):
+                    raise
+        if result is None:
             if progress is False and "progress" in inspect.signature(method).parameters:
                 options["progress"] = False
             result = _one_by_one(key, partial(method, **options), problem, n_runs, bar)
-        else:
-            result = run_in_lanes(key, method, options, problem, n_runs, runs_per_batch, bar)
     warn_unless_ok(result, stacklevel=2)
     return result
 
@@ -79,5 +85,16 @@ def _one_by_one(
             if bar.is_due(ending=index + 1 == n_runs):
                 bar.show(index + 1, n_runs)
     with jax.enable_x64(True):
-        pooled = pool(jax.tree.map(lambda *leaves: np.stack(leaves), *results))
+        pooled = pool(jax.tree.map(_stacked, *results))
     return with_precision_kept(pooled)
+
+
+def _stacked(*leaves: Any) -> np.ndarray:
+    """One field of all runs. Designs and histories differ in length, and are filled up with NaN."""
+    shape = np.max([np.shape(leaf) for leaf in leaves], axis=0).astype(int)
+
+    def filled(leaf: np.ndarray) -> np.ndarray:
+        missing = [(0, size) for size in shape - leaf.shape]
+        return leaf if leaf.shape == tuple(shape) else np.pad(leaf, missing, constant_values=np.nan)
+
+    return np.stack([filled(np.asarray(leaf)) for leaf in leaves])

@@ -49,6 +49,11 @@ class Population(NamedTuple):
     marks: Array  # (n, any)
     flags: Array  # (n,)
 
+    @classmethod
+    def of(cls, points: Points, is_new: Array) -> "Population":
+        """Points that were evaluated elsewhere."""
+        return cls(*points, is_new.astype(jnp.int8) * _IS_NEW)
+
     @property
     def is_new(self) -> Array:
         """Which points are no repeats of earlier ones."""

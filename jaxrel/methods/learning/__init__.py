@@ -1,0 +1,1 @@
+"""What the surrogate methods share: the budget, the design, sampling in Python, and the result."""

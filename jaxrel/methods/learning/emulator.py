@@ -1,0 +1,194 @@
+"""One Gaussian process that is refined until pf is known: the loop of GPSS and active Kriging."""
+
+import abc
+import math
+from typing import Literal
+
+import numpy as np
+
+from jaxrel import checks
+from jaxrel.methods.learning import survey
+from jaxrel.methods.learning.calibration import Calibration
+from jaxrel.methods.learning.descent import plan_for
+from jaxrel.methods.learning.experiment import Experiment
+from jaxrel.methods.learning.first_design import spread_out, wide_design
+from jaxrel.methods.learning.report import Finding, no_failure_found
+from jaxrel.methods.learning.survey import Cloud, Function
+from jaxrel.results.status import Status
+from jaxrel.surrogates.gaussian_process import TRENDS, Fitter, GaussianProcess
+from jaxrel.surrogates.scaling import jumps_at_zero, rests_at_zero
+from jaxrel_kernels.covariance import FAMILIES
+
+Covariance = Literal["auto", "squared_exponential", "matern52", "matern32"]
+Trend = Literal["constant", "linear", "quadratic"]
+
+# Of earlier evaluations, the process takes this many: its cost grows as the cube.
+_MOST_EARLIER = 256
+# Hyperparameters and the cloud are renewed when the design has grown by this factor.
+_GROWTH = 1.08
+# A run ends when it has looked converged before and after this many rounds of challenges.
+_CHALLENGES = 2
+_PROBES_WITHOUT_FAILURE = 6
+# The share of `target_cov` that is left to sampling.
+_SAMPLING_SHARE = 0.35
+
+
+def families_for(covariance: str) -> list[int]:
+    """The checked option, as the families among which the likelihood chooses."""
+    checks.one_of("covariance", covariance, ("auto", *FAMILIES[:3]))
+    return [0, 1, 2] if covariance == "auto" else [FAMILIES.index(covariance)]
+
+
+def degree_for(trend: str) -> int:
+    """The checked option."""
+    return TRENDS.index(checks.one_of("trend", trend, TRENDS))
+
+
+def default_budget(max_calls: int | None, dimension: int) -> int:
+    """A model that never settles must not run for ever."""
+    return 300 + 10 * dimension if max_calls is None else max_calls
+
+
+class Emulation(abc.ABC):
+    """A method says how to survey the process, which points to evaluate, and when it is content."""
+
+    threshold = 0.0  # on g, for the history
+    largest_pool = 0  # for a final estimate by Monte Carlo
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        *,
+        target_cov: float,
+        n_initial: int,
+        batch_size: int,
+        covariance: str,
+        trend: str,
+        n_samples: int,
+        p0: float,
+        max_levels: int | None,
+    ) -> None:
+        self.experiment, self.random = experiment, experiment.random
+        self.target_cov = checks.fraction("target_cov", target_cov)
+        self.batch_size = checks.whole_number("batch_size", batch_size, 1, 1000)
+        self.plan = plan_for(experiment.dimension, n_samples, p0, max_levels)
+        self._n_initial = checks.whole_number("n_initial", n_initial, 2, 10_000)
+        self._fitter = Fitter(experiment.squeezes, families_for(covariance), degree_for(trend))
+        self._calibration = Calibration()
+
+    @abc.abstractmethod
+    def survey(self, process: GaussianProcess) -> Cloud:
+        """A new cloud, dense where the method is looking."""
+
+    @abc.abstractmethod
+    def choose(self, process: GaussianProcess, cloud: Cloud) -> np.ndarray:
+        """The next points to evaluate."""
+
+    def is_content(self, process: GaussianProcess, cloud: Cloud) -> bool:
+        """The method's own condition for stopping, besides `target_cov`."""
+        return True
+
+    def by_subsets(self, process: GaussianProcess, guide: Function) -> Cloud:
+        """A cloud from subset simulation toward `guide` ≤ 0."""
+        dimension = self.experiment.dimension
+        return survey.by_subsets(self.plan, self.random, dimension, guide, process.latent)
+
+    def run(self) -> Finding:
+        """Learn, and estimate."""
+        experiment = self.experiment
+        with experiment.running():
+            experiment.begin_with(wide_design(self.random, self._n_initial, experiment.squeezes))
+            self._earlier_rows = self._useful_earlier_rows()
+            process, cloud, status = self._learn()
+            if status is Status.NO_FAILURE:
+                return no_failure_found(experiment, status, process)
+            log_pf, cov, freedom = survey.estimate(
+                self.plan,
+                self.random,
+                experiment.dimension,
+                process.latent_mean,
+                _SAMPLING_SHARE * self.target_cov,
+                self.largest_pool,
+            )
+        if log_pf == -math.inf:
+            return no_failure_found(experiment, status, process, cloud.band().log_high)
+        jumps = jumps_at_zero(process.features(process.points), process.values)
+        if not status and (jumps or rests_at_zero(experiment.values)):
+            status = Status.ROUGH_MODEL
+        return Finding(cloud.band().moved_to(log_pf), cov, freedom, status, process)
+
+    def _learn(self) -> tuple[GaussianProcess, Cloud, Status]:
+        experiment, n_at_renewal, n_passed, n_probes = self.experiment, 0, 0, 0
+        cloud, is_due = None, True
+        while True:
+            n_points = len(experiment.values)
+            is_due |= n_points >= _GROWTH * n_at_renewal or not experiment.can_call
+            process = self._fit(tune=is_due)
+            if cloud is not None and not is_due:
+                cloud = cloud.seen_by(process.latent)
+                if is_due := self._has_converged(process, cloud):  # Only a new cloud can tell.
+                    process = self._fit(tune=True)
+            if cloud is None or is_due:
+                cloud, n_at_renewal = self.survey(process), n_points
+            level = float(process.to_latent(self.threshold))
+            experiment.note(self.threshold, *cloud.band(level))
+
+            has_failed = bool((experiment.values <= 0).any())
+            is_blind = self.threshold == 0 and cloud.band().log_high == -math.inf
+            n_passed = n_passed + 1 if self._has_converged(process, cloud) else 0
+            n_probes = n_probes + 1 if is_blind else 0
+            if n_passed > _CHALLENGES and has_failed:
+                return process, cloud, Status.OK
+            if n_probes > _PROBES_WITHOUT_FAILURE:
+                return process, cloud, Status.NO_FAILURE
+            if not experiment.can_call:
+                return process, cloud, Status.MAX_CALLS
+
+            cloud = cloud.thinned(self.random, level)
+            if is_blind:
+                points = self._probe(process, cloud)
+            elif n_passed and not has_failed:
+                points = cloud.points[[np.argmin(cloud.mean)]]
+            else:
+                doubted = cloud._replace(std=cloud.std * (2 if n_passed else 1))
+                points = self.choose(process, doubted)
+            is_due = self._evaluate(process, points) or is_blind or n_passed > 0
+            is_due |= self.threshold > 0
+
+    def _has_converged(self, process: GaussianProcess, cloud: Cloud) -> bool:
+        allowed = self.target_cov * math.sqrt(1 - _SAMPLING_SHARE**2)
+        return cloud.band().cov <= allowed and self.is_content(process, cloud)
+
+    def _evaluate(self, process: GaussianProcess, points: np.ndarray) -> bool:
+        """Add points to the design, and say whether any of their values was a surprise."""
+        experiment, n_before = self.experiment, len(self.experiment.values)
+        experiment.evaluate(points)
+        if len(experiment.values) == n_before:  # All were known, and the loop must move on.
+            experiment.evaluate(wide_design(self.random, 1, experiment.squeezes))
+        mean, std = process.latent(experiment.points[n_before:])
+        errors = process.to_latent(experiment.training_values()[n_before:]) - mean
+        return self._calibration.observe(errors, std / process.inflation)
+
+    def _probe(self, process: GaussianProcess, cloud: Cloud) -> np.ndarray:
+        """Where nothing seems to fail: the most promising point, and one far from all others."""
+        far = 1.5 * wide_design(self.random, 50, self.experiment.squeezes)
+        remote = spread_out(far, 1, self.experiment.points, self.experiment.squeezes)
+        return np.concatenate([cloud.points[[np.argmin(cloud.mean / cloud.std)]], far[remote]])
+
+    def _fit(self, tune: bool) -> GaussianProcess:
+        experiment = self.experiment
+        rows = [*self._earlier_rows, *range(experiment.n_earlier, len(experiment.values))]
+        process = self._fitter.fit(
+            experiment.points[rows], experiment.training_values()[rows], tune
+        )
+        return process.inflated(self._calibration.inflation)
+
+    def _useful_earlier_rows(self) -> list[int]:
+        """All if they are few. Otherwise half spread along the limit state, and half everywhere."""
+        experiment, n_earlier = self.experiment, self.experiment.n_earlier
+        if n_earlier <= _MOST_EARLIER:
+            return list(range(n_earlier))
+        points, half = experiment.points[:n_earlier], _MOST_EARLIER // 2
+        near = np.argsort(np.abs(experiment.values[:n_earlier]))[: max(n_earlier // 10, half)]
+        rows = near[spread_out(points[near], half, points[:0], experiment.squeezes)]
+        return [*rows, *spread_out(points, half, points[rows], experiment.squeezes)]

@@ -1,0 +1,164 @@
+"""The true evaluations of one run: counted, within budget, and never repeated."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrel import checks
+from jaxrel.inputs.distribution import Distribution
+from jaxrel.methods.progress import ProgressBar
+from jaxrel.model.on_demand import OnDemand, to_normal
+from jaxrel.model.problem import Problem
+from jaxrel.surrogates.scaling import squeeze_for, squeeze_grid, tamed
+from jaxrel_kernels.noise import stream_of
+
+
+class NeedsPython(TypeError):
+    """A method that loops in Python was traced."""
+
+
+class Stage(NamedTuple):
+    """One entry of the history, with probabilities as logarithms."""
+
+    n_calls: int
+    threshold: float
+    log_probability: float
+    log_low: float
+    log_high: float
+
+
+class Experiment:
+    """The design as it grows, with the run's random numbers, history and progress bar.
+
+    Nothing but `evaluate` may depend on the budget. Then a run with a larger one asks for the same
+    points first, and finds them in the journal.
+
+    Attributes:
+        points: (n, dimension) in standard normal space.
+        values: (n,) g there, with NaN replaced as `on_nan` says.
+        n_first: how many of them are earlier evaluations, or the first design.
+    """
+
+    def __init__(
+        self,
+        key: Array,
+        problem: Problem,
+        max_calls: int | None,
+        evaluations: Any,
+        progress: bool | None,
+    ) -> None:
+        key = checks.random_key(key)
+        if checks.in_trace((key, problem)):
+            raise NeedsPython(
+                "A surrogate method loops in Python, so it cannot run under jax.jit, jax.vmap or "
+                "jax.grad. Call it directly, in a Python loop or through rel.replicate."
+            )
+        self.problem, self.dimension = problem, problem.dimension
+        self.random = np.random.default_rng(np.asarray(jax.jit(stream_of)(key)))
+        self._budget = (
+            math.inf if max_calls is None else checks.whole_number("max_calls", max_calls, 1)
+        )
+        self._model, self._bar = OnDemand(problem), ProgressBar("call", progress)
+        self.points, self.values = np.zeros((0, self.dimension)), np.zeros(0)
+        self.is_nan, self._rows = np.zeros(0, bool), dict[bytes, int]()
+        self.n_calls, self.was_cut_short, self.history = 0, False, list[Stage]()
+        with jax.enable_x64(True):
+            self.squeezes = _squeezes(problem)
+            if evaluations is not None:
+                self._adopt(evaluations)
+        self.n_earlier = self.n_first = len(self.values)
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Within this, JAX is in float64 and `evaluate` may be used."""
+        with jax.enable_x64(True), self._bar, self._model.opened(self._bar.add):
+            yield
+
+    @property
+    def can_call(self) -> bool:
+        """Whether any of the budget is left."""
+        return self.n_calls < self._budget
+
+    def begin_with(self, planned: np.ndarray) -> None:
+        """Evaluate a first design. An earlier evaluation stands in for the point nearest to it."""
+        from scipy.spatial.distance import cdist
+
+        if self.n_earlier:
+            planned = np.delete(planned, cdist(self.points, planned).argmin(axis=1), axis=0)
+        self.evaluate(planned)
+        self.n_first = len(self.values)
+
+    def evaluate(self, points: np.ndarray) -> np.ndarray:
+        """g at `points`, as one batch. Those beyond the budget get NaN."""
+        new = self._unknown(points)
+        if len(new) > self._budget - self.n_calls:
+            new, self.was_cut_short = new[: int(self._budget) - self.n_calls], True
+        if len(new):
+            outcome = self._model.evaluate(points[new])
+            self.n_calls += int(np.sum(~outcome.was_free))
+            self._add(points[new], outcome.values, outcome.is_nan)
+        return self.known(points)
+
+    def known(self, points: np.ndarray) -> np.ndarray:
+        """g at those of `points` that have been evaluated, and NaN at the others."""
+        rows = [self._rows.get(point.tobytes(), -1) for point in points]
+        return np.append(self.values, np.nan)[rows]
+
+    def training_values(self) -> np.ndarray:
+        """`values` as a smooth model can take them."""
+        return tamed(self.values, self.n_first)
+
+    def note(
+        self, threshold: float, log_probability: float, log_low: float, log_high: float
+    ) -> None:
+        """Add to the history."""
+        self.history.append(Stage(self.n_calls, threshold, log_probability, log_low, log_high))
+        self._bar.remark = f"P(g <= {threshold:.3g}) = {math.exp(log_probability):.2e}"
+
+    def _unknown(self, points: np.ndarray) -> list[int]:
+        firsts: dict[bytes, int] = {}
+        for index, point in enumerate(points):
+            firsts.setdefault(point.tobytes(), index)
+        return [index for name, index in firsts.items() if name not in self._rows]
+
+    def _add(self, points: np.ndarray, values: np.ndarray, is_nan: np.ndarray) -> None:
+        self._rows.update((point.tobytes(), i) for i, point in enumerate(points, len(self.values)))
+        self.points = np.concatenate([self.points, points])
+        self.values, self.is_nan = np.append(self.values, values), np.append(self.is_nan, is_nan)
+
+    def _adopt(self, evaluations: Any) -> None:
+        if not isinstance(evaluations, tuple | list) or len(evaluations) != 2:
+            raise TypeError(
+                "evaluations must be a pair (x, values), such as result.design or what "
+                f"rel.read_journal returns; got {type(evaluations).__name__}."
+            )
+        points, shape = to_normal(self.problem._inputs, evaluations[0], "evaluations")
+        table, width = np.asarray(evaluations[1]), self.problem._limit_state.width
+        if table.dtype.kind not in "iuf":
+            raise TypeError(f"evaluations: the values must be real numbers; got {table.dtype}.")
+        if table.shape not in (shape, (*shape, 1), (*shape, width)):
+            raise ValueError(
+                f"evaluations: the points have shape {shape}, and the values {table.shape}. "
+                "Give one value for each point."
+            )
+        if new := self._unknown(points):
+            table = table.astype(np.float64).reshape(len(points), -1)
+            self._add(points[new], *self._model.resolve(table[new]))
+
+
+def _squeezes(problem: Problem) -> np.ndarray:
+    """For each coordinate; see `scaling.features`. Dependent inputs share theirs, and get none."""
+    inputs, squeezes = problem._inputs, np.zeros(problem.dimension)
+    for start, entry in inputs._with_starts(inputs.entries):
+        if isinstance(entry, Distribution):
+            grid = squeeze_grid().reshape(-1, *[1] * len(entry.shape))
+            quantiles = np.asarray(entry.from_normal(grid)).reshape(len(grid), -1).T
+            squeezes[start : start + len(quantiles)] = [squeeze_for(each) for each in quantiles]
+    if inputs.dependence is not None:
+        squeezes[list(inputs.dependence.members)] = 0
+    return squeezes

@@ -1,0 +1,116 @@
+"""From a finished experiment to its result."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrel.methods.learning.experiment import Experiment, Stage
+from jaxrel.model.on_demand import physical
+from jaxrel.results import intervals
+from jaxrel.results.result import warn_unless_ok, with_precision_kept
+from jaxrel.results.status import Status
+from jaxrel.results.surrogate import BAND, History, Surrogate, SurrogateResult
+from jaxrel.surrogates.model import FittedModel
+from jaxrel_kernels.counting import Count
+
+_LARGEST_LOG_RATIO = 80.0
+
+
+class Band(NamedTuple):
+    """log pf by the surrogate's mean, and at the two edges of its band. Any may be −inf."""
+
+    log_pf: float
+    log_low: float
+    log_high: float
+
+    @property
+    def cov(self) -> float:
+        """The coefficient of variation that this amounts to, if all errors go the same way."""
+        if self.log_pf == -math.inf:
+            return math.inf
+        ratios = np.exp(np.minimum(np.subtract(self[1:], self.log_pf), _LARGEST_LOG_RATIO))
+        return float(ratios[1] - ratios[0]) / (2 * BAND)
+
+    def moved_to(self, log_pf: float) -> "Band":
+        """The same band around a more precise estimate."""
+        if math.isinf(log_pf - self.log_pf) or self.log_pf == -math.inf:
+            return Band(log_pf, -math.inf, max(self.log_high, log_pf))
+        return Band(*(min(x + log_pf - self.log_pf, 0) for x in self))
+
+
+class Finding(NamedTuple):
+    """What a method has concluded."""
+
+    band: Band
+    sampling_cov: float
+    freedom: float
+    status: Status
+    model: FittedModel
+
+    @classmethod
+    def bound(cls, log_high: float, status: Status, model: FittedModel) -> "Finding":
+        """No estimate, and this upper bound."""
+        return cls(Band(-math.inf, -math.inf, min(log_high, 0)), math.inf, 1, status, model)
+
+
+def no_failure_found(
+    experiment: Experiment, status: Status, model: FittedModel, log_bound: float = -math.inf
+) -> Finding:
+    """A model's opinion of where it has no data is no bound by itself.
+
+    So pf is bounded as if the evaluations had been a random sample.
+    """
+    n_values, n_failures = len(experiment.values), np.sum(experiment.values <= 0)
+    unseen = intervals.binomial(float(n_failures), np.array(float(n_values)), 0.95)[1]
+    return Finding.bound(max(log_bound, math.log(unseen)), status, model)
+
+
+def report(
+    experiment: Experiment,
+    finding: Finding,
+    kind: Callable[..., SurrogateResult] = SurrogateResult,
+    **extras: Any,
+) -> Any:
+    """The result, with a warning for the method's caller if it is not ok."""
+    (log_pf, log_low, log_high), status = finding.band, finding.status
+    if log_pf == -math.inf:
+        log_pf = math.nan
+        status = status or Status.NO_FAILURE
+    elif not status and experiment.is_nan.any() and experiment.problem.on_nan == "warn":
+        status = Status.MODEL_NAN
+    sampling_cov = math.inf if math.isnan(log_pf) else finding.sampling_cov
+    stages: Any = Stage(*np.array(experiment.history, float).reshape(-1, len(Stage._fields)).T)
+    inputs = experiment.problem._inputs
+    with jax.enable_x64(True):
+        x = physical(inputs, experiment.points)
+    result = kind(
+        log_pf=log_pf,
+        cov=math.hypot(sampling_cov, finding.band.cov),
+        status=np.int32(status),
+        component_shares=OrderedDict(),
+        surrogate=Surrogate(_model=finding.model, _inputs=inputs),
+        history=History(
+            n_calls=stages.n_calls,
+            threshold=stages.threshold,
+            probability=np.exp(stages.log_probability),
+            low=np.exp(stages.log_low),
+            high=np.exp(stages.log_high),
+        ),
+        sampling_cov=sampling_cov,
+        surrogate_cov=finding.band.cov,
+        _calls=Count.of(np.array(experiment.n_calls)),
+        _nans=Count.of(np.sum(experiment.is_nan[experiment.n_earlier :])),
+        _x=x,
+        _values=np.where(experiment.is_nan, np.nan, experiment.values),
+        _freedom=float(finding.freedom),
+        _log_low=log_low,
+        _log_high=log_high,
+        **extras,
+    )
+    result = with_precision_kept(jax.tree.map(np.asarray, result))
+    warn_unless_ok(result, stacklevel=3)
+    return result

@@ -1,0 +1,164 @@
+"""Where a Gaussian process puts the probability of failure, and how sure it is."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrel.methods.learning.descent import Landscape, descend
+from jaxrel.methods.learning.report import Band
+from jaxrel.methods.subset.plan import Plan
+from jaxrel.results.surrogate import BAND
+
+Function = Callable[[np.ndarray], np.ndarray]
+Predictor = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+_KEPT = 4000
+_EARLY_STRIDE = 10
+_FEWEST_RUNS, _MOST_RUNS = 6, 100
+_POOL_BLOCK = 2**16
+
+
+class Cloud(NamedTuple):
+    """Weighted points that stand for the whole of standard normal space, with predictions.
+
+    The weights stay right when the surrogate changes, so a cloud serves several rounds.
+    """
+
+    points: np.ndarray
+    log_weights: np.ndarray
+    mean: np.ndarray
+    std: np.ndarray
+
+    @property
+    def u(self) -> np.ndarray:
+        """The U function: how many standard deviations each prediction is from changing sign."""
+        return np.abs(self.mean) / self.std
+
+    def band(self, threshold: float = 0.0) -> Band:
+        """The probability of values up to `threshold`."""
+        from scipy.special import logsumexp
+
+        def log_mass(shift: float) -> float:
+            inside = self.mean + shift * self.std <= threshold
+            if not inside.any():
+                return -math.inf
+            return min(float(logsumexp(self.log_weights[inside])), 0.0)
+
+        return Band(log_mass(0), log_mass(BAND), log_mass(-BAND))
+
+    def rows(self, which: np.ndarray) -> "Cloud":
+        return Cloud(*(column[which] for column in self))
+
+    def seen_by(self, predict: Predictor) -> "Cloud":
+        """With another surrogate's predictions."""
+        return Cloud(self.points, self.log_weights, *predict(self.points))
+
+    def thinned(self, random: np.random.Generator, threshold: float = 0.0) -> "Cloud":
+        """A few thousand of the points, the likelier kept the more they could add to pf."""
+        from scipy.special import log_ndtr
+
+        margins = (self.mean - threshold) / (2 * self.std)
+        log_worth = self.log_weights + log_ndtr(-margins.clip(max=30))
+        rows, gains = priority_sample(random, log_worth, _KEPT)
+        return self.rows(rows)._replace(log_weights=self.log_weights[rows] + gains)
+
+
+def priority_sample(
+    random: np.random.Generator, log_worth: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `size` rows drawn by their worth, and the logs of the factors that keep sums unbiased.
+
+    This is the priority sampling of Duffield, Lund and Thorup.
+    """
+    if len(log_worth) <= size:
+        return np.arange(len(log_worth)), np.zeros(len(log_worth))
+    priorities = log_worth - np.log1p(-random.random(len(log_worth)))
+    order = np.argpartition(-priorities, size)
+    return order[:size], np.maximum(priorities[order[size]] - log_worth[order[:size]], 0)
+
+
+def by_pool(pool: np.ndarray, predict: Predictor) -> Cloud:
+    """Independent points, equally weighted."""
+    return Cloud(pool, np.full(len(pool), -math.log(len(pool))), *predict(pool))
+
+
+def by_subsets(
+    plan: Plan, random: np.random.Generator, dimension: int, guide: Function, predict: Predictor
+) -> Cloud:
+    """The samples of a subset simulation toward `guide` ≤ 0, each from the shell it ended in."""
+    first = random.standard_normal((plan.n_samples, dimension))
+    parts: list[tuple[np.ndarray, np.ndarray]] = []
+    for level in descend(plan, random, first, Landscape(guide)):
+        points = level.points
+        if not level.state.done:
+            points = points[level.values > level.state.threshold]
+        if len(parts) > 1:  # Two levels on, a shell matters little.
+            early, logs = (x[::_EARLY_STRIDE].copy() for x in parts[-2])
+            parts[-2] = early, logs + math.log(_EARLY_STRIDE)
+        parts.append((points, np.full(len(points), level.log_weight)))
+    points, log_weights = map(np.concatenate, zip(*parts, strict=True))
+    return Cloud(points, log_weights, *predict(points))
+
+
+def lower_edge(predict: Predictor) -> Function:
+    """The edge of the band that is nearer to failure. It leads to wherever g may fail."""
+
+    def edge(points: np.ndarray) -> np.ndarray:
+        mean, std = predict(points)
+        return mean - BAND * std
+
+    return edge
+
+
+class Estimate(NamedTuple):
+    """P(function ≤ 0), by sampling."""
+
+    log_pf: float
+    cov: float
+    freedom: float
+
+
+def estimate(
+    plan: Plan,
+    random: np.random.Generator,
+    dimension: int,
+    function: Function,
+    target_cov: float,
+    largest_pool: int = 0,
+) -> Estimate:
+    """By Monte Carlo if `largest_pool` points will meet `target_cov`, or by pooled subset runs."""
+    logs = np.zeros(0)
+    while len(logs) < _MOST_RUNS:
+        first = random.standard_normal((plan.n_samples, dimension))
+        for level in descend(plan, random, first, Landscape(function)):
+            state = level.state
+        logs = np.append(logs, state.log_probability if state.threshold <= 0 else -np.inf)
+        if logs.max() == -np.inf:
+            if len(logs) == 2:
+                return Estimate(-math.inf, math.inf, 1)
+            continue
+        ratios = np.exp(logs - logs.max())
+        log_pf = float(logs.max() + np.log(ratios.mean()))
+        needed = -math.expm1(log_pf) / target_cov**2 * math.exp(min(-log_pf, 700))
+        if needed < largest_pool:
+            return _by_monte_carlo(random, dimension, function, max(needed, plan.n_samples))
+        if len(logs) >= _FEWEST_RUNS:
+            cov = float(ratios.std(ddof=1) / ratios.mean() / math.sqrt(len(logs)))
+            if cov <= target_cov:
+                break
+    return Estimate(log_pf, cov, len(logs) - 1)
+
+
+def _by_monte_carlo(
+    random: np.random.Generator, dimension: int, function: Function, n_needed: float
+) -> Estimate:
+    size = min(max(_POOL_BLOCK // dimension, 1024), math.ceil(n_needed))
+    n_blocks = math.ceil(n_needed / size)
+    blocks = (function(random.standard_normal((size, dimension))) for _ in range(n_blocks))
+    n_failures, n_samples = sum(int(np.sum(block <= 0)) for block in blocks), n_blocks * size
+    if not n_failures:
+        return Estimate(-math.inf, math.inf, 1)
+    cov = math.sqrt(1 / n_failures - 1 / n_samples)
+    return Estimate(math.log(n_failures / n_samples), cov, 1e6)

@@ -1,0 +1,1 @@
+"""Subset simulation on local approximations of g."""

@@ -1,0 +1,116 @@
+"""The local model of g, kept up to date with the design."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxrel import checks
+from jaxrel.methods.learning.calibration import Calibration
+from jaxrel.methods.learning.emulator import degree_for
+from jaxrel.methods.learning.experiment import Experiment
+from jaxrel.surrogates.gaussian_process import SPARE_POINTS
+from jaxrel.surrogates.local import LOCAL_COMPONENTS, REGRESSION, LocalModel
+from jaxrel.surrogates.scaling import features
+from jaxrel.surrogates.subspace import Subspace, find_subspace
+from jaxrel_kernels.covariance import FAMILIES
+from jaxrel_kernels.kriging import n_terms
+
+# Beyond this dimension, nearest neighbours are no nearer than any others.
+_LARGEST_WITHOUT_PLS = 15
+_MOST_NEIGHBOURS = 64
+# Hyperparameters and the subspace are renewed when the design has grown by this factor.
+_GROWTH = 1.15
+
+
+class Approximation:
+    """Predictions of g. Only true evaluations train it, and it is exact at each of them."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        *,
+        local_model: str,
+        covariance: str,
+        trend: str,
+        pls: bool | None,
+        n_neighbours: int | None,
+    ) -> None:
+        self._experiment, dimension = experiment, experiment.dimension
+        self.has_subspace = (
+            dimension > _LARGEST_WITHOUT_PLS if pls is None else checks.flag("pls", pls)
+        )
+        family = FAMILIES.index(checks.one_of("covariance", covariance, FAMILIES[:REGRESSION]))
+        degree = degree_for(trend)
+        if checks.one_of("local_model", local_model, ("gp", "quadratic")) == "quadratic":
+            family, degree = REGRESSION, 2
+        n_axes = LOCAL_COMPONENTS if self.has_subspace else dimension
+        fewest = n_terms(n_axes, degree) + SPARE_POINTS
+        if n_neighbours is None:
+            n_neighbours = max(min(8 + 6 * n_axes, _MOST_NEIGHBOURS), 2 * fewest)
+            n_neighbours = max(n_neighbours, 48 * self.has_subspace)
+        self.n_neighbours = checks.whole_number("n_neighbours", n_neighbours, fewest, 2000)
+        self.model = LocalModel(
+            points=experiment.points,
+            values=experiment.values,
+            squeezes=experiment.squeezes,
+            directions=np.zeros((dimension, 0)),
+            n_neighbours=np.int32(self.n_neighbours),
+            lengths=np.ones(n_axes),
+            nugget=np.float64(1 if family == REGRESSION else 1e-6),
+            family=np.int32(family),
+            degree=np.int32(degree),
+            inflation=np.float64(1),
+        )
+        self._calibration, self._n_at_tuning = Calibration(), 0
+        self._subspace: Subspace | None = None
+
+    def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values and their standard deviations, which are 0 where g is known."""
+        mean, std = self._experiment.known(points), np.zeros(len(points))
+        if (unknown := np.isnan(mean)).any():
+            # Repeats of a state must tie exactly, and need not be fitted twice.
+            names = [point.tobytes() for point in points[unknown]]
+            _, firsts, places = np.unique(np.array(names, object), True, True)
+            found = self.model.predict(points[unknown][firsts])
+            mean[unknown], std[unknown] = found[0][places], found[1][places]
+        return mean, std
+
+    def evaluate(self, points: np.ndarray) -> np.ndarray:
+        """Call g at `points` and learn from it. Returns the errors of the predictions replaced."""
+        experiment, n_before = self._experiment, len(self._experiment.values)
+        experiment.evaluate(points)
+        if len(experiment.values) == n_before:
+            return np.zeros(0)
+        mean, std = self.model.predict(experiment.points[n_before:])
+        errors = experiment.training_values()[n_before:] - mean
+        if np.isfinite(std).all():
+            self._calibration.observe(errors, std / self._calibration.inflation)
+        self.update(points, tune=len(experiment.values) >= _GROWTH * self._n_at_tuning)
+        return errors
+
+    def update(self, centres: np.ndarray, tune: bool) -> None:
+        """Take in the design as it is now. Tuning is for the neighbourhoods of `centres`."""
+        experiment, directions = self._experiment, self.model.directions
+        values, inflation = experiment.training_values(), self._calibration.inflation
+        if self.has_subspace:
+            if tune:
+                spread = features(experiment.points, experiment.squeezes)
+                self._subspace = find_subspace(spread, values, self._subspace)
+            assert self._subspace is not None
+            directions, inflation = self._subspace.directions, inflation * self._subspace.optimism
+        self.model = dataclasses.replace(
+            self.model,
+            points=experiment.points,
+            values=values,
+            directions=directions,
+            inflation=np.float64(inflation),
+        )
+        if tune:
+            self._n_at_tuning = len(values)
+            if len(values) >= self.n_neighbours and math.isfinite(inflation):
+                self.model = self.model.tuned(self._latest(centres))
+
+    def _latest(self, centres: np.ndarray) -> np.ndarray:
+        """Few centres would speak for one spot only, so the latest evaluations join them."""
+        return np.concatenate([centres, self._experiment.points[-32:]])

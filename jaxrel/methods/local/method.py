@@ -1,0 +1,148 @@
+"""Local subset simulation: the options, and the estimate from its levels."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+from jax import Array
+
+from jaxrel import checks
+from jaxrel.methods.learning.descent import Level, descend, plan_for
+from jaxrel.methods.learning.emulator import Trend
+from jaxrel.methods.learning.experiment import Experiment
+from jaxrel.methods.learning.first_design import latin_hypercube
+from jaxrel.methods.learning.report import Band, Finding, no_failure_found, report
+from jaxrel.methods.local.approximation import Approximation
+from jaxrel.methods.local.refinement import Refinement
+from jaxrel.methods.subset.plan import Plan
+from jaxrel.model.problem import Problem, as_it_stands
+from jaxrel.results import intervals
+from jaxrel.results.level_record import LevelRecord
+from jaxrel.results.status import Status
+from jaxrel.results.subset import is_poorly_mixed, last_level
+from jaxrel.results.surrogate import BAND, SurrogateResult
+
+
+def local_subset_simulation(
+    key: Array,
+    problem: Problem,
+    *,
+    n_samples: int = 1000,
+    p0: float = 0.1,
+    steps_per_sample: int = 2,
+    max_levels: int | None = None,
+    max_calls: int | None = None,
+    n_initial: int | None = None,
+    batch_size: int = 8,
+    tolerance: float = 0.2,
+    local_model: Literal["gp", "quadratic"] = "gp",
+    covariance: Literal["squared_exponential", "matern52", "matern32"] = "matern52",
+    trend: Trend = "linear",
+    n_neighbours: int | None = None,
+    pls: bool | None = None,
+    evaluations: Any = None,
+    progress: bool | None = None,
+) -> SurrogateResult:
+    """Subset simulation in which local models of g take the place of most calls.
+
+    Each candidate of a chain is predicted from its nearest true evaluations, and g is called only
+    where that leaves the move in doubt. After Šehić and Karamehmedović, "Estimation of failure
+    probabilities via local subset approximations". Where g is too rough to predict, it costs
+    about as much as plain subset simulation.
+
+    Args:
+        key: a JAX key, such as `jax.random.key(0)`.
+        problem: the problem.
+        n_samples: the samples in each level.
+        p0: the share of them that seeds the next level.
+        steps_per_sample: chain steps from one sample to the next. More lower the scatter, and
+            cost few calls. After a level in which predictions were poor, there is only one.
+        max_levels: give up after this many levels. By default, enough to reach pf = 1e-30.
+        max_calls: never call g more often than this. The run then ends on predictions alone.
+        n_initial: how many samples of the first level are evaluated at the start. By default a
+            tenth, and with PLS at least twice the dimension.
+        batch_size: the most points that are evaluated at once to settle doubts. With PLS, it grows
+            to a tenth of the doubtful points.
+        tolerance: g is called where the model's 95% band holds the threshold and is wider than
+            this share of the fall of g in a level.
+        local_model: a Gaussian process, or quadratic regression.
+        covariance: the Gaussian process's covariance function.
+        trend: its trend.
+        n_neighbours: the evaluations that each local model is fitted to.
+        pls: whether to model g in a subspace found by partial least squares. By default, in more
+            than 15 dimensions.
+        evaluations: earlier calls of g as (x, values), such as a result's `design`.
+        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+
+    Example:
+        >>> import jax, jaxrel as rel
+        >>> problem = rel.Problem(lambda u: 4 - u.sum() / 2**0.5, rel.Normal(0.0, 1.0, shape=2))
+        >>> result = rel.local_subset_simulation(jax.random.key(0), problem)
+        >>> print(f"{result.beta:.0f}", result.n_calls < 200)
+        4 True
+    """
+    from scipy.special import ndtri
+
+    problem = as_it_stands(problem)
+    experiment, dimension = (
+        Experiment(key, problem, max_calls, evaluations, progress),
+        problem.dimension,
+    )
+    plan = plan_for(dimension, n_samples, p0, max_levels)
+    approximation = Approximation(
+        experiment,
+        local_model=local_model,
+        covariance=covariance,
+        trend=trend,
+        pls=pls,
+        n_neighbours=n_neighbours,
+    )
+    if n_initial is None:
+        least = max(approximation.n_neighbours, 2 * dimension * approximation.has_subspace)
+        n_initial = min(max(plan.n_samples // 10, least), plan.n_samples)
+    refinement = Refinement(
+        experiment,
+        approximation,
+        plan,
+        n_initial=checks.whole_number("n_initial", n_initial, 1, plan.n_samples),
+        tolerance=checks.fraction("tolerance", tolerance),
+        batch_size=checks.whole_number("batch_size", batch_size, 1),
+    )
+    steps_per_sample = checks.whole_number("steps_per_sample", steps_per_sample, 1)
+    with experiment.running():
+        first = ndtri(latin_hypercube(experiment.random, plan.n_samples, dimension))
+        squares = np.zeros(2)
+        for level in descend(plan, experiment.random, first, refinement, steps_per_sample):
+            # Different levels' errors are independent.
+            squares += _band_widths(level, refinement.std) ** 2
+            centre, (below, above) = float(level.state.log_probability), np.sqrt(squares)
+            band = Band(centre, centre - below, min(centre + above, 0))
+            experiment.note(float(level.state.threshold), *band)
+        finding = _finding(plan, level, band, experiment, approximation)
+    return report(experiment, finding)
+
+
+def _band_widths(level: Level, std: np.ndarray) -> np.ndarray:
+    """By how much the log of the level's share could be lower, and higher."""
+    edges = (level.values + shift * std for shift in (BAND, 0, -BAND))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.diff(np.log([np.sum(edge <= level.state.threshold) for edge in edges]))
+
+
+def _finding(
+    plan: Plan, last: Level, band: Band, experiment: Experiment, approximation: Approximation
+) -> Finding:
+    state, model = last.state, approximation.model
+    history = LevelRecord.unpacked(state.history)
+    _, variance, freedom, share = map(float, last_level(state.history, state.n_steps))
+    status = Status.MAX_CALLS if experiment.was_cut_short else Status.OK
+    if state.threshold > 0 and experiment.was_cut_short:
+        return no_failure_found(experiment, status, model, band.log_high)
+    if state.threshold > 0:
+        bound = band.log_high + BAND * math.sqrt(variance)
+        if share == 1:  # The last level is all plateau, and none of its chains left it.
+            bound += math.log(intervals.binomial(0, np.array(plan.n_chains), 0.95)[1])
+        status = Status.STALLED if share == 1 else Status.MAX_LEVELS
+        return Finding.bound(bound, status, model)
+    status = status or (Status.POOR_MIXING if is_poorly_mixed(history) else Status.OK)
+    return Finding(band, math.sqrt(math.expm1(variance)), freedom, status, model)

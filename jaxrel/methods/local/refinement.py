@@ -1,0 +1,182 @@
+"""When and where local subset simulation calls g."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxrel.methods.learning.descent import Landscape
+from jaxrel.methods.learning.experiment import Experiment
+from jaxrel.methods.learning.first_design import spread_out
+from jaxrel.methods.local.approximation import Approximation
+from jaxrel.methods.subset.plan import Plan
+from jaxrel.results.surrogate import BAND
+
+_TRIALS_IN_BALL = 8
+_RANDOM_RATE = 0.01
+# A level that calls g for more than this share of its samples shows that predictions are poor.
+_CHEAP_SHARE = 0.15
+# The checks of a threshold: this many at a time, among this share of the samples.
+_CHECKS, _NEAR_SHARE = 4, 0.05
+
+
+class Refinement(Landscape):
+    """g as the chains see it: predicted where that decides a move, and evaluated where not.
+
+    Attributes:
+        std: the standard deviations of the values of the level last filled.
+    """
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        approximation: Approximation,
+        plan: Plan,
+        *,
+        n_initial: int,
+        tolerance: float,
+        batch_size: int,
+    ) -> None:
+        self._experiment, self._approximation, self._plan = experiment, approximation, plan
+        self._n_initial, self._tolerance, self._batch_size = n_initial, tolerance, batch_size
+        self._random, self._level, self._step = experiment.random, 0, 0
+        self._scale = 0.0  # how far g falls in a level
+        self._n_known_at_states = self._n_calls = 0
+        self.std = np.zeros(0)
+
+    def first_level(self, points: np.ndarray) -> np.ndarray:
+        """Algorithm 7: evaluate some of the points, and leave the others to the model."""
+        experiment = self._experiment
+        rows = spread_out(points, self._n_initial, points[:0], experiment.squeezes)
+        experiment.begin_with(points[rows])
+        self._n_calls = experiment.n_calls
+        self._approximation.update(points, tune=True)
+        return np.zeros(len(points))  # They are predicted when the level is cut.
+
+    def candidates(self, points: np.ndarray, states: np.ndarray, threshold: float) -> np.ndarray:
+        """Algorithm 3, for one step of all chains. A candidate and its state are treated alike."""
+        self._step += 1
+        pairs = np.concatenate([points, states])
+        rate = _RANDOM_RATE * self._step ** -(self._level**2)
+        if n_random := self._random.binomial(len(points), rate):
+            chosen = pairs[self._random.choice(len(pairs), n_random, replace=False)]
+            self._approximation.evaluate(self._least_u_near(chosen, 0.0, whole_ball=True))
+        # A state's prediction can only have changed if the design has.
+        if len(self._experiment.values) == self._n_known_at_states:
+            pairs = points
+        self._n_known_at_states = len(self._experiment.values)
+        mean, std = self._approximation.predict(pairs)
+        self._settle(pairs, mean, std, lambda: threshold)
+
+        # The nestedness fallback: the model now says that a state never belonged to its level.
+        outside = len(points) + np.flatnonzero(mean[len(points) :] > threshold)
+        self._approximation.evaluate(pairs[outside])
+        return mean[: len(points)]
+
+    def filled_level(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Algorithms 4 and 5: correct the level's threshold, or at 0 its count of failures."""
+        self._level, self._step = self._level + 1, 0
+        mean, std = self._approximation.predict(points)
+
+        def threshold() -> float:
+            return max(np.partition(mean, self._plan.n_seeds - 1)[self._plan.n_seeds - 1], 0.0)
+
+        while True:
+            self._scale = _fall_in_level(mean, self._plan) or self._scale
+            self._settle(points, mean, std, threshold)
+            errors = self._approximation.evaluate(self._checks(points, mean, std, threshold()))
+            before, (mean[:], std[:]) = mean <= threshold(), self._approximation.predict(points)
+            has_moved = np.sum(before != (mean <= threshold())) > self._tolerance / 2 * before.sum()
+            was_right = np.all(np.abs(errors) <= self._tolerance * self._scale)
+            if not len(errors) or (was_right and not has_moved):
+                n_calls, self._n_calls = (
+                    self._experiment.n_calls - self._n_calls,
+                    self._experiment.n_calls,
+                )
+                self.is_cheap = n_calls <= _CHEAP_SHARE * len(points)
+                # On a plateau, rounding alone would put all of it in doubt.
+                self.std = np.where(std > 1e-3 * self._scale, std, 0)
+                return mean
+
+    def _settle(
+        self, points: np.ndarray, mean: np.ndarray, std: np.ndarray, threshold: Callable[[], float]
+    ) -> None:
+        """Refine until no point's side of `threshold()` is in doubt. Updates `mean` and `std`."""
+        approximation, was_tried = self._approximation, np.full(len(points), not self.is_cheap)
+        while True:
+            level = threshold()
+            errors = error_indicator(mean, std, level, self._scale)
+            doubtful = np.flatnonzero(errors > self._tolerance)
+            if not len(doubtful):
+                return
+            if not self._experiment.can_call:
+                self._experiment.was_cut_short = True
+                return
+            batch = self._apart(points, doubtful[np.argsort(-errors[doubtful], kind="stable")])
+            # If a call beside a point has not settled it, or would not, g is called at the point.
+            chosen, is_first = points[batch], ~was_tried[batch]
+            if is_first.any():
+                chosen[is_first] = self._least_u_near(chosen[is_first], level, whole_ball=False)
+            approximation.evaluate(chosen)
+            was_tried[batch] = True
+            mean[doubtful], std[doubtful] = approximation.predict(points[doubtful])
+
+    def _apart(self, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The first of `rows`, and later ones that calls at those would be unlikely to settle."""
+        from scipy.spatial.distance import cdist
+
+        # In a subspace every call improves the directions, and a poor model settles no neighbours.
+        if self._approximation.has_subspace or not self.is_cheap:
+            return rows[: max(self._batch_size, len(rows) // 10)]
+        rows, model = rows[: 20 * self._batch_size], self._approximation.model
+        reaches = np.median(model.neighbours(points[rows])[1], axis=1)
+        distances, picks = cdist(*[model.coordinates(points[rows])] * 2), [0]
+        for index in range(1, len(rows)):
+            if len(picks) < self._batch_size and distances[index, picks].min() > reaches[index]:
+                picks.append(index)
+        return rows[picks]
+
+    def _least_u_near(self, centres: np.ndarray, level: float, whole_ball: bool) -> np.ndarray:
+        """Equation 18: near each centre, the point whose side of `level` is least sure."""
+        if self._approximation.has_subspace:
+            return centres  # A ball in a subspace does not say where to go in the whole space.
+        n_centres, dimension = centres.shape
+        distances = self._approximation.model.neighbours(centres)[1]
+        radii = np.minimum(distances[:, -1] if whole_ball else distances[:, 0] / 2, 2)
+        offsets = self._random.standard_normal((n_centres, _TRIALS_IN_BALL, dimension))
+        lengths = self._random.random((n_centres, _TRIALS_IN_BALL, 1)) ** (1 / dimension)
+        offsets *= lengths * radii[:, None, None] / np.linalg.norm(offsets, axis=2, keepdims=True)
+        offsets[:, 0] = 0
+        trials = centres[:, None] + offsets
+        mean, std = self._approximation.predict(trials.reshape(-1, dimension))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            u = np.nan_to_num(np.abs(mean - level) / std, nan=np.inf)
+        return trials[np.arange(n_centres), u.reshape(n_centres, -1).argmin(axis=1)]
+
+    def _checks(
+        self, points: np.ndarray, mean: np.ndarray, std: np.ndarray, level: float
+    ) -> np.ndarray:
+        """Samples near the threshold and far from the design, where a model may be falsely sure."""
+        predicted = np.flatnonzero(std > 0)
+        order = predicted[np.argsort(np.abs(mean[predicted] - level), kind="stable")]
+        near, experiment = points[order[: math.ceil(_NEAR_SHARE * len(points))]], self._experiment
+        return near[spread_out(near, _CHECKS, experiment.points, experiment.squeezes)]
+
+
+def error_indicator(
+    mean: np.ndarray, std: np.ndarray, threshold: float, scale: float
+) -> np.ndarray:
+    """The band's width over `scale`, where it holds `threshold`, and otherwise 0."""
+    is_doubtful = np.abs(mean - threshold) < BAND * std
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(is_doubtful, 2 * BAND * std / scale, 0)
+
+
+def _fall_in_level(values: np.ndarray, plan: Plan) -> float:
+    """About how far g falls while its probability falls tenfold, near the next threshold."""
+    share = min(plan.n_seeds / plan.n_samples, 0.25)
+    finite = values[np.isfinite(values)]
+    if not len(finite):
+        return 0.0
+    low, high = np.quantile(finite, [share / 3, share * 10 / 3])
+    return float(high - low)

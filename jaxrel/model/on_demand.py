@@ -1,0 +1,142 @@
+"""A problem as a method sees it that picks its points in Python, a few at a time."""
+
+import contextlib
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.inputs.collection import Inputs
+from jaxrel.model.batched import Model
+from jaxrel.model.black_box import BlackBox
+from jaxrel.model.evaluator import evaluators_of, opened_together
+from jaxrel.model.layout import Layout, rows_of
+from jaxrel.model.problem import Problem, has_black_box
+from jaxrel_kernels.padding import in_blocks
+
+_BLOCK = 64
+# Where a point on the very edge of a bounded input is put.
+_EDGE = 8.0
+
+
+class Outcome(NamedTuple):
+    """What g says of n points."""
+
+    values: np.ndarray  # with NaN replaced as `on_nan` says
+    is_nan: np.ndarray
+    was_free: np.ndarray
+
+
+class OnDemand:
+    """Batches of any size, without recompiling and without calling g on padding.
+
+    Build it in the user's precision, in which a compiled g then runs. Use it in float64.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._inputs = problem, problem._inputs
+        self._users_x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        with jax.enable_x64(True):
+            self._evaluators = evaluators_of(problem)
+
+    def opened(self, on_calls: Callable[[int], None]) -> contextlib.AbstractContextManager[None]:
+        """Ready to evaluate. `on_calls` hears how many points have just been settled."""
+        self._on_compiled_call = (lambda _: None) if self._evaluators else on_calls
+        return opened_together(self._evaluators, on_calls)
+
+    def evaluate(self, points: np.ndarray) -> Outcome:
+        """g at standard normal `points` (n, dimension), of which there is at least one."""
+        boxes, tables, was_free = iter(self._evaluators), [], np.zeros(len(points), bool)
+        rows = physical_rows(self._inputs, points) if self._evaluators else None
+        sources = self._problem._limit_state.sources
+        for index, source in enumerate(sources):
+            if isinstance(source.function, BlackBox):
+                with jax.enable_x64(self._users_x64):  # The black box may use JAX itself.
+                    table, was_free = next(boxes)(rows)  # type: ignore[arg-type]
+            else:
+                table = self._compiled_table(index, points, is_last=index == len(sources) - 1)
+            tables.append(table)
+        return Outcome(*self.resolve(np.concatenate(tables, axis=1)), was_free)
+
+    def resolve(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """g and where it was NaN, from one column for g or one for each of its components."""
+        return in_blocks(partial(_resolved, self._problem), _BLOCK, table)
+
+    def _compiled_table(self, index: int, points: np.ndarray, is_last: bool) -> np.ndarray:
+        table = []
+        with jax.enable_x64(self._users_x64 or has_black_box(self._problem)):
+            for point in points:
+                table.append(np.asarray(_one_point(self._problem, index, point), np.float64))
+                self._on_compiled_call(is_last)
+        return np.concatenate(table)
+
+
+def physical_rows(inputs: Inputs, points: np.ndarray) -> np.ndarray:
+    """The random inputs, end to end, at each of `points`."""
+    return in_blocks(partial(rows_of, inputs), _BLOCK, points)
+
+
+def physical(inputs: Inputs, points: np.ndarray) -> Any:
+    """The random inputs at `points` in the form that g receives, each with a leading axis."""
+    x = Layout.of(inputs).split(physical_rows(inputs, points))
+    return OrderedDict(x) if isinstance(x, dict) else x
+
+
+def to_normal(inputs: Inputs, x: Any, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The standard normal points (n, dimension) of `x`, and the shape of its leading axes.
+
+    `x` is what g receives, and each input may have the same leading axes. `name` is for errors.
+    """
+    layout, parts, leading = Layout.of(inputs), [], set()
+    for label, shape in layout.parts:
+        if label is not None and not (isinstance(x, Mapping) and label in x):
+            raise ValueError(f"{name} must be a dict that holds the input {label!r}, as g gets it.")
+        try:
+            part = np.asarray(x if label is None else x[label], np.float64)
+        except (TypeError, ValueError):
+            raise TypeError(f"{name} must hold numbers, in the form that g gets them.") from None
+        n_axes = part.ndim - len(shape)
+        if n_axes < 0 or part.shape[n_axes:] != shape:
+            raise ValueError(
+                f"{name}: {'a point' if label is None else repr(label)} has shape {shape}, "
+                f"which may follow an axis of points; got {part.shape}."
+            )
+        leading.add(part.shape[:n_axes])
+        parts.append(part.reshape(-1, int(np.prod(shape))))
+    if len(leading) > 1:
+        raise ValueError(
+            f"{name}: the inputs differ in their numbers of points, {sorted(leading)}."
+        )
+    rows = np.concatenate(parts, axis=1)
+    points = in_blocks(partial(_to_normal, inputs), _BLOCK, layout.split(rows))
+    if len(suspects := np.flatnonzero(~np.isfinite(points).all(axis=1))):
+        points[suspects] = np.nan_to_num(points[suspects], posinf=_EDGE, neginf=-_EDGE)
+        back, centre = (physical_rows(inputs, u) for u in (points[suspects], 0 * points[:1]))
+        is_close = np.abs(back - rows[suspects]) <= 1e-3 * np.abs(back - centre) + 1e-9 * abs(back)
+        if not is_close.all():
+            row, column = np.argwhere(~is_close)[0]
+            raise ValueError(
+                f"{name}: point {suspects[row]} has {rows[suspects[row], column]} for "
+                f"{layout.name_of(column)}, which is outside its distribution's range."
+            )
+    return points, leading.pop()
+
+
+@partial(jax.jit, static_argnums=1)
+def _one_point(problem: Problem, index: int, point: Array) -> Array:
+    return Model(problem).compiled_table(problem._limit_state.sources[index], point[None])
+
+
+@jax.jit
+def _resolved(problem: Problem, table: Array) -> tuple[Array, Array]:
+    return Model(problem).resolve(list(table.T), jnp.zeros(len(table), bool))[:2]
+
+
+@jax.jit
+def _to_normal(inputs: Inputs, x: Any) -> Array:
+    return jax.vmap(inputs.to_normal)(x)

@@ -1,0 +1,171 @@
+"""A small model for each point, fitted to its nearest neighbours. All are fitted at once by vmap.
+
+With a subspace, neighbours are found in it, and PLS on each neighbourhood gives the model's axes.
+"""
+
+import dataclasses
+import functools
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.surrogates.gaussian_process import LEAST_NUGGET, SPARE_POINTS
+from jaxrel.surrogates.model import FittedModel, without_padding
+from jaxrel.surrogates.optimise import minimise
+from jaxrel.surrogates.scaling import features, size_of
+from jaxrel_kernels import kriging
+from jaxrel_kernels.covariance import FAMILIES
+from jaxrel_kernels.padding import in_blocks, padded
+from jaxrel_kernels.pls import pls1
+
+REGRESSION = FAMILIES.index("white")
+LOCAL_COMPONENTS = 3
+_BLOCK = 32
+
+
+class _Form(NamedTuple):
+    """What shapes the compiled program."""
+
+    degree: int
+    has_subspace: bool
+
+
+class LocalModel(FittedModel):
+    """Each neighbourhood has its own trend and variance.
+
+    Length scales, in units of a neighbourhood's radius, and the nugget are shared, because a few
+    dozen points cannot settle them.
+    """
+
+    squeezes: np.ndarray
+    directions: np.ndarray  # (dimension, any) of the subspace; no columns if there is none
+    n_neighbours: Any
+    lengths: np.ndarray
+    nugget: Any
+    family: Any
+    degree: Any
+    inflation: Any  # a factor on every standard deviation
+
+    def coordinates(self, points: np.ndarray) -> np.ndarray:
+        """The space in which neighbours are near."""
+        spread = features(points, np.asarray(self.squeezes))
+        return spread @ np.asarray(self.directions) if self._form.has_subspace else spread
+
+    def neighbours(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the training points nearest to each point, in order, and their distances."""
+        return self._nearest(self.coordinates(points), int(self.n_neighbours))
+
+    def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        queries = self.coordinates(points)
+        return self._predict(queries, self._nearest(queries, int(self.n_neighbours))[0])
+
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        places, values = self._data
+        mean, std = self._predict(
+            places, self._nearest(places, int(self.n_neighbours) + 1)[0][:, 1:]
+        )
+        return values - mean, std
+
+    def tuned(self, centres: np.ndarray) -> "LocalModel":
+        """With the likeliest lengths and nugget for the neighbourhoods of `centres`."""
+        if int(self.family) == REGRESSION:
+            return self
+        queries = self.coordinates(centres[np.linspace(0, len(centres) - 1, _BLOCK).astype(int)])
+        patches = self._patches(queries, self._nearest(queries, int(self.n_neighbours))[0])
+        data = _local_data(patches, self._form)
+        score = partial(_score, data=data, family=np.int32(self.family), degree=int(self.degree))
+        start = np.log(np.append(self.lengths, max(self.nugget, 1e-8)))
+        vector, _ = minimise(score, start, max_steps=15, tolerance=0.05)
+        shape = _shape_of(vector, self.family, np)
+        return dataclasses.replace(self, lengths=shape.lengths, nugget=shape.nugget)
+
+    def _predict(self, queries: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        shape = kriging.Shape(
+            np.asarray(self.lengths), np.float64(self.nugget), np.int32(self.family)
+        )
+        at = partial(_predictions, shape=jax.device_put(shape), form=self._form)
+        mean, std = in_blocks(at, _BLOCK, self._patches(queries, rows))
+        nearest = self._data[1][rows[:, 0]] if rows.size else np.zeros(len(rows))
+        freedom = rows.shape[1] - kriging.n_terms(len(self.lengths), int(self.degree))
+        # Student's t has this much more variance than a normal with the estimated one.
+        factor = math.sqrt(freedom / (freedom - 2)) if freedom >= SPARE_POINTS else math.inf
+        is_sound = np.isfinite(mean) & (std > 0)
+        std = np.where(is_sound, std, np.inf) * (factor * float(self.inflation) * self._unit)
+        return nearest + np.where(is_sound, mean, 0) * self._unit, std
+
+    def _patches(self, queries: np.ndarray, rows: np.ndarray) -> kriging.Data:
+        """Each neighbourhood, relative to its query and to the value nearest to that."""
+        places, values = self._data
+        tables = (
+            places[rows] - queries[:, None],
+            (values[rows] - values[rows[:, :1]]) / self._unit,
+            np.ones(rows.shape, bool),
+        )
+        size = int(self.n_neighbours)
+        return kriging.Data(*(padded(x.swapaxes(0, 1), size).swapaxes(0, 1) for x in tables))  # type: ignore[arg-type]
+
+    def _nearest(self, queries: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        count = min(count, len(self._data[1]))
+        distances, rows = self._tree.query(queries, k=np.arange(1, count + 1))
+        return rows, distances
+
+    @functools.cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree(self._data[0], leafsize=32)
+
+    @functools.cached_property
+    def _data(self) -> tuple[np.ndarray, np.ndarray]:
+        points, values = without_padding(self.points, self.values)
+        return self.coordinates(points), values
+
+    @functools.cached_property
+    def _unit(self) -> float:
+        return size_of(self._data[1])
+
+    @property
+    def _form(self) -> _Form:
+        return _Form(int(self.degree), self.directions.shape[1] > 0)
+
+
+def _in_local_axes(patch: kriging.Data, form: _Form) -> kriging.Data:
+    points = patch.points
+    if form.has_subspace:
+        axes = pls1(*patch, LOCAL_COMPONENTS).weights
+        points = jnp.matmul(points, axes.T, precision="highest")
+    radius = jnp.sqrt(jnp.max(jnp.sum(points**2, axis=1)))
+    return patch._replace(points=points / jnp.maximum(radius, 1e-100))
+
+
+@partial(jax.jit, static_argnames="form")
+def _local_data(patches: kriging.Data, form: _Form) -> kriging.Data:
+    return jax.vmap(partial(_in_local_axes, form=form))(patches)
+
+
+@partial(jax.jit, static_argnames="form")
+def _predictions(patches: kriging.Data, shape: kriging.Shape, form: _Form) -> tuple[Array, Array]:
+    def at_centre(data: kriging.Data) -> tuple[Array, Array]:
+        fit, centre = kriging.condition(data, shape, form.degree), jnp.zeros_like(data.points[:1])
+        return kriging.mean(fit, centre, form.degree)[0], kriging.std(fit, centre, form.degree)[0]
+
+    return jax.vmap(at_centre)(_local_data(patches, form))
+
+
+def _shape_of(vector: Any, family: Any, xp: Any) -> kriging.Shape:
+    positive = xp.exp(xp.clip(vector, -40, 12))
+    return kriging.Shape(positive[:-1], 10 * LEAST_NUGGET + positive[-1], family)
+
+
+@partial(jax.jit, static_argnames="degree")
+@jax.value_and_grad
+def _score(vector: Array, data: kriging.Data, family: Array, degree: int) -> Array:
+    shape = _shape_of(vector, family, jnp)
+    deviances = jax.vmap(lambda patch: kriging.deviance(patch, shape, degree))(data)
+    # Neighbourhoods overlap, so together they count as a few only.
+    return 3 * deviances.mean() + jnp.sum(vector[:-1] ** 2) + ((vector[-1] + 12) / 6) ** 2

@@ -1,0 +1,67 @@
+"""Minimising a compiled function with optax's L-BFGS.
+
+Python runs the loop and the line search. So the optimiser is compiled once for a number of
+parameters, and a design that outgrows its padding recompiles only the function.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+_MAX_HALVINGS = 12
+
+
+def minimise(
+    value_and_gradient: Callable[[np.ndarray], Any],
+    start: np.ndarray,
+    *,
+    max_steps: int,
+    tolerance: float,
+    longest_step: float = 2.0,
+) -> tuple[np.ndarray, float]:
+    """The best vector found, and its value. Ends when two steps running gain under `tolerance`."""
+
+    def at(vector: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = jax.device_get(value_and_gradient(vector))
+        is_finite = np.isfinite(value) and np.isfinite(gradient).all()
+        return (float(value), gradient) if is_finite else (np.inf, np.zeros_like(vector))
+
+    vector, (value, gradient), memory, n_slow = start, at(start), _forget(start), 0
+    for _ in range(max_steps):
+        direction, memory = _direction(gradient, memory, vector)
+        step = -np.asarray(direction)
+        if not step @ gradient < 0:  # The curvature was negative.
+            step, memory = -gradient, _forget(vector)
+        step = step * (longest_step / max(np.abs(step).max(), longest_step))
+        for _ in range(_MAX_HALVINGS):
+            trial_value, trial_gradient = at(vector + step)
+            if trial_value < value + 1e-4 * (step @ gradient):
+                break
+            step = step / 3
+        else:
+            break
+        n_slow = n_slow + 1 if value - trial_value < tolerance else 0
+        vector, value, gradient = vector + step, trial_value, trial_gradient
+        if n_slow == 2:
+            break
+    return vector, value
+
+
+def _lbfgs() -> Any:
+    import optax  # It takes a while, and most users never need it.
+
+    return optax.scale_by_lbfgs()
+
+
+@jax.jit
+def _forget(vector: Array) -> Any:
+    return _lbfgs().init(vector)
+
+
+@jax.jit
+def _direction(gradient: Array, memory: Any, vector: Array) -> Any:
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        return _lbfgs().update(gradient, memory, vector)
