@@ -18,6 +18,9 @@ from jaxrel.methods.active_kriging import active_kriging
 from jaxrel.methods.gpss import gpss
 from jaxrel.methods.local.method import local_subset_simulation
 from jaxrel.methods.monte_carlo import MonteCarloSampler, monte_carlo
+from jaxrel.methods.sis.method import SisSampler, sis
+from jaxrel.methods.sis.subspace_methods import assis, ssis
+from jaxrel.methods.sser.method import sser
 from jaxrel.methods.subset.method import SubsetSampler, subset_simulation
 from jaxrel.methods.susi.method import SusiSampler, susi
 from jaxrel.methods.susi.parameter_state import parameter_state
@@ -29,6 +32,8 @@ from jaxrel.model.systems import KOutOfN, Parallel, Series
 from jaxrel.results.monte_carlo import MonteCarloResult
 from jaxrel.results.pooled import PooledResult
 from jaxrel.results.result import Result
+from jaxrel.results.sis import SisResult
+from jaxrel.results.sser import SserResult
 from jaxrel.results.status import ReliabilityWarning, Status
 from jaxrel.results.storage import load
 from jaxrel.results.subset import SubsetResult
@@ -65,6 +70,9 @@ __all__ = [
     "RobustSusiResult",
     "Rosenblatt",
     "Series",
+    "SisResult",
+    "SisSampler",
+    "SserResult",
     "Status",
     "StudentTCopula",
     "SubsetResult",
@@ -76,6 +84,7 @@ __all__ = [
     "Uniform",
     "Weibull",
     "active_kriging",
+    "assis",
     "change_period",
     "from_scipy",
     "gpss",
@@ -89,6 +98,9 @@ __all__ = [
     "read_journal",
     "replicate",
     "robust_susi",
+    "sis",
+    "sser",
+    "ssis",
     "subset_simulation",
     "susi",
 ]

@@ -42,6 +42,14 @@ def fraction(name: str, value: Any, *, one_allowed: bool = False) -> float:
     return float(value)
 
 
+def positive(name: str, value: Any) -> float:
+    """`value` as a finite float above 0."""
+    _require_number(name, value)
+    if not 0 < value < float("inf"):
+        raise ValueError(f"{name} must be a finite number above 0; got {value!r}.")
+    return float(value)
+
+
 def flag(name: str, value: Any) -> bool:
     """`value`, which must be True or False."""
     if not isinstance(value, bool | np.bool_):

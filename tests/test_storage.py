@@ -65,7 +65,7 @@ def test_the_samples_of_format_1_open_whole(name, precision, tmp_path):
     assert_identical(rel.load(tmp_path / "again"), result)
 
 
-@pytest.mark.parametrize("name", ["kriging", "local"])
+@pytest.mark.parametrize("name", ["kriging", "local", "assis", "sser"])
 def test_the_surrogate_samples_of_format_1_open_whole(name):
     result = rel.load(SAMPLES / f"{name}-v1.jaxrel")
     expected = json.loads((SAMPLES / "expected-surrogates-v1.json").read_text())[name]
@@ -82,6 +82,13 @@ def test_the_surrogate_samples_of_format_1_open_whole(name):
     }
     for key, value in expected.items():
         np.testing.assert_allclose(np.array(found[key], float), value, rtol=1e-4)
+
+
+def test_the_sis_sample_of_format_1_opens_whole():
+    result = rel.load(SAMPLES / "sis-v1.jaxrel")
+    expected = json.loads((SAMPLES / "expected-surrogates-v1.json").read_text())["sis"]
+    found = [result.pf, *result.interval(), result.smoothing[0], result.failure_samples["R"][0]]
+    np.testing.assert_allclose(np.array(found, float), expected, rtol=1e-5)
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):

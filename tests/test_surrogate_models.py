@@ -13,7 +13,8 @@ from jaxrel.methods.gpss import log_expected_improvement, modes_of, next_thresho
 from jaxrel.methods.learning.survey import priority_sample
 from jaxrel.surrogates.gaussian_process import Fitter
 from jaxrel.surrogates.scaling import features, squeeze_for, squeeze_grid, tamed
-from jaxrel.surrogates.subspace import find_subspace
+from jaxrel.surrogates.subspace import Ridges, Sample, find_subspace
+from jaxrel.surrogates.truncation import Truncation
 from jaxrel_kernels import kriging
 from jaxrel_kernels.covariance import correlation
 from jaxrel_kernels.pls import pls1
@@ -108,8 +109,11 @@ def test_the_subspace_holds_a_direction_that_has_no_slope():
         random.normal(size=(250, 20)),
         stats.ortho_group.rvs(20, random_state=0)[:2],
     )
-    found = find_subspace(x, x @ along + 0.2 * (x @ across) ** 2, None)
-    assert found.rank == 2
+    ridges = Ridges(4, Truncation(3), 35)
+    found = find_subspace(
+        Sample(x, x @ along + 0.2 * (x @ across) ** 2, np.ones(250), ridges), None
+    )
+    assert found.directions.shape == (20, 2)
     np.testing.assert_allclose(np.linalg.norm([along, across] @ found.directions, axis=1), 1, 1e-4)
 
 

@@ -16,6 +16,10 @@ METHODS: dict[str, Callable[..., rel.Result]] = {
         rel.local_subset_simulation,
         rel.gpss,
         rel.active_kriging,
+        rel.sis,
+        rel.ssis,
+        rel.assis,
+        rel.sser,
     )
 }
 METHOD_OPTIONS = {

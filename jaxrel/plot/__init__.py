@@ -1,7 +1,16 @@
 """Pictures of results, with matplotlib. Each function takes `ax=`, and returns the axes."""
 
 from jaxrel.plot.curves import conditional, convergence, exceedance
+from jaxrel.plot.partitions import partition
 from jaxrel.plot.samples import levels
 from jaxrel.plot.states import heat_map, time_effects
 
-__all__ = ["conditional", "convergence", "exceedance", "heat_map", "levels", "time_effects"]
+__all__ = [
+    "conditional",
+    "convergence",
+    "exceedance",
+    "heat_map",
+    "levels",
+    "partition",
+    "time_effects",
+]

@@ -22,11 +22,17 @@ from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.monte_carlo import MonteCarloResult
 from jaxrel.results.pooled import PooledResult
 from jaxrel.results.result import Result, with_precision_kept
+from jaxrel.results.sis import SisResult
+from jaxrel.results.sser import Partition, SserResult
 from jaxrel.results.subset import SubsetResult
 from jaxrel.results.surrogate import History, Surrogate, SurrogateResult
 from jaxrel.results.susi import PooledSusiResult, RobustSusiResult, SusiResult
+from jaxrel.surrogates.chaos import Expansion
+from jaxrel.surrogates.embedding import Embedding
 from jaxrel.surrogates.gaussian_process import GaussianProcess
 from jaxrel.surrogates.local import LocalModel
+from jaxrel.surrogates.marginals import Marginals
+from jaxrel.surrogates.pls_pce import PlsPce
 from jaxrel_kernels.counting import Count
 
 FORMAT_VERSION = 1
@@ -34,13 +40,20 @@ _FORMAT, _MANIFEST = "jaxrel result", "manifest.json"
 _TYPES: dict[str, type[Record]] = {
     kind.__name__: kind
     for kind in (
+        Embedding,
+        Expansion,
         GaussianProcess,
         History,
         LocalModel,
+        Marginals,
         MonteCarloResult,
+        Partition,
+        PlsPce,
         PooledResult,
         PooledSusiResult,
         RobustSusiResult,
+        SisResult,
+        SserResult,
         SubsetResult,
         Surrogate,
         SurrogateResult,

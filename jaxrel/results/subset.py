@@ -19,7 +19,7 @@ from jaxrel.results.result import Result
 from jaxrel.results.status import Status
 
 # Fewer effective families than this means that one holds about 4/5 of the samples or more.
-_FEWEST_FAMILIES = 1.5
+FEWEST_FAMILIES = 1.5
 
 
 class SubsetResult(Result):
@@ -121,7 +121,7 @@ class SubsetResult(Result):
 
 def is_poorly_mixed(history: LevelRecord) -> Array:
     """Whether nearly all of some level's survivors had one recent ancestor."""
-    return jnp.any(history.n_families < _FEWEST_FAMILIES)
+    return jnp.any(history.n_families < FEWEST_FAMILIES)
 
 
 def log_variance_of(history: LevelRecord, n_levels: Array) -> Array:

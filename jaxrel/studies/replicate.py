@@ -94,7 +94,9 @@ def _stacked(*leaves: Any) -> np.ndarray:
     shape = np.max([np.shape(leaf) for leaf in leaves], axis=0).astype(int)
 
     def filled(leaf: np.ndarray) -> np.ndarray:
+        if leaf.shape == tuple(shape):
+            return leaf
         missing = [(0, size) for size in shape - leaf.shape]
-        return leaf if leaf.shape == tuple(shape) else np.pad(leaf, missing, constant_values=np.nan)
+        return np.pad(leaf, missing, constant_values=np.nan if leaf.dtype.kind == "f" else 0)
 
     return np.stack([filled(np.asarray(leaf)) for leaf in leaves])

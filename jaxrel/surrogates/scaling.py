@@ -1,6 +1,8 @@
 """Coordinates and values in which a function is easy to model."""
 
 import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,7 +10,7 @@ _GRID = np.linspace(-6, 6, 49)
 _SQUEEZES = np.linspace(0.1, 1, 10)
 # A value this many times larger than the next smaller one is a flag, and not a measurement.
 _SENTINEL_GAP = 30
-_JUMP = 4
+_JUMP, _MOST_COMPARED = 4, 2000
 
 
 def features(points: np.ndarray, squeezes: np.ndarray) -> np.ndarray:
@@ -18,12 +20,14 @@ def features(points: np.ndarray, squeezes: np.ndarray) -> np.ndarray:
     """
     from scipy.special import erf
 
-    if not (bounded := squeezes > 0).any():
-        return points
-    a, result = squeezes[bounded], points.copy()
-    std = np.sqrt(2 / math.pi * np.arcsin(a**2 / (1 + a**2)))
-    result[:, bounded] = erf(points[:, bounded] * (a / math.sqrt(2))) / std
-    return result
+    return squeezed(points, squeezes, np, erf) if squeezes.any() else points
+
+
+def squeezed(points: Any, squeezes: Any, xp: Any, erf: Callable[[Any], Any]) -> Any:
+    """`features`, by NumPy or `jax.numpy` as `xp`."""
+    a = xp.where(squeezes > 0, squeezes, 1)[None]
+    std = xp.sqrt(2 / math.pi * xp.arcsin(a**2 / (1 + a**2)))
+    return xp.where(squeezes[None] > 0, erf(points * (a / math.sqrt(2))) / std, points)
 
 
 def squeeze_for(quantiles: np.ndarray) -> float:
@@ -70,9 +74,34 @@ def jumps_at_zero(points: np.ndarray, values: np.ndarray) -> bool:
     """Whether the values change far more steeply across 0 than anywhere on either side of it."""
     from scipy.spatial.distance import pdist
 
+    nearest = np.argsort(np.abs(values), kind="stable")[:_MOST_COMPARED]
+    points, values = points[nearest], values[nearest]
     slopes = pdist(values[:, None] / size_of(values)) / np.maximum(pdist(points), 1e-6)
     crosses = pdist((values <= 0)[:, None].astype(float)) > 0
     return bool(slopes[crosses].max(initial=0) > _JUMP * slopes[~crosses].max(initial=0))
+
+
+def softness_for(values: np.ndarray) -> float:
+    """For `emphasis`: a middling size, which shrinks as a design gathers at the limit state."""
+    return float(max(np.median(np.abs(values)), 0.01 * np.quantile(np.abs(values), 0.9))) or 1.0
+
+
+def emphasis(values: np.ndarray, softness: Any) -> np.ndarray:
+    """Weights for residuals, by which errors count as absolute near 0 and as relative far off."""
+    return 1 / np.hypot(1, values / float(softness))
+
+
+class Misfit(NamedTuple):
+    """A regression's errors near the limit state."""
+
+    scatter: float  # their root mean square
+    shared: float  # a standard deviation for what they have in common, which moves pf most
+
+
+def misfit_of(errors: np.ndarray) -> Misfit:
+    """From leave-one-out errors there."""
+    scatter = size_of(errors) if errors.any() else 0.0
+    return Misfit(scatter, math.hypot(errors.mean(), scatter / math.sqrt(len(errors))))
 
 
 def size_of(values: np.ndarray) -> float:

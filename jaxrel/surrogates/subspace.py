@@ -4,10 +4,10 @@ PLS gives the start. It finds only directions with a slope, so optax then turns 
 polynomial of their coordinates fits best.
 """
 
-import itertools
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,126 +16,165 @@ from jax import Array
 
 from jaxrel.surrogates.optimise import minimise
 from jaxrel.surrogates.scaling import size_of
+from jaxrel.surrogates.truncation import Truncation
 from jaxrel_kernels.padding import bucket, padded
 from jaxrel_kernels.pls import pls1
-from jaxrel_kernels.polynomials import hermite, products
+from jaxrel_kernels.polynomials import hermite_recurrence, orthonormal, products
 
-MOST_DIRECTIONS = 4
-_DEGREE = 3
 _PLS_COMPONENTS = 40
-_POWERS = itertools.product(range(_DEGREE + 1), repeat=MOST_DIRECTIONS)
-_TERMS = np.array([powers for powers in _POWERS if sum(powers) <= _DEGREE], np.int32)
 # A residual this small, as a share of the values' size, is rounding.
 _EXACT = 1e-6
 
 
-class Subspace(NamedTuple):
-    """Orthonormal directions, with columns of zeros for those not in use."""
+class Ridges(NamedTuple):
+    """The polynomials of a few directions that are searched. This shapes the compiled program."""
 
-    directions: np.ndarray  # (d, MOST_DIRECTIONS)
+    most_directions: int
+    truncation: Truncation
+    most_terms: int
+
+    def terms(self, rank: int, n_points: int) -> np.ndarray:
+        """(terms, rank): those of the highest degree that there is room and data for."""
+        for degree in range(self.truncation.degree, 0, -1):
+            terms = self.truncation._replace(degree=degree).terms(rank).dense(rank)
+            if len(terms) <= min(self.most_terms, n_points / 3):
+                break
+        return terms
+
+
+class Subspace(NamedTuple):
+    """Orthonormal directions."""
+
+    directions: np.ndarray  # (d, rank)
     optimism: float  # errors at new points over residuals at the training points
 
-    @property
-    def rank(self) -> int:
-        return int(np.sum(self.directions.any(axis=0)))
 
+class Sample:
+    """Centred data on the device, and polynomial ridge functions fitted to it.
 
-class _Data(NamedTuple):
-    points: Array
-    values: Array
-    used: Array
+    `weights` multiply the residuals.
+    """
 
+    def __init__(
+        self, points: np.ndarray, values: np.ndarray, weights: np.ndarray, ridges: Ridges
+    ) -> None:
+        self.points, self.values, self.weights = points - points.mean(axis=0), values, weights
+        self.ridges, self._size = ridges, bucket(len(values), 256)
+        centred = values - np.average(values, weights=weights**2)
+        self._unit = size_of(centred * weights)
+        tables = self.points, centred / self._unit, weights
+        self._data = jax.device_put([padded(table, self._size) for table in tables])
 
-def find_subspace(points: np.ndarray, values: np.ndarray, last: Subspace | None) -> Subspace:
-    """Add directions to the `last` ones while that lowers the error expected at new points."""
-    n_points, dimension = points.shape
-    values = values - values.mean()
-    tables = points - points.mean(axis=0), values / size_of(values), np.ones(n_points, bool)
-    data = jax.device_put(_Data(*(padded(x, bucket(n_points, 256)) for x in tables)))  # type: ignore[arg-type]
+    def refined(
+        self, start: np.ndarray, terms: np.ndarray, max_steps: int = 150
+    ) -> tuple[np.ndarray, float]:
+        """The best directions near `start` (d, rank), and the log of the mean squared residual."""
+        directions, degrees = self._full_size(np.linalg.qr(start)[0], terms)
+        score = partial(_log_squares, data=self._data, terms=degrees, ridges=self.ridges)
+        vector, value = minimise(
+            score, directions.ravel(), max_steps=max_steps, tolerance=1e-3, longest_step=0.2
+        )
+        return np.linalg.qr(vector.reshape(len(start), -1)[:, : start.shape[1]])[0], value
 
-    def expected_error(rank: int, log_squares: float) -> float:
-        # Generalised cross-validation. A search among curved directions fits noise twice as well.
-        spare = 1 - (dimension * (2 * rank - 1) + math.comb(rank + _DEGREE, rank)) / n_points
+    def residuals(self, directions: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """The values less the best polynomial of these terms."""
+        weighted = _residuals(*self._full_size(directions, terms), self._data, self.ridges)
+        return np.asarray(weighted)[: len(self.values)] * self._unit / self.weights
+
+    def starts(self, residuals: np.ndarray, directions: np.ndarray) -> list[np.ndarray]:
+        """Outside `directions`: that of the residuals' slope, and that of their most curvature."""
+        weighted = residuals * self.weights
+        weighted = padded((weighted - weighted.mean()) / size_of(weighted), self._size)
+        slope, curvature = map(np.asarray, _slope_and_curvature(self._data, weighted))
+        outside = np.eye(len(directions)) - directions @ directions.T
+        sizes, axes = np.linalg.eigh(outside @ curvature @ outside)
+        spare = outside[np.argmax(np.diag(outside))]
+        starts = outside @ slope, outside @ axes[:, np.argmax(np.abs(sizes))]
+        return [_unit_vector(x if np.linalg.norm(x) > 1e-10 else spare)[:, None] for x in starts]
+
+    def expected_error(self, rank: int, n_terms: int, log_squares: float) -> float:
+        """The log of the error at new points, by generalised cross-validation."""
+        # A search among curved directions fits noise twice as well as one for a slope.
+        n_fitted = (self.points.shape[1] - rank) * (2 * rank - 1) + n_terms
+        spare = 1 - n_fitted / len(self.values)
         return log_squares - 2 * math.log(spare) if spare > 0.2 else math.inf
 
-    starts = [_unit(np.asarray(_slope(data, data.values)))[:, None]]
-    if last is not None:
-        starts.append(last.directions[:, : last.rank])
-    fits = [_refined(data, start) for start in starts]
-    directions, log_squares = min(fits, key=lambda fit: expected_error(fit[0].shape[1], fit[1]))
-    while (rank := directions.shape[1]) < min(MOST_DIRECTIONS, dimension):
-        if log_squares < 2 * math.log(3 * _EXACT) or expected_error(rank + 1, 0) == math.inf:
+    def _full_size(self, directions: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, ...]:
+        degrees = np.full((self.ridges.most_terms, self.ridges.most_directions), -1, np.int32)
+        degrees[: len(terms)] = padded(terms.T, self.ridges.most_directions).T
+        return padded(directions.T, self.ridges.most_directions).T, degrees
+
+
+Proposer = Callable[[Sample, np.ndarray, np.ndarray], list[np.ndarray]]
+
+
+def find_subspace(
+    sample: Sample, last: Subspace | None, propose: Proposer = Sample.starts
+) -> Subspace:
+    """Add directions, refining all together, while that lowers the error expected at new points.
+
+    `propose(sample, residuals, directions)` gives the candidates for the next direction.
+    """
+    n_points, dimension = sample.points.shape
+
+    def best_of(starts: list[np.ndarray]) -> tuple[float, float, np.ndarray]:
+        found = []
+        for start in starts:
+            terms = sample.ridges.terms(rank := start.shape[1], n_points)
+            directions, squares = sample.refined(start, terms)
+            found.append((sample.expected_error(rank, len(terms), squares), squares, directions))
+        return min(found, key=lambda each: each[:2])
+
+    # A fresh start competes with the last one, but gets the full search only the first time.
+    starts = (Sample.starts if last else propose)(sample, sample.values, np.zeros((dimension, 0)))
+    error, squares, directions = best_of([*starts[:1], last.directions] if last else starts)
+    while (rank := directions.shape[1]) < min(sample.ridges.most_directions, dimension):
+        if is_exact(squares) or sample.expected_error(rank + 1, rank + 2, 0) == math.inf:
             break
-        starts = [np.column_stack([directions, new]) for new in _next_directions(data, directions)]
-        wider = min((_refined(data, start) for start in starts), key=lambda fit: fit[1])
-        if expected_error(rank + 1, wider[1]) > expected_error(rank, log_squares) - 0.1:
+        residuals = sample.residuals(directions, sample.ridges.terms(rank, n_points))
+        wider = best_of(
+            [np.hstack([directions, x]) for x in propose(sample, residuals, directions)]
+        )
+        if not wider[0] < error - 0.1:
             break
-        directions, log_squares = wider
-    spare = 1 - directions.size / n_points
-    return Subspace(_full_width(directions), 1 / spare if spare > 0.1 else math.inf)
+        error, squares, directions = wider
+    spare = 1 - (dimension - rank) * rank / n_points
+    return Subspace(directions, 1 / spare if spare > 0.1 else math.inf)
 
 
-def _refined(data: _Data, start: np.ndarray) -> tuple[np.ndarray, float]:
-    """The best directions near `start` (d, rank), and the log of their mean squared residual."""
-    rank = start.shape[1]
-    vector, value = minimise(
-        partial(_log_squares, data=data, terms=_terms_for(rank)),
-        _full_width(np.linalg.qr(start)[0]).ravel(),
-        max_steps=150,
-        tolerance=1e-3,
-        longest_step=0.2,
-    )
-    return np.linalg.qr(vector.reshape(len(start), -1)[:, :rank])[0], value
+def is_exact(log_squares: float) -> bool:
+    """Whether a fit leaves nothing but rounding."""
+    return log_squares < 2 * math.log(3 * _EXACT)
 
 
-def _next_directions(data: _Data, directions: np.ndarray) -> list[np.ndarray]:
-    """The direction of the residuals' slope, and that of their greatest curvature."""
-    residuals = _residuals(_full_width(directions), data, _terms_for(directions.shape[1]))
-    outside = np.eye(len(directions)) - directions @ directions.T
-    sizes, axes = np.linalg.eigh(outside @ np.asarray(_curvature(data, residuals)) @ outside)
-    slope = outside @ np.asarray(_slope(data, residuals))
-    return [_unit(slope), axes[:, np.argmax(np.abs(sizes))]]
-
-
-def _terms_for(rank: int) -> np.ndarray:
-    return np.where(_TERMS[:, rank:].any(axis=1, keepdims=True), np.int32(-1), _TERMS)
-
-
-def _full_width(directions: np.ndarray) -> np.ndarray:
-    return np.pad(directions, ((0, 0), (0, MOST_DIRECTIONS - directions.shape[1])))
-
-
-def _unit(vector: np.ndarray) -> np.ndarray:
-    norm = np.linalg.norm(vector)
-    return vector / norm if norm else np.eye(len(vector))[0]
+def _unit_vector(vector: np.ndarray) -> np.ndarray:
+    return vector / np.linalg.norm(vector)
 
 
 @jax.jit
-def _slope(data: _Data, values: Array) -> Array:
-    return pls1(data.points, values, data.used, _PLS_COMPONENTS).gradient
+def _slope_and_curvature(data: Any, residuals: Array) -> tuple[Array, Array]:
+    """The PLS regression's gradient, and Li's principal Hessian matrix."""
+    points, _, weights = data
+    slope = pls1(points * weights[:, None], residuals, weights > 0, _PLS_COMPONENTS).gradient
+    return slope, jnp.matmul(points.T * residuals[None], points, precision="highest")
 
 
-@jax.jit
-def _curvature(data: _Data, residuals: Array) -> Array:
-    """Li's principal Hessian matrix."""
-    return jnp.matmul(data.points.T * residuals[None], data.points, precision="highest")
-
-
-@jax.jit
-def _residuals(directions: Array, data: _Data, terms: Array) -> Array:
-    scores = jnp.matmul(data.points, directions, precision="highest")
-    basis = jnp.where(data.used[:, None], products(hermite(scores, _DEGREE), terms), 0)
+@partial(jax.jit, static_argnames="ridges")
+def _residuals(directions: Array, terms: Array, data: Any, ridges: Ridges) -> Array:
+    points, values, weights = data
+    scores = jnp.matmul(points, directions, precision="highest").T
+    table = orthonormal(scores, hermite_recurrence(ridges.truncation.degree)[None])
+    basis, values = products(table, terms) * weights[None], values * weights
     # At their optimum the coefficients add nothing to the derivative (variable projection).
     fixed = jax.lax.stop_gradient(basis)
-    normal = jnp.matmul(fixed.T, fixed, precision="highest")
-    normal += jnp.diag(1e-12 * jnp.diag(normal) + 1e-12)
-    factor = jax.scipy.linalg.cho_factor(normal)
-    coefficients = jax.scipy.linalg.cho_solve(factor, jnp.sum(fixed * data.values[:, None], axis=0))
-    return data.values - jnp.sum(basis * coefficients[None], axis=1)
+    normal = jnp.matmul(fixed, fixed.T, precision="highest")
+    factor = jax.scipy.linalg.cho_factor(normal + jnp.diag(1e-12 * jnp.diag(normal) + 1e-12))
+    coefficients = jax.scipy.linalg.cho_solve(factor, jnp.sum(fixed * values[None], axis=1))
+    return values - jnp.sum(basis * coefficients[:, None], axis=0)
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="ridges")
 @jax.value_and_grad
-def _log_squares(vector: Array, data: _Data, terms: Array) -> Array:
-    residuals = _residuals(vector.reshape(-1, MOST_DIRECTIONS), data, terms)
-    return jnp.log(jnp.sum(residuals**2) / jnp.sum(data.used, dtype=float) + _EXACT**2)
+def _log_squares(vector: Array, data: Any, terms: Array, ridges: Ridges) -> Array:
+    residuals = _residuals(vector.reshape(-1, ridges.most_directions), terms, data, ridges)
+    return jnp.log(jnp.sum(residuals**2) / jnp.sum(data[2] > 0, dtype=float) + _EXACT**2)

@@ -91,6 +91,16 @@ def conditional_sampling(stream: Array, points: Array, spread: Array) -> Array:
     return jnp.sqrt(1 - spread**2) * points + spread * noise
 
 
+def turn(stream: Array, points: Array) -> Array:
+    """Propose the same distance from the origin in a random direction.
+
+    In a few dimensions this lets chains change between failure regions.
+    """
+    directions = standard_normal(stream, points.shape, points.dtype)
+    radii, lengths = (jnp.linalg.norm(x, axis=1, keepdims=True) for x in (points, directions))
+    return directions * (radii / jnp.maximum(lengths, 1e-20))
+
+
 def componentwise_metropolis(stream: Array, points: Array, spread: Array) -> Array:
     """Propose one Gaussian random-walk Metropolis step in each coordinate."""
     stepped = points + spread * standard_normal(stream, points.shape, points.dtype)
@@ -128,19 +138,21 @@ def fill_by_chains(
     stream: Array,
     evaluate: Evaluate,
     propose: Proposal,
+    accepts: Callable[[Array, Points, Points], Array],
     *,
     when: Array,
     spread: Array,
-    threshold: Array,
     starts: Points,
     first_row: int,
     n_steps: int,
     block_size: int,
+    backward: bool = False,
 ) -> Population:
-    """Run chains from `starts` within values ≤ `threshold`.
+    """Run chains from `starts`, each moving if `accepts(stream, states, candidates)` says so.
 
-    Their states are written step by step from `first_row` on. Chains run `block_size` at a time,
-    which must divide their number, so that a block stays in cache from one step to the next.
+    Their states are written step by step from `first_row` on, the last step first if `backward`.
+    Chains run `block_size` at a time, which must divide their number, so that a block stays in
+    cache from one step to the next.
     """
     Carry = tuple[Points, Population]
     n_chains = len(starts.values)
@@ -150,9 +162,10 @@ def fill_by_chains(
 
         def step(index: Array, carry: Carry) -> Carry:
             (points, values, marks), population = carry
-            candidates = propose(substream(stream, block * n_steps + index, 1), points, spread)
+            own_stream = substream(stream, block * n_steps + index, 1)
+            candidates = propose(own_stream, points, spread)
             found = evaluate(candidates)
-            moved = found.values <= threshold
+            moved = accepts(own_stream, carry[0], Points(candidates, found.values, found.marks))
             if propose is not conditional_sampling:  # Others may propose to stay.
                 moved &= jnp.any(candidates != points, axis=1)
             # Exact for finite points. In low dimension a select compiles to a slow branch.
@@ -162,7 +175,7 @@ def fill_by_chains(
                 jnp.where(moved, found.values, values),
                 jnp.where(moved[:, None], found.marks, marks),
             )
-            row = first_row + index * n_chains + first_chain
+            row = first_row + (n_steps - 1 - index if backward else index) * n_chains + first_chain
             return current, _written(population, row, current, moved, found)
 
         own = Points(*(lax.dynamic_slice_in_dim(x, first_chain, block_size) for x in starts))

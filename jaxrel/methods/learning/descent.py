@@ -92,9 +92,8 @@ def descend(
         n_turned, stride = 0, steps_per_sample if landscape.is_cheap else 1
         for step in range(1, plan.n_chain_steps * stride + 1):
             if is_turning and landscape.is_cheap:
-                n_turned += chains.try_moves(_turned(random, chains.points)).sum()
-            stream = random.integers(2**32, size=2, dtype=np.uint32)
-            moved = chains.try_moves(np.asarray(_propose(stream, chains.points, state.spread)))
+                n_turned += chains.try_moves(_turn(new_stream(random), chains.points)).sum()
+            moved = chains.try_moves(_propose(new_stream(random), chains.points, state.spread))
             if step % stride == 0:
                 rows.append((chains.points, chains.values, moved))
         is_turning = n_turned >= _USEFUL_TURNS * plan.n_new * stride
@@ -108,7 +107,8 @@ class _Chains:
         self.points, self.values = points, values
         self._threshold, self._landscape = float(state.threshold), landscape
 
-    def try_moves(self, candidates: np.ndarray) -> np.ndarray:
+    def try_moves(self, proposed: Array) -> np.ndarray:
+        candidates = np.asarray(proposed)
         found = self._landscape.candidates(candidates, self.points, self._threshold)
         moved = found <= self._threshold
         self.points = np.where(moved[:, None], candidates, self.points)
@@ -116,17 +116,12 @@ class _Chains:
         return moved
 
 
-def _turned(random: np.random.Generator, points: np.ndarray) -> np.ndarray:
-    """The same distances from the origin, in random directions. This too is reversible.
-
-    It lets chains change between failure regions, and costs little where values are predictions.
-    """
-    directions = random.standard_normal(points.shape)
-    radii, lengths = (np.sqrt(np.einsum("nd,nd->n", x, x)) for x in (points, directions))
-    return directions * (radii / lengths)[:, None]
+def new_stream(random: np.random.Generator) -> np.ndarray:
+    """For a compiled kernel."""
+    return random.integers(2**32, size=2, dtype=np.uint32)
 
 
-_propose = jax.jit(moves.conditional_sampling)
+_propose, _turn = jax.jit(moves.conditional_sampling), jax.jit(moves.turn)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -12,11 +12,10 @@ from jaxrel.methods.learning.calibration import Calibration
 from jaxrel.methods.learning.descent import plan_for
 from jaxrel.methods.learning.experiment import Experiment
 from jaxrel.methods.learning.first_design import spread_out, wide_design
-from jaxrel.methods.learning.report import Finding, no_failure_found
+from jaxrel.methods.learning.report import Finding, concluded, no_failure_found
 from jaxrel.methods.learning.survey import Cloud, Function
 from jaxrel.results.status import Status
 from jaxrel.surrogates.gaussian_process import TRENDS, Fitter, GaussianProcess
-from jaxrel.surrogates.scaling import jumps_at_zero, rests_at_zero
 from jaxrel_kernels.covariance import FAMILIES
 
 Covariance = Literal["auto", "squared_exponential", "matern52", "matern32"]
@@ -98,11 +97,10 @@ class Emulation(abc.ABC):
         experiment = self.experiment
         with experiment.running():
             experiment.begin_with(wide_design(self.random, self._n_initial, experiment.squeezes))
-            self._earlier_rows = self._useful_earlier_rows()
             process, cloud, status = self._learn()
             if status is Status.NO_FAILURE:
                 return no_failure_found(experiment, status, process)
-            log_pf, cov, freedom = survey.estimate(
+            found = survey.estimate(
                 self.plan,
                 self.random,
                 experiment.dimension,
@@ -110,12 +108,9 @@ class Emulation(abc.ABC):
                 _SAMPLING_SHARE * self.target_cov,
                 self.largest_pool,
             )
-        if log_pf == -math.inf:
+        if found.log_pf == -math.inf:
             return no_failure_found(experiment, status, process, cloud.band().log_high)
-        jumps = jumps_at_zero(process.features(process.points), process.values)
-        if not status and (jumps or rests_at_zero(experiment.values)):
-            status = Status.ROUGH_MODEL
-        return Finding(cloud.band().moved_to(log_pf), cov, freedom, status, process)
+        return concluded(experiment, cloud.band(), found, status, process)
 
     def _learn(self) -> tuple[GaussianProcess, Cloud, Status]:
         experiment, n_at_renewal, n_passed, n_probes = self.experiment, 0, 0, 0
@@ -176,19 +171,5 @@ class Emulation(abc.ABC):
         return np.concatenate([cloud.points[[np.argmin(cloud.mean / cloud.std)]], far[remote]])
 
     def _fit(self, tune: bool) -> GaussianProcess:
-        experiment = self.experiment
-        rows = [*self._earlier_rows, *range(experiment.n_earlier, len(experiment.values))]
-        process = self._fitter.fit(
-            experiment.points[rows], experiment.training_values()[rows], tune
-        )
+        process = self._fitter.fit(*self.experiment.training_set(_MOST_EARLIER), tune)
         return process.inflated(self._calibration.inflation)
-
-    def _useful_earlier_rows(self) -> list[int]:
-        """All if they are few. Otherwise half spread along the limit state, and half everywhere."""
-        experiment, n_earlier = self.experiment, self.experiment.n_earlier
-        if n_earlier <= _MOST_EARLIER:
-            return list(range(n_earlier))
-        points, half = experiment.points[:n_earlier], _MOST_EARLIER // 2
-        near = np.argsort(np.abs(experiment.values[:n_earlier]))[: max(n_earlier // 10, half)]
-        rows = near[spread_out(points[near], half, points[:0], experiment.squeezes)]
-        return [*rows, *spread_out(points, half, points[rows], experiment.squeezes)]

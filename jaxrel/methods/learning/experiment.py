@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.inputs.distribution import Distribution
+from jaxrel.methods.learning.first_design import spread_out
 from jaxrel.methods.progress import ProgressBar
 from jaxrel.model.on_demand import OnDemand, to_normal
 from jaxrel.model.problem import Problem
@@ -71,6 +71,7 @@ class Experiment:
             self.squeezes = _squeezes(problem)
             if evaluations is not None:
                 self._adopt(evaluations)
+        self._earlier_rows: list[int] | None = None
         self.n_earlier = self.n_first = len(self.values)
 
     @contextlib.contextmanager
@@ -113,12 +114,28 @@ class Experiment:
         """`values` as a smooth model can take them."""
         return tamed(self.values, self.n_first)
 
+    def training_set(self, most_earlier: int) -> tuple[np.ndarray, np.ndarray]:
+        """Points and `training_values`, for a model that cannot take any number of earlier ones."""
+        if self._earlier_rows is None:
+            self._earlier_rows = self._most_useful(most_earlier)
+        rows = [*self._earlier_rows, *range(self.n_earlier, len(self.values))]
+        return self.points[rows], self.training_values()[rows]
+
     def note(
         self, threshold: float, log_probability: float, log_low: float, log_high: float
     ) -> None:
         """Add to the history."""
         self.history.append(Stage(self.n_calls, threshold, log_probability, log_low, log_high))
         self._bar.remark = f"P(g <= {threshold:.3g}) = {math.exp(log_probability):.2e}"
+
+    def _most_useful(self, count: int) -> list[int]:
+        """Of earlier evaluations: half spread along the limit state, and half everywhere."""
+        if self.n_earlier <= count:
+            return list(range(self.n_earlier))
+        points, half = self.points[: self.n_earlier], count // 2
+        near = np.argsort(np.abs(self.values[: len(points)]))[: max(len(points) // 10, half)]
+        rows = near[spread_out(points[near], half, points[:0], self.squeezes)]
+        return [*rows, *spread_out(points, half, points[rows], self.squeezes)]
 
     def _unknown(self, points: np.ndarray) -> list[int]:
         firsts: dict[bytes, int] = {}
@@ -151,14 +168,20 @@ class Experiment:
             self._add(points[new], *self._model.resolve(table[new]))
 
 
+def quantile_table(problem: Problem, scores: np.ndarray) -> np.ndarray:
+    """(dimension, scores): each coordinate's marginal. A random vector's are standard normal."""
+    table = np.tile(scores, (problem.dimension, 1))
+    for start, entry in problem._inputs._marginals().items():
+        quantiles = entry.from_normal(scores.reshape(-1, *[1] * len(entry.shape)))
+        table[start : start + math.prod(entry.shape)] = (
+            np.asarray(quantiles).reshape(len(scores), -1).T
+        )
+    return table
+
+
 def _squeezes(problem: Problem) -> np.ndarray:
     """For each coordinate; see `scaling.features`. Dependent inputs share theirs, and get none."""
-    inputs, squeezes = problem._inputs, np.zeros(problem.dimension)
-    for start, entry in inputs._with_starts(inputs.entries):
-        if isinstance(entry, Distribution):
-            grid = squeeze_grid().reshape(-1, *[1] * len(entry.shape))
-            quantiles = np.asarray(entry.from_normal(grid)).reshape(len(grid), -1).T
-            squeezes[start : start + len(quantiles)] = [squeeze_for(each) for each in quantiles]
-    if inputs.dependence is not None:
-        squeezes[list(inputs.dependence.members)] = 0
+    squeezes = np.array([squeeze_for(each) for each in quantile_table(problem, squeeze_grid())])
+    if (dependence := problem._inputs.dependence) is not None:
+        squeezes[list(dependence.members)] = 0
     return squeezes

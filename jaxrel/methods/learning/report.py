@@ -15,6 +15,7 @@ from jaxrel.results.result import warn_unless_ok, with_precision_kept
 from jaxrel.results.status import Status
 from jaxrel.results.surrogate import BAND, History, Surrogate, SurrogateResult
 from jaxrel.surrogates.model import FittedModel
+from jaxrel.surrogates.scaling import features, jumps_at_zero, rests_at_zero
 from jaxrel_kernels.counting import Count
 
 _LARGEST_LOG_RATIO = 80.0
@@ -42,6 +43,14 @@ class Band(NamedTuple):
         return Band(*(min(x + log_pf - self.log_pf, 0) for x in self))
 
 
+class Estimate(NamedTuple):
+    """A surrogate's own pf, by sampling."""
+
+    log_pf: float
+    cov: float
+    freedom: float
+
+
 class Finding(NamedTuple):
     """What a method has concluded."""
 
@@ -55,6 +64,16 @@ class Finding(NamedTuple):
     def bound(cls, log_high: float, status: Status, model: FittedModel) -> "Finding":
         """No estimate, and this upper bound."""
         return cls(Band(-math.inf, -math.inf, min(log_high, 0)), math.inf, 1, status, model)
+
+
+def concluded(
+    experiment: Experiment, band: Band, found: Estimate, status: Status, model: FittedModel
+) -> Finding:
+    """For a global model, which is smooth, and so falsely sure of itself beside a jump."""
+    points, values = features(model.points, experiment.squeezes), model.values
+    if not status and (jumps_at_zero(points, values) or rests_at_zero(experiment.values)):
+        status = Status.ROUGH_MODEL
+    return Finding(band.moved_to(found.log_pf), found.cov, found.freedom, status, model)
 
 
 def no_failure_found(
@@ -80,7 +99,11 @@ def report(
     if log_pf == -math.inf:
         log_pf = math.nan
         status = status or Status.NO_FAILURE
-    elif not status and experiment.is_nan.any() and experiment.problem.on_nan == "warn":
+    elif (
+        status in (Status.OK, Status.ROUGH_MODEL)
+        and experiment.is_nan.any()
+        and experiment.problem.on_nan == "warn"
+    ):
         status = Status.MODEL_NAN
     sampling_cov = math.inf if math.isnan(log_pf) else finding.sampling_cov
     stages: Any = Stage(*np.array(experiment.history, float).reshape(-1, len(Stage._fields)).T)

@@ -1,13 +1,13 @@
 """Where a Gaussian process puts the probability of failure, and how sure it is."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxrel.methods.learning.descent import Landscape, descend
-from jaxrel.methods.learning.report import Band
+from jaxrel.methods.learning.report import Band, Estimate
 from jaxrel.methods.subset.plan import Plan
 from jaxrel.results.surrogate import BAND
 
@@ -55,13 +55,19 @@ class Cloud(NamedTuple):
         """With another surrogate's predictions."""
         return Cloud(self.points, self.log_weights, *predict(self.points))
 
-    def thinned(self, random: np.random.Generator, threshold: float = 0.0) -> "Cloud":
-        """A few thousand of the points, the likelier kept the more they could add to pf."""
+    def log_worth(self, threshold: float = 0.0) -> np.ndarray:
+        """What each sample could add to the probability, if errors were twice as large."""
         from scipy.special import log_ndtr
 
-        margins = (self.mean - threshold) / (2 * self.std)
-        log_worth = self.log_weights + log_ndtr(-margins.clip(max=30))
-        rows, gains = priority_sample(random, log_worth, _KEPT)
+        return self.log_weights + log_ndtr(-((self.mean - threshold) / (2 * self.std)).clip(max=30))
+
+    def thinned(self, random: np.random.Generator, threshold: float = 0.0) -> "Cloud":
+        """A few thousand of the points, the likelier kept the more they are worth."""
+        return self.sampled(random, self.log_worth(threshold), _KEPT)
+
+    def sampled(self, random: np.random.Generator, log_worth: np.ndarray, size: int) -> "Cloud":
+        """Up to `size` of the points, by `priority_sample`."""
+        rows, gains = priority_sample(random, log_worth, size)
         return self.rows(rows)._replace(log_weights=self.log_weights[rows] + gains)
 
 
@@ -85,19 +91,30 @@ def by_pool(pool: np.ndarray, predict: Predictor) -> Cloud:
 
 
 def by_subsets(
-    plan: Plan, random: np.random.Generator, dimension: int, guide: Function, predict: Predictor
+    plan: Plan,
+    random: np.random.Generator,
+    dimension: int,
+    guide: Function,
+    predict: Predictor,
+    log_floor: float = -math.inf,
 ) -> Cloud:
-    """The samples of a subset simulation toward `guide` ≤ 0, each from the shell it ended in."""
+    """The samples of a subset simulation toward `guide` ≤ 0, each from the shell it ended in.
+
+    It does not go on to probabilities below `log_floor`.
+    """
     first = random.standard_normal((plan.n_samples, dimension))
     parts: list[tuple[np.ndarray, np.ndarray]] = []
     for level in descend(plan, random, first, Landscape(guide)):
         points = level.points
-        if not level.state.done:
+        is_last = level.state.done or level.state.log_probability < log_floor
+        if not is_last:
             points = points[level.values > level.state.threshold]
         if len(parts) > 1:  # Two levels on, a shell matters little.
             early, logs = (x[::_EARLY_STRIDE].copy() for x in parts[-2])
             parts[-2] = early, logs + math.log(_EARLY_STRIDE)
         parts.append((points, np.full(len(points), level.log_weight)))
+        if is_last:
+            break
     points, log_weights = map(np.concatenate, zip(*parts, strict=True))
     return Cloud(points, log_weights, *predict(points))
 
@@ -112,14 +129,6 @@ def lower_edge(predict: Predictor) -> Function:
     return edge
 
 
-class Estimate(NamedTuple):
-    """P(function ≤ 0), by sampling."""
-
-    log_pf: float
-    cov: float
-    freedom: float
-
-
 def estimate(
     plan: Plan,
     random: np.random.Generator,
@@ -129,26 +138,32 @@ def estimate(
     largest_pool: int = 0,
 ) -> Estimate:
     """By Monte Carlo if `largest_pool` points will meet `target_cov`, or by pooled subset runs."""
-    logs = np.zeros(0)
-    while len(logs) < _MOST_RUNS:
+
+    def one_run() -> float:
         first = random.standard_normal((plan.n_samples, dimension))
         for level in descend(plan, random, first, Landscape(function)):
             state = level.state
-        logs = np.append(logs, state.log_probability if state.threshold <= 0 else -np.inf)
-        if logs.max() == -np.inf:
-            if len(logs) == 2:
-                return Estimate(-math.inf, math.inf, 1)
-            continue
-        ratios = np.exp(logs - logs.max())
-        log_pf = float(logs.max() + np.log(ratios.mean()))
-        needed = -math.expm1(log_pf) / target_cov**2 * math.exp(min(-log_pf, 700))
-        if needed < largest_pool:
-            return _by_monte_carlo(random, dimension, function, max(needed, plan.n_samples))
+        return float(state.log_probability) if state.threshold <= 0 else -math.inf
+
+    log_pf = one_run()
+    needed = -math.expm1(log_pf) / target_cov**2 * math.exp(min(-log_pf, 600))
+    if needed < largest_pool:
+        return _by_monte_carlo(random, dimension, function, max(needed, plan.n_samples))
+    return pooled(one_run, target_cov, [log_pf])
+
+
+def pooled(one_run: Callable[[], float], target_cov: float, logs: Sequence[float] = ()) -> Estimate:
+    """The mean of as many independent estimates as it takes. They are given as logarithms."""
+    logs, found = list(logs), Estimate(-math.inf, math.inf, 1)
+    while len(logs) < _FEWEST_RUNS or (len(logs) < _MOST_RUNS and found.cov > target_cov):
+        logs.append(one_run())
+        if len(logs) > 1 and max(logs) == -math.inf:
+            break
         if len(logs) >= _FEWEST_RUNS:
-            cov = float(ratios.std(ddof=1) / ratios.mean() / math.sqrt(len(logs)))
-            if cov <= target_cov:
-                break
-    return Estimate(log_pf, cov, len(logs) - 1)
+            ratios = np.exp(np.array(logs) - max(logs))
+            cov = ratios.std(ddof=1) / ratios.mean() / math.sqrt(len(logs))
+            found = Estimate(max(logs) + math.log(ratios.mean()), float(cov), len(logs) - 1)
+    return found
 
 
 def _by_monte_carlo(

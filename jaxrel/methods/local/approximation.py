@@ -12,13 +12,16 @@ from jaxrel.methods.learning.experiment import Experiment
 from jaxrel.surrogates.gaussian_process import SPARE_POINTS
 from jaxrel.surrogates.local import LOCAL_COMPONENTS, REGRESSION, LocalModel
 from jaxrel.surrogates.scaling import features
-from jaxrel.surrogates.subspace import Subspace, find_subspace
+from jaxrel.surrogates.subspace import Ridges, Sample, Subspace, find_subspace
+from jaxrel.surrogates.truncation import Truncation
 from jaxrel_kernels.covariance import FAMILIES
 from jaxrel_kernels.kriging import n_terms
+from jaxrel_kernels.padding import padded
 
 # Beyond this dimension, nearest neighbours are no nearer than any others.
 _LARGEST_WITHOUT_PLS = 15
 _MOST_NEIGHBOURS = 64
+_RIDGES = Ridges(most_directions=4, truncation=Truncation(3), most_terms=35)
 # Hyperparameters and the subspace are renewed when the design has grown by this factor.
 _GROWTH = 1.15
 
@@ -96,9 +99,11 @@ class Approximation:
         if self.has_subspace:
             if tune:
                 spread = features(experiment.points, experiment.squeezes)
-                self._subspace = find_subspace(spread, values, self._subspace)
+                sample = Sample(spread, values, np.ones(len(values)), _RIDGES)
+                self._subspace = find_subspace(sample, self._subspace)
             assert self._subspace is not None
-            directions, inflation = self._subspace.directions, inflation * self._subspace.optimism
+            directions = padded(self._subspace.directions.T, _RIDGES.most_directions).T
+            inflation *= self._subspace.optimism
         self.model = dataclasses.replace(
             self.model,
             points=experiment.points,

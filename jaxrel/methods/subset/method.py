@@ -97,9 +97,8 @@ class SubsetSampler(Sampler[SubsetState, SubsetResult]):
 
     def __init__(self, problem: Problem, **options: Any) -> None:
         problem = as_it_stands(problem)
-        checks.known_options("SubsetSampler", options, DEFAULTS)
-        plan = make_plan(problem.dimension, has_black_box(problem), **{**DEFAULTS, **options})
-        super().__init__(problem, plan)
+        options = checks.with_defaults("SubsetSampler", options, subset_simulation)
+        super().__init__(problem, make_plan(problem.dimension, has_black_box(problem), **options))
 
     def _blank(self) -> tuple[SubsetState, Array]:
         plan, dimension = self._plan, self._problem.dimension

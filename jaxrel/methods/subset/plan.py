@@ -116,15 +116,9 @@ def make_plan(
         )
     max_levels, out_of_levels = checks.whole_number("max_levels", max_levels, 1), Status.MAX_LEVELS
     require_memory(max_levels * 2e3, f"max_levels={max_levels:,}", "Lower max_levels or p0.")
-    if max_calls is not None:
-        if checks.whole_number("max_calls", max_calls, 1) < n_samples:
-            raise ValueError(
-                f"max_calls={max_calls} does not cover the first level of n_samples={n_samples}. "
-                "Lower n_samples to about max_calls over the number of levels expected."
-            )
-        affordable = 1 + (int(max_calls) - n_samples) // (n_chains * n_chain_steps)
-        if affordable < max_levels:
-            max_levels, out_of_levels = affordable, Status.MAX_CALLS
+    affordable = affordable_levels(max_calls, n_samples, n_chains * n_chain_steps)
+    if affordable < max_levels:
+        max_levels, out_of_levels = int(affordable), Status.MAX_CALLS
 
     drop_threshold_seeds = checks.flag("drop_threshold_seeds", drop_threshold_seeds)
     return Plan(
@@ -143,6 +137,18 @@ def make_plan(
         drop_threshold_seeds=drop_threshold_seeds,
         bias_correction=_correction(bias_correction, drop_threshold_seeds),
     )
+
+
+def affordable_levels(max_calls: int | None, n_first: int, n_later: int) -> float:
+    """How many levels of these sizes the checked `max_calls` pays for."""
+    if max_calls is None:
+        return math.inf
+    if checks.whole_number("max_calls", max_calls, 1) < n_first:
+        raise ValueError(
+            f"max_calls={max_calls} does not cover the first level of n_samples={n_first}. "
+            "Lower n_samples to about max_calls over the number of levels expected."
+        )
+    return 1 + (int(max_calls) - n_first) // n_later
 
 
 def _chains(n_new: int, n_seeds: int, chain_length: int | None, reuse: bool) -> tuple[int, int]:

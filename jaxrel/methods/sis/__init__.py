@@ -1,0 +1,1 @@
+"""Sequential importance sampling, on g and on subspace polynomial chaos."""

@@ -1,0 +1,65 @@
+"""Sequential importance sampling on a subspace surrogate.
+
+The surrogate is constant across the subspace, so the chains run within it, however many inputs
+there are. A sample gets its other coordinates only if it may be evaluated.
+"""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.methods.learning.descent import new_stream
+from jaxrel.methods.sis.levels import SisState, before_first_level, next_level
+from jaxrel.methods.sis.plan import Plan
+from jaxrel.surrogates.pls_pce import PlsPce, Reduced
+from jaxrel_kernels.moves import Evaluation
+
+
+class Run(NamedTuple):
+    """The last level of a run."""
+
+    coordinates: np.ndarray
+    state: SisState  # after that level
+
+    @property
+    def has_reached_failure(self) -> bool:
+        return math.isinf(self.state.density.sharpness)
+
+    @property
+    def log_pf(self) -> float:
+        return float(self.state.log_probability) if self.has_reached_failure else -math.inf
+
+
+def run_on(
+    plan: Plan, random: np.random.Generator, model: PlsPce, n_levels: float = math.inf
+) -> Run:
+    """From the inputs' own density, for `n_levels` levels or until the run ends."""
+    state, storage = _blank(plan, model.frame.shape[1])
+    while True:
+        state, storage = _level(plan, model.reduced, new_stream(random), state, storage)
+        if np.asarray(state.done) or np.asarray(state.n_steps) >= n_levels:
+            return Run(np.asarray(storage)[: plan.n_samples], jax.device_get(state))
+
+
+def lifted(random: np.random.Generator, model: PlsPce, coordinates: np.ndarray) -> np.ndarray:
+    """Points with these coordinates in the subspace, and standard normal ones across it."""
+    noise = random.standard_normal((len(coordinates), len(model.frame)))
+    return noise + (coordinates - noise @ model.frame) @ model.frame.T
+
+
+_blank = jax.jit(partial(before_first_level, n_marks=0), static_argnums=(0, 1))
+
+
+@partial(jax.jit, static_argnums=0)
+def _level(plan: Plan, reduced: Reduced, stream: Array, state: SisState, storage: Array) -> Any:
+    def evaluate(coordinates: Array) -> Evaluation:
+        never = jnp.zeros(len(coordinates), bool)
+        return Evaluation(reduced(coordinates), never, never, never[:, None][:, :0])
+
+    after, population = next_level(plan, evaluate, stream, state, state.n_steps, storage)
+    return after, population.points

@@ -1,0 +1,1 @@
+"""Stochastic spectral embedding-based reliability."""

@@ -1,0 +1,114 @@
+"""One terminal domain: its expansion, its part of pf, and where it should be split."""
+
+import math
+
+import jax
+import numpy as np
+
+from jaxrel.methods.learning import survey
+from jaxrel.methods.learning.report import Estimate
+from jaxrel.methods.learning.survey import Cloud
+from jaxrel.methods.sser.expansion import Local, Setting
+from jaxrel.results.surrogate import BAND
+from jaxrel.surrogates.boxes import Box
+
+_FEWEST_FAILURES_IN_POOL = 100
+_FINAL_POOL_FACTOR = 100
+# Where no sample is misclassified, this share of them, nearest the limit state, stands in.
+_NEAR_SHARE = 0.01
+_FEWEST_DOUBTFUL, _MOST_DOUBTFUL = 20, 2000
+_TAIL = 0.0228  # beyond `BAND` standard deviations
+
+
+class Domain:
+    """A box and its surrogate. It samples standard normal points, which the box squeezes in.
+
+    Attributes:
+        low, pf, high: P(failure and in the box), between its bootstrap bounds.
+    """
+
+    def __init__(self, setting: Setting, box: Box, local: Local, log_negligible: float) -> None:
+        self._setting, self.box, self.local = setting, box, local
+        plan, random, dimension = setting.plan, setting.random, len(box.low)
+        cloud = survey.by_pool(random.standard_normal((plan.n_samples, dimension)), self._predict)
+        if np.sum(cloud.mean <= BAND * cloud.std) < _FEWEST_FAILURES_IN_POOL:
+            guide, floor = survey.lower_edge(self._predict), log_negligible - box.log_probability
+            cloud = survey.by_subsets(plan, random, dimension, guide, self._predict, floor)
+        self._doubtful = _doubtful_in(random, cloud)
+        self.low, self.pf, self.high = self._bounds(cloud.thinned(random))
+
+    @property
+    def doubt(self) -> float:
+        return self.high - self.low
+
+    def doubtful_points(self, count: int) -> np.ndarray:
+        """Distinct draws from where the sign of g is in doubt, the paper's Z⁺."""
+        points, firsts = np.unique(self._doubtful.points, axis=0, return_index=True)
+        rows, _ = survey.priority_sample(
+            self._setting.random, self._doubtful.log_weights[firsts], count
+        )
+        return self.box.squeezed_in(points[rows])
+
+    def best_split(self) -> tuple[Box, Box]:
+        """The cut that best parts the doubtful region from the rest (equations 18 and 19).
+
+        The two together are the box's own distribution. So the paper's L is proportional to the
+        gap between that and the doubtful region's distribution function.
+        """
+        from scipy.special import ndtr
+
+        points, log_weights = self._doubtful[:2]
+        order, weights = np.argsort(points, axis=0), np.exp(log_weights - log_weights.max())
+        steps, ordered = weights[order] / weights.sum(), np.take_along_axis(points, order, axis=0)
+        excess = np.cumsum(steps, axis=0) - ndtr(ordered)
+        row, axis = np.unravel_index(np.argmax(np.maximum(excess, steps - excess)), excess.shape)
+        return self.box.split(int(axis), self.box.squeezed_in(ordered[row : row + 1])[0, axis])
+
+    def estimate(self, target_cov: float) -> Estimate:
+        """`pf`, with less sampling error."""
+        plan, random, noise = self._setting.plan, self._setting.random, self._noise()
+
+        def with_noise(normals: np.ndarray) -> np.ndarray:
+            return self.local.piece.mean(self._variables(normals[:, :-1])) + noise * normals[:, -1]
+
+        largest_pool = _FINAL_POOL_FACTOR * plan.n_samples
+        found = survey.estimate(
+            plan, random, len(self.box.low) + 1, with_noise, target_cov, largest_pool
+        )
+        return found._replace(log_pf=found.log_pf + self.box.log_probability)
+
+    def _variables(self, normals: np.ndarray) -> np.ndarray:
+        return self._setting.marginals.variables(self.box.squeezed_in(normals))
+
+    def _predict(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.local.piece.predict(self._variables(normals))
+
+    def _noise(self) -> float:
+        """The scatter that is put down to the inputs left out. It is as random as they are."""
+        expansions = jax.device_get(self.local.piece.expansions)
+        used = np.unique(np.concatenate([each.variables[each.degrees > 0] for each in expansions]))
+        return self.local.misfit.scatter * math.sqrt(1 - len(used) / len(self.box.low))
+
+    def _bounds(self, cloud: Cloud) -> tuple[float, float, float]:
+        from scipy.special import ndtr
+
+        (piece, misfit), weights = self.local, np.exp(cloud.log_weights + self.box.log_probability)
+        replicated = cloud.mean[:, None] + piece.shifts(self._variables(cloud.points))
+        replicated += misfit.shared * self._setting.random.standard_normal(replicated.shape[1])
+
+        def pf_of(values: np.ndarray, noise: float) -> np.ndarray:
+            return weights @ (ndtr(-values / noise) if noise else values <= 0)
+
+        pf = float(pf_of(cloud.mean, self._noise()))
+        low = np.quantile(pf_of(replicated, 0), _TAIL)
+        high = np.quantile(pf_of(replicated, misfit.scatter), 1 - _TAIL)
+        return min(float(low), pf), pf, max(float(high), pf)
+
+
+def _doubtful_in(random: np.random.Generator, cloud: Cloud) -> Cloud:
+    rows = np.flatnonzero(cloud.u < BAND)
+    count = max(round(_NEAR_SHARE * len(cloud.mean)), _FEWEST_DOUBTFUL)
+    if len(rows) < count:
+        return cloud.rows(np.argsort(np.abs(cloud.mean), kind="stable")[:count])
+    doubtful = cloud.rows(rows)
+    return doubtful.sampled(random, doubtful.log_weights, _MOST_DOUBTFUL)

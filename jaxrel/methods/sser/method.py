@@ -1,0 +1,97 @@
+"""SSER's options."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrel import checks
+from jaxrel.methods.learning.descent import plan_for
+from jaxrel.methods.learning.experiment import Experiment, quantile_table
+from jaxrel.methods.learning.report import report
+from jaxrel.methods.sser.expansion import Setting
+from jaxrel.methods.sser.partitioning import Partitioning
+from jaxrel.model.problem import Problem, as_it_stands
+from jaxrel.results.sser import SserResult
+from jaxrel.surrogates.marginals import GRID, Marginals
+from jaxrel.surrogates.truncation import Truncation
+
+
+def sser(
+    key: Array,
+    problem: Problem,
+    *,
+    tolerance: float = 0.03,
+    max_calls: int | None = None,
+    n_initial: int | None = None,
+    n_per_domain: int | None = None,
+    max_degree: int = 4,
+    q_norm: float = 0.75,
+    max_interaction: int = 3,
+    n_replications: int = 200,
+    n_samples: int = 5000,
+    p0: float = 0.1,
+    max_levels: int | None = None,
+    evaluations: Any = None,
+    progress: bool | None = None,
+) -> SserResult:
+    """Estimate pf on polynomial expansions in ever smaller boxes around the limit state.
+
+    Each round splits the box whose share of pf is least certain, calls g in both halves, and
+    expands what the surrogate still misses there. After Wagner, Marelli, Papaioannou, Straub and
+    Sudret, "Rare event estimation using stochastic spectral embedding". It suits a g with kinks or
+    several failure regions, and one that depends mainly on a few of many inputs.
+
+    Args:
+        key: a JAX key, such as `jax.random.key(0)`.
+        problem: the problem.
+        tolerance: stop when, three rounds running, the 95% bounds on β are at most this share of
+            β apart.
+        max_calls: never call g more often than this. By default 50 times `n_per_domain`.
+        n_initial: the size of the first design. By default twice `n_per_domain`.
+        n_per_domain: the calls in each new box. By default 12, and 0.6 for each dimension, up to
+            100. The executor gets as many at a time.
+        max_degree: an expansion's greatest degree.
+        q_norm: 1 bounds a term's total degree, and less leaves out more interactions.
+        max_interaction: the most inputs in one term, up to 4.
+        n_replications: the bootstrap's.
+        n_samples: the samples of the surrogate in a box, or in each level where failure is rare.
+        p0: the probability of each such level.
+        max_levels: their greatest number. By default, enough to reach pf = 1e-30.
+        evaluations: earlier calls of g as (x, values), such as a result's `design`.
+        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+
+    Example:
+        >>> import jax, jaxrel as rel
+        >>> result = rel.sser(jax.random.key(0), rel.problems.get("piecewise_linear").problem)
+        >>> print(f"{result.beta:.1f}", f"{result.partition.share.sum():.1f}")
+        4.0 1.0
+    """
+    problem = as_it_stands(problem)
+    if n_per_domain is None:
+        n_per_domain = min(round(12 + 0.6 * problem.dimension), 100)
+    n_per_domain = checks.whole_number("n_per_domain", n_per_domain, 4)
+    budget = 50 * n_per_domain if max_calls is None else max_calls
+    experiment = Experiment(key, problem, budget, evaluations, progress)
+    setting = Setting(
+        experiment.random,
+        _marginals(problem),
+        Truncation.checked(max_degree, q_norm, max_interaction),
+        checks.whole_number("n_replications", n_replications, 20, 5000),
+        plan_for(problem.dimension, n_samples, p0, max_levels),
+    )
+    n_initial = checks.whole_number(
+        "n_initial", 2 * n_per_domain if n_initial is None else n_initial, 2
+    )
+    tolerance = checks.fraction("tolerance", tolerance)
+    finding, partition = Partitioning(experiment, setting, n_initial, n_per_domain, tolerance).run()
+    return report(experiment, finding, SserResult, partition=partition)
+
+
+def _marginals(problem: Problem) -> Marginals:
+    members, factor = np.zeros(0), np.zeros((0, 0))
+    with jax.enable_x64(True):
+        if coupling := problem._inputs._coupling():
+            members, factor = np.array(coupling.members), np.asarray(coupling.factor)
+        return Marginals.of(quantile_table(problem, GRID), members, factor)

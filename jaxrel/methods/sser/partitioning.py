@@ -1,0 +1,148 @@
+"""The loop of SSER (section 2.2.4): choose a domain, split it, enrich and expand its halves."""
+
+import math
+
+import numpy as np
+
+from jaxrel.methods.learning.experiment import Experiment
+from jaxrel.methods.learning.first_design import wide_design
+from jaxrel.methods.learning.report import Finding, concluded, no_failure_found
+from jaxrel.methods.sser import totals
+from jaxrel.methods.sser.domain import Domain
+from jaxrel.methods.sser.expansion import Expanded, Setting, expand
+from jaxrel.results.sser import Partition
+from jaxrel.results.status import Status
+from jaxrel.surrogates.boxes import Box
+from jaxrel.surrogates.embedding import Embedding, Piece
+from jaxrel_kernels.padding import padded
+
+_STEADY_ROUNDS = 3
+# pf has stopped moving when its last three values have less relative variance than this.
+_STEADY_VARIANCE = 1e-3
+_ROUNDS_WITHOUT_FAILURE = 5
+_FEWEST_NEW_POINTS = 4
+# A sliver of failure far below the tolerance is not sought, so no more precision is claimed.
+_CLAIMED_SHARE = 0.25
+_MOST_EARLIER = 3000
+
+
+class Partitioning:
+    """The terminal domains, as they are refined."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        setting: Setting,
+        n_initial: int,
+        n_per_domain: int,
+        tolerance: float,
+    ) -> None:
+        self._experiment, self._setting = experiment, setting
+        self._n_initial, self._n_per_domain, self._tolerance = n_initial, n_per_domain, tolerance
+        self._domains: list[Domain] = []
+
+    def run(self) -> tuple[Finding, Partition]:
+        """Learn, and estimate."""
+        experiment = self._experiment
+        with experiment.running():
+            random = self._setting.random
+            experiment.begin_with(wide_design(random, self._n_initial, experiment.squeezes))
+            self._points, self._values = experiment.training_set(_MOST_EARLIER)
+            self._errors = np.zeros(0)
+            root = Box.everywhere(experiment.dimension)
+            self._domains = [self._best_of(root, [self._expanded(root, None)], 0)]
+            status = self._refine()
+            found, logs = totals.estimate(self._domains)
+        boxes, pieces = [d.box for d in self._domains], [d.local.piece for d in self._domains]
+        data = {"points": self._points, "values": self._values, "errors": self._errors}
+        model = Embedding.of(boxes, pieces, marginals=self._setting.marginals, **data)
+        with np.errstate(invalid="ignore"):
+            partition = Partition(
+                low=model.low,
+                high=model.high,
+                probability=np.exp([box.log_probability for box in boxes]),
+                share=np.exp(logs - found.log_pf),
+            )
+        band = totals.widened_to(totals.band_of(self._domains), _CLAIMED_SHARE * self._tolerance)
+        if found.log_pf == -math.inf or status is Status.NO_FAILURE:
+            return no_failure_found(experiment, status, model, band.log_high), partition
+        return concluded(experiment, band, found, status, model), partition
+
+    def _refine(self) -> Status:
+        experiment, estimates, n_narrow, n_blind = self._experiment, list[float](), 0, 0
+        is_exploring = False
+        while True:
+            band = totals.band_of(self._domains)
+            experiment.note(0.0, *band)
+            estimates.append(math.exp(band.log_pf))
+            n_narrow = n_narrow + 1 if totals.is_within(band, self._tolerance) else 0
+            n_blind = n_blind + 1 if band.log_high == -math.inf else 0
+            if n_narrow >= _STEADY_ROUNDS and (experiment.values <= 0).any():
+                return Status.OK
+            if n_blind > _ROUNDS_WITHOUT_FAILURE:
+                return Status.NO_FAILURE
+            # Equations 15 and 16. Exploring twice running would starve a domain known to be wrong.
+            is_exploring = (_is_steady(estimates) and not is_exploring) or n_blind > 0
+            chosen = max(
+                self._domains, key=lambda d: d.box.log_probability if is_exploring else d.doubt
+            )
+            if experiment.was_cut_short or not self._split(chosen):
+                return Status.MAX_CALLS
+
+    def _split(self, domain: Domain) -> bool:
+        """Whether the budget allowed it.
+
+        The halves are enriched twice: where the parent is in doubt, and then where their own
+        surrogates are. Without the second time, nothing would test what those claim.
+        """
+        experiment, n_seen = self._experiment, len(self._values)
+        if not experiment.can_call:
+            return False
+        floor, others = (
+            totals.log_negligible(self._domains),
+            [d for d in self._domains if d is not domain],
+        )
+        halves = [Domain(self._setting, box, domain.local, floor) for box in domain.best_split()]
+        for is_first in (True, False):
+            batch = np.concatenate([self._enrichment(half, is_first) for half in halves])
+            experiment.evaluate(self._setting.random.permutation(batch))
+            points, values = experiment.training_set(_MOST_EARLIER)
+            n_new = min(half.box.holds(points[len(self._values) :]).sum() for half in halves)
+            if n_new < (_FEWEST_NEW_POINTS if experiment.was_cut_short else 1):
+                return not is_first
+            self._points, self._values = points, values
+            whole, parent = (
+                self._expanded(Box.everywhere(points.shape[1]), None),
+                domain.local.piece,
+            )
+            halves = [
+                self._best_of(h.box, [self._expanded(h.box, parent), whole], n_seen) for h in halves
+            ]
+            self._domains = others + halves
+        return True
+
+    def _enrichment(self, domain: Domain, is_first: bool) -> np.ndarray:
+        """Some points anywhere in the box if it has few, and the rest where g is in doubt (22)."""
+        count, box = (self._n_per_domain + is_first) // 2, domain.box
+        n_anywhere = is_first * max(self._n_per_domain - int(box.holds(self._points).sum()), 0) // 2
+        doubtful = domain.doubtful_points(max(count - n_anywhere, 1))
+        normals = self._setting.random.standard_normal((count - len(doubtful), len(box.low)))
+        return np.concatenate([doubtful, box.squeezed_in(normals)])
+
+    def _expanded(self, box: Box, parent: Piece | None) -> Expanded:
+        return expand(self._setting, box, parent, self._points, self._values)
+
+    def _best_of(self, box: Box, rivals: list[Expanded], n_seen: int) -> Domain:
+        """Judged at the newest points, since a parent has been fitted to the others."""
+        inside = box.holds(self._points)
+        fresh = n_seen + np.flatnonzero(inside[n_seen:])
+        judged = [(each.judged_at(fresh, self._values), each.errors) for each in rivals]
+        local, errors = min(judged, key=lambda pair: pair[0].misfit.scatter)
+        self._errors = np.where(inside, errors, padded(self._errors, len(inside)))
+        return Domain(self._setting, box, local, totals.log_negligible(self._domains))
+
+
+def _is_steady(estimates: list[float]) -> bool:
+    if len(estimates) < _STEADY_ROUNDS:
+        return False
+    return bool(np.var(estimates[-_STEADY_ROUNDS:], ddof=1) < _STEADY_VARIANCE * estimates[-1] ** 2)

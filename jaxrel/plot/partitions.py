@@ -1,0 +1,45 @@
+"""The boxes that SSER cut the input space into."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrel.plot.canvas import axes, require
+from jaxrel.results.sser import SserResult
+from jaxrel.surrogates.model import without_padding
+
+_SMALLEST_LABELLED = 0.02
+
+
+def partition(result: SserResult, *, ax: Any = None) -> Any:
+    """Draw the boxes of `rel.sser` on a problem of two inputs, shaded by their share of pf.
+
+    The axes are standard normal space. Dots are the calls of g.
+    """
+    require(result, SserResult, "rel.sser")
+    boxes, model = result.partition, result.surrogate._model
+    if boxes.low.shape[1] != 2:
+        raise ValueError(f"This picture needs a problem of 2 dimensions; got {boxes.low.shape[1]}.")
+    ax = axes(ax)
+    from matplotlib import colormaps, patches
+
+    points, values = without_padding(model.points, model.values)
+    sides, is_real = np.array([boxes.low, boxes.high]), ~np.isnan(boxes.probability)
+    reach = max(np.abs(points).max(), np.abs(sides[np.isfinite(sides)]).max(initial=0)) + 0.5
+    lows, highs = sides[:, is_real].clip(-reach, reach)
+    shares = np.nan_to_num(np.asarray(boxes.share)[is_real])
+    for low, high, share in zip(lows, highs, shares, strict=True):
+        colour = colormaps["Oranges"](0.6 * np.sqrt(share / (shares.max() or 1)))
+        ax.add_patch(
+            patches.Rectangle(low, *(high - low), facecolor=colour, edgecolor="0.3", lw=0.8)
+        )
+        if share >= _SMALLEST_LABELLED:
+            ax.text(*(low + high) / 2, f"{share:.0%}", ha="center", va="center", weight="bold")
+    for label, colour, shown in (
+        ("safe", "steelblue", values > 0),
+        ("failed", "firebrick", values <= 0),
+    ):
+        ax.scatter(*points[shown].T, s=9, color=colour, linewidths=0, label=label, zorder=2)
+    ax.set(xlabel="u₁", ylabel="u₂", aspect="equal", xlim=(-reach, reach), ylim=(-reach, reach))
+    ax.legend(markerscale=2, loc="upper left", bbox_to_anchor=(1.02, 1))
+    return ax

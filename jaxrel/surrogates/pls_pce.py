@@ -1,0 +1,210 @@
+"""A polynomial chaos in a subspace, and its prediction variance (ASSIS, sections 4 and 5.2)."""
+
+import functools
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.surrogates.chaos import Expansion, fit_sparse
+from jaxrel.surrogates.model import FittedModel, without_padding
+from jaxrel.surrogates.nonlinear_pls import rotations, weights_subspace
+from jaxrel.surrogates.scaling import emphasis, features, size_of, softness_for, squeezed
+from jaxrel.surrogates.subspace import Ridges, Sample, Subspace
+from jaxrel.surrogates.truncation import Truncation
+from jaxrel_kernels.padding import in_blocks, padded
+from jaxrel_kernels.polynomials import hermite_recurrence
+
+_BLOCK = 1024
+# With squeezes, sampling cannot stay within the subspace, which many inputs make too slow.
+_LARGEST_SQUEEZED_DIMENSION = 30
+_FEWEST_SPARE_POINTS = 3
+
+
+class Reduced(NamedTuple):
+    """g as a compiled function of standard normal coordinates, those of `PlsPce.frame`."""
+
+    squeezes: Any  # None if there are none
+    mixing: Any  # from the coordinates' features to the expansion's variables
+    expansion: Expansion
+
+    def variables(self, coordinates: Array) -> Array:
+        if self.squeezes is not None:
+            coordinates = squeezed(coordinates, self.squeezes, jnp, jax.lax.erf)
+        return jnp.matmul(coordinates, self.mixing, precision="highest")
+
+    def __call__(self, coordinates: Array) -> Array:
+        return self.expansion(self.variables(coordinates))
+
+
+class _Errors(NamedTuple):
+    """Linearised least squares, in units of `PlsPce._unit`. Each factor F has FFᵀ = covariance."""
+
+    noise: float
+    factor: np.ndarray  # of the coefficients, and then of each direction's tilt
+    coefficient_factor: np.ndarray
+    leave_one_out: np.ndarray
+
+
+class PlsPce(FittedModel):
+    """Residuals count less the further g is from 0, by `scaling.emphasis` with this softness."""
+
+    squeezes: np.ndarray
+    directions: (
+        np.ndarray
+    )  # (dimension, width), among the features: orthonormal, then columns of zeros
+    mixing: np.ndarray
+    expansion: Expansion
+    softness: Any
+
+    @functools.cached_property
+    def reduced(self) -> Reduced:
+        squeezes, mixing = np.asarray(self.squeezes), np.asarray(self.mixing)
+        if squeezes.any():
+            return jax.device_put(Reduced(squeezes, self.directions @ mixing, self.expansion))
+        return jax.device_put(Reduced(None, mixing, self.expansion))
+
+    @functools.cached_property
+    def frame(self) -> np.ndarray:
+        """Axes of standard normal space across which the model is constant.
+
+        They are the directions, unless squeezes bend the subspace. Then they are all axes.
+        """
+        return np.eye(len(self.squeezes)) if np.any(self.squeezes) else np.asarray(self.directions)
+
+    def mean(self, coordinates: np.ndarray) -> np.ndarray:
+        """g at `coordinates` along the frame."""
+        return in_blocks(partial(_mean, self.reduced), _BLOCK, coordinates)
+
+    def in_subspace(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`mean`, and the standard deviation that the coefficients' errors cause."""
+        at = partial(_mean_and_std, self.reduced, self._errors.coefficient_factor)
+        mean, std = in_blocks(at, _BLOCK, coordinates)
+        return mean, std * self._unit
+
+    def with_parameter_error(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """g at `points`, and the standard deviation from coefficients and directions (5.4)."""
+        spread = np.linalg.norm(self._jacobian(points) @ self._errors.factor, axis=1)
+        return self.mean(points @ self.frame), spread * self._unit
+
+    def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, std = self.with_parameter_error(points)
+        return mean, np.hypot(std, self._unit * self._errors.noise / emphasis(mean, self.softness))
+
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._errors.leave_one_out * self._unit, self.predict(self._data[0])[1]
+
+    def _jacobian(self, points: np.ndarray) -> np.ndarray:
+        """(n, parameters): the derivatives of g by each of them (5.8 to 5.11)."""
+        coordinates = points @ self.frame
+        basis, slopes = in_blocks(partial(_basis_and_slopes, self.reduced), _BLOCK, coordinates)
+        new, known = (features(x, np.asarray(self.squeezes)) for x in (points, self._data[0]))
+        across = (new - known.mean(axis=0)) @ self._outside
+        rank = len(self._outside) - across.shape[1]
+        tilts = [across * slope[:, None] / self._unit for slope in slopes.T[:rank]]
+        return np.hstack([basis * (np.asarray(self.expansion.coefficients) != 0), *tilts])
+
+    @functools.cached_property
+    def _outside(self) -> np.ndarray:
+        """A basis across the subspace. Turning within it is the coefficients' business."""
+        directions = np.asarray(self.directions)
+        rank = int(np.sum(directions.any(axis=0)))
+        return np.linalg.qr(directions[:, :rank], mode="complete")[0][:, rank:]
+
+    @functools.cached_property
+    def _data(self) -> tuple[np.ndarray, np.ndarray]:
+        return without_padding(self.points, self.values)
+
+    @functools.cached_property
+    def _unit(self) -> float:
+        return size_of(self._data[1] * emphasis(self._data[1], self.softness))
+
+    @functools.cached_property
+    def _errors(self) -> _Errors:
+        from scipy.linalg import cholesky, solve_triangular
+
+        (points, values), is_used = self._data, np.asarray(self.expansion.coefficients) != 0
+        weights, jacobian = emphasis(values, self.softness), self._jacobian(points)
+        residuals = (values - self.mean(points @ self.frame)) / self._unit
+        n_tilts = jacobian.shape[1] - len(is_used)
+        if (freedom := len(values) - n_tilts - is_used.sum()) >= _FEWEST_SPARE_POINTS:
+            noise = np.sqrt(np.sum((residuals * weights) ** 2) / freedom + 1e-18)
+        else:  # The residuals vanish whatever the error, so the values' own spread stands in.
+            noise = np.std(values * weights / self._unit) or 1.0
+
+        # Before any data, a unit vector's entries have a variance of 1/d.
+        prior = np.append(~is_used, np.full(n_tilts, points.shape[1]))
+        jacobian *= weights[:, None] / noise
+        normal = jacobian.T @ jacobian
+        normal += np.diag(1e-11 * np.diag(normal) + prior)
+        factor = solve_triangular(cholesky(normal), np.eye(len(normal)))
+        factor[: len(is_used)] *= is_used[:, None]
+        errors = residuals / np.maximum(1 - np.sum((jacobian @ factor) ** 2, axis=1), 0.02)
+        coefficient_factor = np.linalg.qr(factor[: len(is_used)].T)[1].T
+        return _Errors(float(noise), factor, coefficient_factor, errors)
+
+
+class Fitter:
+    """Fits one growing design again and again, each time starting from the last subspace.
+
+    Args:
+        additive: PLS-PCE-R, a sum of polynomials of one direction each, instead of PLS-PCE-W.
+    """
+
+    def __init__(
+        self, squeezes: np.ndarray, width: int, truncation: Truncation, additive: bool
+    ) -> None:
+        self._squeezes = squeezes * (len(squeezes) <= _LARGEST_SQUEEZED_DIMENSION)
+        self._capacity = 32 if width <= 2 else 96
+        self._ridges, self._additive = Ridges(width, truncation, self._capacity), additive
+        self._subspace: Subspace | None = None
+
+    def fit(self, points: np.ndarray, values: np.ndarray, tune: bool) -> PlsPce:
+        """An expansion through finite `values`. Without `tune`, it seeks no new directions."""
+        softness, (width, truncation, _) = softness_for(values), self._ridges
+        weights = emphasis(values, softness)
+        spread = features(points, self._squeezes)
+        sample = Sample(spread, values / size_of(values), weights, self._ridges)
+        if self._subspace is not None and not tune:
+            if not self._additive:
+                last = self._subspace.directions
+                terms = self._ridges.terms(last.shape[1], len(values))
+                self._subspace = self._subspace._replace(directions=sample.refined(last, terms)[0])
+        elif self._additive:
+            self._subspace = Subspace(rotations(sample), 1.0)
+        else:
+            self._subspace = weights_subspace(sample, self._subspace)
+        axes = self._subspace.directions
+        directions, mixing = np.linalg.qr(axes)
+        recurrence = hermite_recurrence(truncation.degree)[None]
+        rule = truncation._replace(interaction=1) if self._additive else truncation
+        fit = fit_sparse(spread @ axes, values, weights, recurrence, rule, self._capacity)
+        return PlsPce(
+            points=points,
+            values=values,
+            squeezes=self._squeezes,
+            directions=padded(directions.T, width).T,
+            mixing=np.pad(mixing, (0, width - len(mixing))),
+            expansion=fit.expansion(recurrence).padded_to(self._capacity),
+            softness=np.float64(softness),
+        )
+
+
+_mean = jax.jit(Reduced.__call__)
+
+
+@jax.jit
+def _mean_and_std(reduced: Reduced, factor: Array, coordinates: Array) -> tuple[Array, Array]:
+    basis = reduced.expansion.basis(reduced.variables(coordinates))
+    spread = jnp.matmul(factor.T, basis, precision="highest")
+    return reduced(coordinates), jnp.sqrt(jnp.sum(spread**2, axis=0))
+
+
+@jax.jit
+def _basis_and_slopes(reduced: Reduced, coordinates: Array) -> tuple[Array, Array]:
+    variables = reduced.variables(coordinates)
+    slopes = jax.grad(lambda x: reduced.expansion(x).sum())(variables)
+    return reduced.expansion.basis(variables).T, slopes
