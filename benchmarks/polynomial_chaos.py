@@ -21,7 +21,7 @@ CASES = [
     *(Case("sis", *problem, 400, "", PAPERS_SIS) for problem in TABLE_1),
     *(Case(method, *problem, 20, "") for method in ("ssis", "assis") for problem in TABLE_1),
     Case("assis", "plate", {}, 6, "1318, RMSE 0.036"),
-    Case("sser", "four_branch", {}, 30, "270, β 0.0%"),
+    Case("sser", "four_branch", {}, 40, "270, β 0.0%"),
     Case("sser", "piecewise_linear", {}, 30, "480, β 0.0%"),
     Case("sser", "frame", {}, 20, "480, β 0.0%"),
     Case("sser", "plate", {}, 6, "1400, β +0.4%"),

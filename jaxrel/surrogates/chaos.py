@@ -43,7 +43,7 @@ class Expansion(Record):
 
     def __call__(self, x: Array) -> Array:
         """(n,) at `x` (n, variables), in JAX."""
-        return jnp.sum(self.coefficients[:, None] * self.basis(x), axis=0)
+        return jnp.matmul(self.coefficients, self.basis(x), precision="highest")
 
 
 class Fit(NamedTuple):

@@ -16,7 +16,7 @@ from jaxrel.surrogates.marginals import Marginals
 from jaxrel.surrogates.model import FittedModel, without_padding
 from jaxrel_kernels.padding import in_blocks, padded
 
-_BLOCK = 1024
+_BLOCK = 512
 
 
 class Piece(NamedTuple):

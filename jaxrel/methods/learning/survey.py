@@ -9,6 +9,7 @@ import numpy as np
 from jaxrel.methods.learning.descent import Landscape, descend
 from jaxrel.methods.learning.report import Band, Estimate
 from jaxrel.methods.subset.plan import Plan
+from jaxrel.results.subset import last_level
 from jaxrel.results.surrogate import BAND
 
 Function = Callable[[np.ndarray], np.ndarray]
@@ -139,30 +140,38 @@ def estimate(
 ) -> Estimate:
     """By Monte Carlo if `largest_pool` points will meet `target_cov`, or by pooled subset runs."""
 
-    def one_run() -> float:
+    def one_run() -> tuple[float, float]:
         first = random.standard_normal((plan.n_samples, dimension))
         for level in descend(plan, random, first, Landscape(function)):
             state = level.state
-        return float(state.log_probability) if state.threshold <= 0 else -math.inf
+        log_pf, log_variance, *_ = map(float, last_level(state.history, state.n_steps))
+        return log_pf if state.threshold <= 0 else -math.inf, log_variance
 
-    log_pf = one_run()
+    log_pf, _ = pilot = one_run()
     needed = -math.expm1(log_pf) / target_cov**2 * math.exp(min(-log_pf, 600))
     if needed < largest_pool:
         return _by_monte_carlo(random, dimension, function, max(needed, plan.n_samples))
-    return pooled(one_run, target_cov, [log_pf])
+    return pooled(one_run, target_cov, [pilot])
 
 
-def pooled(one_run: Callable[[], float], target_cov: float, logs: Sequence[float] = ()) -> Estimate:
-    """The mean of as many independent estimates as it takes. They are given as logarithms."""
-    logs, found = list(logs), Estimate(-math.inf, math.inf, 1)
-    while len(logs) < _FEWEST_RUNS or (len(logs) < _MOST_RUNS and found.cov > target_cov):
-        logs.append(one_run())
-        if len(logs) > 1 and max(logs) == -math.inf:
+def pooled(
+    one_run: Callable[[], tuple[float, float]],
+    target_cov: float,
+    done: Sequence[tuple[float, float]] = (),
+) -> Estimate:
+    """The mean of as many runs as it takes. Each gives log pf, and the variance of that."""
+    runs, found = list(done), Estimate(-math.inf, math.inf, 1)
+    while len(runs) < _FEWEST_RUNS or (len(runs) < _MOST_RUNS and found.cov > target_cov):
+        runs.append(one_run())
+        logs, variances = np.array(runs).T
+        if len(runs) > 1 and logs.max() == -math.inf:
             break
-        if len(logs) >= _FEWEST_RUNS:
-            ratios = np.exp(np.array(logs) - max(logs))
-            cov = ratios.std(ddof=1) / ratios.mean() / math.sqrt(len(logs))
-            found = Estimate(max(logs) + math.log(ratios.mean()), float(cov), len(logs) - 1)
+        if len(runs) >= _FEWEST_RUNS:
+            ratios = np.exp(logs - logs.max())
+            # By their scatter alone, the runs would end just when they happened to agree.
+            variance = max(ratios.var(ddof=1) / ratios.mean() ** 2, np.mean(variances))
+            log_pf = float(logs.max() + np.log(ratios.mean()))
+            found = Estimate(log_pf, math.sqrt(variance / len(runs)), len(runs) - 1)
     return found
 
 

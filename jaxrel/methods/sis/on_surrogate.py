@@ -30,9 +30,10 @@ class Run(NamedTuple):
     def has_reached_failure(self) -> bool:
         return math.isinf(self.state.density.sharpness)
 
-    @property
-    def log_pf(self) -> float:
-        return float(self.state.log_probability) if self.has_reached_failure else -math.inf
+    def estimate(self) -> tuple[float, float]:
+        """log pf, and the variance of that."""
+        log_pf = float(self.state.log_probability) if self.has_reached_failure else -math.inf
+        return log_pf, float(self.state.log_variance)
 
 
 def run_on(

@@ -65,7 +65,7 @@ class Sequence:
             status = Status.MAX_CALLS if experiment.was_cut_short else status
             sampling_cov = 0.35 * self._learning.target_cov if self._learning else 2 * _SAMPLING_COV
             found = survey.pooled(
-                lambda: run_on(self._plan, self._random, self._model).log_pf,
+                lambda: run_on(self._plan, self._random, self._model).estimate(),
                 min(sampling_cov, max(band.cov / 3, _SAMPLING_COV)),
             )
             if found.log_pf == -math.inf or not (status or (experiment.values <= 0).any()):
@@ -75,7 +75,7 @@ class Sequence:
 
     def _descend(self) -> Status:
         """Until the surrogate's levels reach failure."""
-        n_dead_ends = 0
+        n_dead_ends, lowest = 0, math.inf
         for n_levels in range(1, self._plan.max_levels):
             if self._learning:
                 self._learn_level(
@@ -86,14 +86,14 @@ class Sequence:
             self._experiment.note(
                 float(run.state.density.shift), log_probability, math.nan, math.nan
             )
-            lowest = self._experiment.values.min()
-            self._evaluate(self._pool(run, self._n_per_level), tune=True)
+            self._evaluate(points := self._pool(run, self._n_per_level), tune=True)
             if run.has_reached_failure and (self._experiment.values <= 0).any():
                 return Status.OK
             if self._experiment.was_cut_short:
                 return Status.MAX_CALLS
-            has_fallen = self._experiment.values.min() < 0.98 * lowest or lowest <= 0
-            n_dead_ends = 0 if has_fallen else n_dead_ends + 1
+            typical = float(np.quantile(self._experiment.known(points), 0.5, method="lower"))
+            n_dead_ends = 0 if typical < 0.98 * lowest else n_dead_ends + 1
+            lowest = min(lowest, typical)
             if n_dead_ends > _PATIENCE:
                 return Status.STALLED
         return Status.MAX_LEVELS
