@@ -3,6 +3,7 @@ import warnings
 
 import jax
 import numpy as np
+import pytest
 from scipy import stats
 
 import jaxrel as rel
@@ -18,6 +19,11 @@ def _margin(x):
 def tail_problem(beta):
     """pf = Φ(−beta). All of these share their compiled programs."""
     return rel.Problem(_margin, {"beta": beta, "u": U})
+
+
+def thorough(*values):
+    """A case that CI has no time for."""
+    return pytest.param(*values, marks=pytest.mark.thorough)
 
 
 def tail(beta):

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxrel as rel
-from helpers import assert_mean_is, many_runs
+from helpers import assert_mean_is, many_runs, thorough
 
 # Parameters share a problem's compiled program, so each name's settings go in one test.
 SETTINGS = {
@@ -22,9 +22,15 @@ DECEPTIVE = ["hidden_branch", "piecewise_linear"]
 
 
 RUNS = {"hypersphere": 100, "bouc_wen": 12, "frame": 12}
+# These have check values below, or are sampled by other tests.
+CHECKED_ELSEWHERE = {
+    *("borehole", "bouc_wen", "frame", "oscillator", "transmission_line", "truss", "wing_weight"),
+    *("four_branch", "gaussian_mixture", "hat", "linear", "quadratic", "quadratic_concave"),
+}
+SAMPLED = sorted(set(rel.problems.names()) - {*DECEPTIVE, "plate"})
 
 
-@pytest.mark.parametrize("name", sorted(set(rel.problems.names()) - {*DECEPTIVE, "plate"}))
+@pytest.mark.parametrize("name", [thorough(x) if x in CHECKED_ELSEWHERE else x for x in SAMPLED])
 def test_subset_simulation_finds_the_reference(name):
     for parameters in [{}, *SETTINGS.get(name, [])]:
         benchmark = rel.problems.get(name, **parameters)

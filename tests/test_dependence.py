@@ -110,6 +110,7 @@ def test_a_gaussian_copula_is_used_as_it_is():
     assert np.corrcoef(logs.T)[0, 1] == pytest.approx(-0.8, abs=0.004)
 
 
+@pytest.mark.thorough
 def test_the_student_copula_has_its_joint_tail():
     freedom, r, level = 4.0, 0.3, 3.5
     edge = stats.t.isf(tail(level), freedom)

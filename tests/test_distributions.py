@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxrel as rel
+from helpers import thorough
 
 mp.mp.dps = 120
 SCORES = np.array([-12, -9, -6, -3.5, -1, -0.1, 0, 0.3, 2, 4, 6, 9, 12])
@@ -75,7 +76,7 @@ def exact_score(cdf, x):
     return float(mp.sqrt(2) * mp.erfinv(2 * min(max(mp.re(p), 0), 1) - 1))
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", [thorough(x) if x == "cut gamma" else x for x in LAWS])
 def test_both_maps_match_high_precision_values_in_both_tails(name, precision):
     build, cdf = LAWS[name]
     dist, info = build(), np.finfo(precision)

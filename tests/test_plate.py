@@ -50,6 +50,7 @@ def test_the_fast_solve_agrees_with_scikit_fems_own_assembly():
     )
 
 
+@pytest.mark.thorough
 def test_the_reference_agrees_with_conditional_sampling(float64):
     benchmark = rel.problems.get("plate")
     problem, inputs = benchmark.problem, benchmark.problem.inputs

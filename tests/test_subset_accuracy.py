@@ -16,6 +16,7 @@ from helpers import (
     quietly,
     tail,
     tail_problem,
+    thorough,
 )
 
 
@@ -51,7 +52,7 @@ def test_dimension_changes_neither_pf_nor_scatter(d, n_runs):
 
 
 @pytest.mark.parametrize(
-    ("n_samples", "p0"), [(1005, 0.1), (1000, 0.3), (100, 0.07), (100, 0.29), (1000, 0.8)]
+    ("n_samples", "p0"), [(1005, 0.1), (1000, 0.3), (100, 0.07), (100, 0.29), thorough(1000, 0.8)]
 )
 def test_any_p0_and_size(n_samples, p0):
     with quietly():

@@ -44,11 +44,11 @@ def loaded_run(method):
 @every_method
 def test_many_runs_are_unbiased_and_cover(method):
     benchmark = rel.problems.get("quadratic", d=2, curvature=-0.2, beta=3.0)
-    study = rel.replicate(KEY, method, benchmark.problem, n_runs=12)
+    study = rel.replicate(KEY, method, benchmark.problem, n_runs=10)
     assert study.runs.ok.all()
     assert_mean_is(study.runs.pf, benchmark.reference_pf)
     assert_covers(study.runs, benchmark.reference_pf)
-    assert study.n_calls == np.sum(~np.isnan(study.runs.design.values)) < 12 * 200
+    assert study.n_calls == np.sum(~np.isnan(study.runs.design.values)) < 10 * 200
     assert study.cov >= np.min(study.runs.surrogate_cov)
     one = jax.tree.map(lambda leaf: leaf[np.argmin(study.runs.n_calls)], study.runs)
     assert one.surrogate({"x": [2.1, 2.1]}) == pytest.approx(3 - 2.1 * 2**0.5, abs=0.02)

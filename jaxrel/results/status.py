@@ -74,7 +74,7 @@ _MESSAGES = {
         "estimate; interval() allows for that. Widen the bounds, or raise n_samples."
     ),
     Status.ROUGH_MODEL: (
-        "The surrogate cannot follow g near failure, where g jumps or is too irregular, so neither "
+        "g jumps at the limit state, or stops at 0, which the surrogate cannot follow. So neither "
         "pf nor its error can be trusted. Return a margin that passes smoothly through 0, or use "
         "local_subset_simulation or subset_simulation."
     ),

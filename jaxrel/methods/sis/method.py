@@ -36,8 +36,8 @@ def sis(
     """Estimate pf through ever sharper densities Φ(−g(u)/σ)·φ(u), which close in on failure.
 
     pf is the product of the mean weights from each density to the next, and from the last to the
-    failure region. This is Algorithm 3.1 of "Sequential active learning of low-dimensional model
-    representations for reliability analysis".
+    failure region. This is Algorithm 3.1 of Ehre, Papaioannou, Sudret and Straub, "Sequential
+    active learning of low-dimensional model representations for reliability analysis".
 
     Args:
         key: a JAX key, such as `jax.random.key(0)`.

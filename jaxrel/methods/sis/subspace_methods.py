@@ -92,8 +92,9 @@ def assis(
 
     `sis` runs on a sparse polynomial chaos in a few directions, which partial least squares finds.
     At each level g is called at samples of that level and where the surrogate is least sure, and
-    the run starts again. After "Sequential active learning of low-dimensional model representations
-    for reliability analysis". It needs somewhat more calls than there are inputs.
+    the run starts again. After Ehre, Papaioannou, Sudret and Straub, "Sequential active learning of
+    low-dimensional model representations for reliability analysis". It needs somewhat more calls
+    than there are inputs.
 
     Args:
         key: a JAX key, such as `jax.random.key(0)`.
