@@ -15,3 +15,7 @@ class Record:
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False, repr=False)
         jax.tree_util.register_dataclass(cls)
+
+    def __repr__(self) -> str:
+        parts = (f"{field.name}={getattr(self, field.name)}" for field in dataclasses.fields(self))
+        return f"{type(self).__name__}({', '.join(parts)})"

@@ -21,9 +21,6 @@ class Partition(Record):
     probability: np.ndarray
     share: np.ndarray
 
-    def __repr__(self) -> str:
-        return f"Partition({vars(self)})"
-
 
 class SserResult(SurrogateResult):
     """A `SurrogateResult` with its `partition`."""

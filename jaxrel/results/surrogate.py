@@ -83,7 +83,7 @@ class History(Record):
         n_calls: the calls made by then.
         threshold: the threshold on g at that stage; 0 once failure itself is the aim.
         probability: the estimate of P(g ≤ threshold) then.
-        low, high: the same, at the two edges of the surrogate's band.
+        low, high: the same, at the two edges of the surrogate's band; NaN where it was not needed.
     """
 
     n_calls: np.ndarray
@@ -91,9 +91,6 @@ class History(Record):
     probability: np.ndarray
     low: np.ndarray
     high: np.ndarray
-
-    def __repr__(self) -> str:
-        return f"History({vars(self)})"
 
 
 class SurrogateResult(Result):

@@ -52,9 +52,8 @@ class Fit(NamedTuple):
     terms: Terms
     coefficients: np.ndarray
     basis: np.ndarray  # (n, terms) at the training points, not weighted
-    errors: (
-        np.ndarray
-    )  # (n,): each value less its prediction from the others, raised as the score is
+    errors: np.ndarray  # (n,): each value less its prediction from the others
+    optimism: float  # errors at new points over those, since all points chose the terms
     score: float  # the corrected leave-one-out error, relative to the values' size
 
     def expansion(self, recurrence: np.ndarray) -> Expansion:
@@ -161,7 +160,8 @@ def _select(
         terms.rows(kept),
         coefficients,
         candidates[:, kept],
-        errors[:, size - 1] * np.exp(search[size - 1] / 2) * unit / weights,
+        errors[:, size - 1] * unit / weights,
+        float(np.exp(search[size - 1])),
         float(scores[size - 1]),
     )
 

@@ -12,7 +12,7 @@ from jaxrel.methods.learning.calibration import Calibration
 from jaxrel.methods.learning.descent import plan_for
 from jaxrel.methods.learning.experiment import Experiment
 from jaxrel.methods.learning.first_design import spread_out, wide_design
-from jaxrel.methods.learning.report import Finding, concluded, no_failure_found
+from jaxrel.methods.learning.report import SAMPLING_SHARE, Finding, concluded, no_failure_found
 from jaxrel.methods.learning.survey import Cloud, Function
 from jaxrel.results.status import Status
 from jaxrel.surrogates.gaussian_process import TRENDS, Fitter, GaussianProcess
@@ -28,8 +28,6 @@ _GROWTH = 1.08
 # A run ends when it has looked converged before and after this many rounds of challenges.
 _CHALLENGES = 2
 _PROBES_WITHOUT_FAILURE = 6
-# The share of `target_cov` that is left to sampling.
-_SAMPLING_SHARE = 0.35
 
 
 def families_for(covariance: str) -> list[int]:
@@ -105,7 +103,7 @@ class Emulation(abc.ABC):
                 self.random,
                 experiment.dimension,
                 process.latent_mean,
-                _SAMPLING_SHARE * self.target_cov,
+                SAMPLING_SHARE * self.target_cov,
                 self.largest_pool,
             )
         if found.log_pf == -math.inf:
@@ -147,12 +145,11 @@ class Emulation(abc.ABC):
             else:
                 doubted = cloud._replace(std=cloud.std * (2 if n_passed else 1))
                 points = self.choose(process, doubted)
-            is_due = self._evaluate(process, points) or is_blind or n_passed > 0
-            is_due |= self.threshold > 0
+            was_surprise = self._evaluate(process, points)
+            is_due = was_surprise or is_blind or n_passed > 0 or self.threshold > 0
 
     def _has_converged(self, process: GaussianProcess, cloud: Cloud) -> bool:
-        allowed = self.target_cov * math.sqrt(1 - _SAMPLING_SHARE**2)
-        return cloud.band().cov <= allowed and self.is_content(process, cloud)
+        return cloud.band().meets(self.target_cov) and self.is_content(process, cloud)
 
     def _evaluate(self, process: GaussianProcess, points: np.ndarray) -> bool:
         """Add points to the design, and say whether any of their values was a surprise."""

@@ -18,6 +18,8 @@ from jaxrel.surrogates.model import FittedModel
 from jaxrel.surrogates.scaling import features, jumps_at_zero, rests_at_zero
 from jaxrel_kernels.counting import Count
 
+SAMPLING_SHARE = 0.35
+"""The share of `target_cov` that is left to sampling."""
 _LARGEST_LOG_RATIO = 80.0
 
 
@@ -35,6 +37,10 @@ class Band(NamedTuple):
             return math.inf
         ratios = np.exp(np.minimum(np.subtract(self[1:], self.log_pf), _LARGEST_LOG_RATIO))
         return float(ratios[1] - ratios[0]) / (2 * BAND)
+
+    def meets(self, target_cov: float) -> bool:
+        """Whether it leaves sampling its share."""
+        return self.cov <= target_cov * math.sqrt(1 - SAMPLING_SHARE**2)
 
     def moved_to(self, log_pf: float) -> "Band":
         """The same band around a more precise estimate."""

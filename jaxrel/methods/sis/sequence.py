@@ -10,7 +10,13 @@ from jaxrel.methods.learning import survey
 from jaxrel.methods.learning.descent import plan_for
 from jaxrel.methods.learning.experiment import Experiment
 from jaxrel.methods.learning.first_design import wide_design
-from jaxrel.methods.learning.report import Band, Finding, concluded, no_failure_found
+from jaxrel.methods.learning.report import (
+    SAMPLING_SHARE,
+    Band,
+    Finding,
+    concluded,
+    no_failure_found,
+)
 from jaxrel.methods.learning.survey import Cloud
 from jaxrel.methods.sis.on_surrogate import Run, lifted, run_on
 from jaxrel.methods.sis.plan import Plan
@@ -24,7 +30,9 @@ _POOL, _MOST_EARLIER = 1000, 3000
 _GROWTH = 1.1
 # The descent is given up after this many levels in which g hardly fell.
 _PATIENCE = 6
-_SAMPLING_COV = 0.02
+# How many points nearest the limit state the misfit is judged at.
+_WIDE_LAYER, _CLOSE_LAYER = (8, 150), 16
+_SAMPLING_COV, _COV_WITHOUT_TARGET = 0.02, 0.1
 
 
 class Learning(NamedTuple):
@@ -49,6 +57,7 @@ class Sequence:
     ) -> None:
         self._experiment, self._random, self._plan = experiment, experiment.random, plan
         self._fitter, self._learning = fitter, learning
+        self._target_cov = learning.target_cov if learning else _COV_WITHOUT_TARGET
         self._n_initial, self._n_per_level, self._n_at_tuning = n_initial, n_per_level, 0
 
     def run(self) -> Finding:
@@ -58,17 +67,18 @@ class Sequence:
             experiment.begin_with(wide_design(self._random, self._n_initial, experiment.squeezes))
             self._refit(tune=True)
             status = self._descend()
+            if status in (Status.STALLED, Status.MAX_LEVELS):
+                return no_failure_found(experiment, status, self._model)
             if self._learning and not status:
                 band = self._learn_limit_state(self._learning)
             else:
                 band = self._band_of(self._survey())
             status = Status.MAX_CALLS if experiment.was_cut_short else status
-            sampling_cov = 0.35 * self._learning.target_cov if self._learning else 2 * _SAMPLING_COV
             found = survey.pooled(
                 lambda: run_on(self._plan, self._random, self._model).estimate(),
-                min(sampling_cov, max(band.cov / 3, _SAMPLING_COV)),
+                min(max(band.cov / 3, _SAMPLING_COV), SAMPLING_SHARE * self._target_cov),
             )
-            if found.log_pf == -math.inf or not (status or (experiment.values <= 0).any()):
+            if found.log_pf == -math.inf:
                 return no_failure_found(experiment, status, self._model, band.log_high)
             experiment.note(0.0, *band.moved_to(found.log_pf))
         return concluded(experiment, band, found, status, self._model)
@@ -78,14 +88,14 @@ class Sequence:
         n_dead_ends, lowest = 0, math.inf
         for n_levels in range(1, self._plan.max_levels):
             if self._learning:
-                self._learn_level(
-                    self._learning, run_on(self._plan, self._random, self._model, n_levels)
-                )
+                run = run_on(self._plan, self._random, self._model, n_levels)
+                self._learn_level(self._learning, run)
             run = run_on(self._plan, self._random, self._model, n_levels + 1)
-            log_probability = float(run.state.log_probability)
-            self._experiment.note(
-                float(run.state.density.shift), log_probability, math.nan, math.nan
+            shift, log_probability = (
+                float(run.state.density.shift),
+                float(run.state.log_probability),
             )
+            self._experiment.note(shift, log_probability, math.nan, math.nan)
             self._evaluate(points := self._pool(run, self._n_per_level), tune=True)
             if run.has_reached_failure and (self._experiment.values <= 0).any():
                 return Status.OK
@@ -112,7 +122,7 @@ class Sequence:
         while True:
             cloud = self._survey()
             band = self._band_of(cloud)
-            is_known = band.cov <= 0.93 * learning.target_cov or band.log_high == -math.inf
+            is_known = band.meets(learning.target_cov) or band.log_high == -math.inf
             if (is_known and n_settled >= 2) or self._experiment.was_cut_short:
                 return band
             self._experiment.note(0.0, *band)
@@ -122,10 +132,8 @@ class Sequence:
             mean, std = self._model.with_parameter_error(pool)
             self._add_best(pool, std / np.maximum(np.abs(mean), std / BAND))
             # Both estimates come from the same samples, so that chance does not decide.
-            before, now = (
-                weights @ (mean <= 0),
-                weights @ (self._model.mean(pool @ self._model.frame) <= 0),
-            )
+            before = weights @ (mean <= 0)
+            now = weights @ (self._model.mean(pool @ self._model.frame) <= 0)
             n_settled = n_settled + 1 if abs(now - before) <= learning.tolerance * now else 0
 
     def _add_best(self, pool: np.ndarray, merit: np.ndarray) -> bool:
@@ -159,9 +167,8 @@ class Sequence:
         errors = model.leave_one_out()[0]
         errors = errors[np.argsort(np.abs(model.mean(model.points @ model.frame)), kind="stable")]
         # Errors that cancel over a wide layer may all have one sign at the limit state itself.
-        wide, close = (
-            misfit_of(errors[:count]) for count in (np.clip(len(errors) // 4, 8, 150), 16)
-        )
+        wide = misfit_of(errors[: np.clip(len(errors) // 4, *_WIDE_LAYER)])
+        close = misfit_of(errors[:_CLOSE_LAYER])
         self._misfit = wide._replace(shared=max(wide.shared, close.shared))
 
         def predict(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

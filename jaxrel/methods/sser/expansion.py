@@ -39,11 +39,12 @@ class Expanded(NamedTuple):
 
     piece: Piece
     errors: np.ndarray
+    optimism: float
 
     def judged_at(self, rows: np.ndarray, values: np.ndarray) -> Local:
         """With the misfit at the two thirds of these `rows` that are nearest the limit state."""
         nearest = rows[np.argsort(np.abs(values[rows]), kind="stable")]
-        misfit = misfit_of(self.errors[nearest[: max(len(rows) * 2 // 3, 1)]])
+        misfit = misfit_of(self.optimism * self.errors[nearest[: max(len(rows) * 2 // 3, 1)]])
         scatter = max(misfit.scatter, 1e-9 * size_of(values))
         return Local(self.piece._replace(scatter=scatter), misfit)
 
@@ -65,4 +66,5 @@ def expand(
     errors[inside] = fit.errors
     own = jax.device_put(fit.expansion(recurrence).padded_to(size))
     deviations = jax.device_put(padded(replications - fit.coefficients[:, None], size))
-    return Expanded(Piece((*(parent.expansions if parent else ()), own), deviations, 0.0), errors)
+    piece = Piece((*(parent.expansions if parent else ()), own), deviations, 0.0)
+    return Expanded(piece, errors, fit.optimism)

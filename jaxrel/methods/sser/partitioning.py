@@ -98,10 +98,8 @@ class Partitioning:
         experiment, n_seen = self._experiment, len(self._values)
         if not experiment.can_call:
             return False
-        floor, others = (
-            totals.log_negligible(self._domains),
-            [d for d in self._domains if d is not domain],
-        )
+        floor, parent = totals.log_negligible(self._domains), domain.local.piece
+        others = [each for each in self._domains if each is not domain]
         halves = [Domain(self._setting, box, domain.local, floor) for box in domain.best_split()]
         for is_first in (True, False):
             batch = np.concatenate([self._enrichment(half, is_first) for half in halves])
@@ -111,10 +109,7 @@ class Partitioning:
             if n_new < (_FEWEST_NEW_POINTS if experiment.was_cut_short else 1):
                 return not is_first
             self._points, self._values = points, values
-            whole, parent = (
-                self._expanded(Box.everywhere(points.shape[1]), None),
-                domain.local.piece,
-            )
+            whole = self._expanded(Box.everywhere(experiment.dimension), None)
             halves = [
                 self._best_of(h.box, [self._expanded(h.box, parent), whole], n_seen) for h in halves
             ]

@@ -18,7 +18,7 @@ from jaxrel_kernels import tails
 from jaxrel_kernels.moves import Evaluation
 
 # A random variable is covered out to this score, beyond which lies a probability of 3e-14.
-_REACH = 7.5
+REACH = 7.5
 _N_DIRECTION_VALUES = 5
 _SCALES = 1.4 ** np.arange(9)
 _ENOUGH_FAILURES = 0.25
@@ -65,7 +65,7 @@ class VariableAxis:
 
     def survey(self, model: Model, probes: Array) -> tuple[Span, Tally]:
         """Try the probes across the range, to see which way g goes, and whether it turns."""
-        low, high = as_float([-_REACH, _REACH] if self.bounds is None else self.bounds)
+        low, high = as_float([-REACH, REACH] if self.bounds is None else self.bounds)
         places = jnp.linspace(low, high, _N_DIRECTION_VALUES)
         places = jnp.repeat(jnp.round(places) if self.whole else places, len(probes))
         found = self.evaluate(

@@ -9,11 +9,8 @@ from jaxrel.inputs.collection import Inputs
 from jaxrel.inputs.dependence import Dependence
 from jaxrel.inputs.distribution import Distribution, as_float
 from jaxrel.inputs.from_scipy import Discrete
-from jaxrel.methods.susi.axes import VariableAxis
+from jaxrel.methods.susi.axes import REACH, VariableAxis
 from jaxrel.model.problem import Problem
-
-# A discrete variable is covered out to this normal score.
-_DISCRETE_REACH = 7.5
 
 
 def axis_for(
@@ -36,7 +33,7 @@ def axis_for(
 
     whole = isinstance(nominal, Discrete) if whole is None else checks.flag("whole", whole)
     if bounds is None and (whole or isinstance(nominal, Discrete)) and is_random:
-        ends = nominal.from_normal(np.array([-_DISCRETE_REACH, _DISCRETE_REACH]))
+        ends = nominal.from_normal(np.array([-REACH, REACH]))
         bounds = ends.round() if whole else ends
     if bounds is None and not is_random:
         raise ValueError(f"{variable!r} is a constant, so give its range as bounds=(low, high).")
