@@ -42,6 +42,7 @@ class Experiment:
         points: (n, dimension) in standard normal space.
         values: (n,) g there, with NaN replaced as `on_nan` says.
         n_first: how many of them are earlier evaluations, or the first design.
+        has_looked_around: whether the budget covered that design.
     """
 
     def __init__(
@@ -72,6 +73,7 @@ class Experiment:
             if evaluations is not None:
                 self._adopt(evaluations)
         self._earlier_rows: list[int] | None = None
+        self.has_looked_around = False
         self.n_earlier = self.n_first = len(self.values)
 
     @contextlib.contextmanager
@@ -92,7 +94,7 @@ class Experiment:
         if self.n_earlier:
             planned = np.delete(planned, cdist(self.points, planned).argmin(axis=1), axis=0)
         self.evaluate(planned)
-        self.n_first = len(self.values)
+        self.n_first, self.has_looked_around = len(self.values), not self.was_cut_short
 
     def evaluate(self, points: np.ndarray) -> np.ndarray:
         """g at `points`, as one batch. Those beyond the budget get NaN."""

@@ -79,7 +79,13 @@ def concluded(
     points, values = features(model.points, experiment.squeezes), model.values
     if not status and (jumps_at_zero(points, values) or rests_at_zero(experiment.values)):
         status = Status.ROUGH_MODEL
-    return Finding(band.moved_to(found.log_pf), found.cov, found.freedom, status, model)
+    # A model of a few points may fit them exactly, and knows nothing.
+    band = (
+        band.moved_to(found.log_pf)
+        if experiment.has_looked_around
+        else Band(found.log_pf, -math.inf, 0)
+    )
+    return Finding(band, found.cov, found.freedom, status, model)
 
 
 def no_failure_found(
