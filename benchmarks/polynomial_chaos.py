@@ -23,7 +23,7 @@ CASES = [
     Case("assis", "plate", {}, 6, "1318, RMSE 0.036"),
     Case("sser", "four_branch", {}, 40, "270, β 0.0%"),
     Case("sser", "piecewise_linear", {}, 30, "480, β 0.0%"),
-    Case("sser", "frame", {}, 20, "480, β 0.0%"),
+    Case("sser", "frame", {}, 30, "480, β 0.0%"),
     Case("sser", "plate", {}, 6, "1400, β +0.4%"),
 ]
 # The paper's densities without the shift, and the proposal for few dimensions.

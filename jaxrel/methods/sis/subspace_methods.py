@@ -175,5 +175,5 @@ def _prepared(
     plan = make_plan(width, False, **checks.with_defaults("sis", sampling, sis))
     is_additive = checks.one_of("variant", variant, ("W", "R")) == "R"
     fitter = Fitter(experiment.squeezes, width, Truncation.checked(max_degree, q_norm), is_additive)
-    n_per_level = checks.whole_number("n_per_level", n_per_level, 1, plan.n_samples)
+    n_per_level = checks.whole_number("n_per_level", n_per_level, 1)
     return experiment, Sequence(experiment, plan, fitter, n_initial, n_per_level, learning)
