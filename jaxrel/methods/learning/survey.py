@@ -1,4 +1,4 @@
-"""Where a Gaussian process puts the probability of failure, and how sure it is."""
+"""Where a surrogate puts the probability of failure, and how sure it is."""
 
 import math
 from collections.abc import Callable, Sequence

@@ -61,8 +61,8 @@ def local_subset_simulation(
         max_calls: never call g more often than this. The run then ends on predictions alone.
         n_initial: how many samples of the first level are evaluated at the start. By default a
             tenth, and with PLS at least twice the dimension.
-        batch_size: the most points that are evaluated at once to settle doubts. With PLS, it grows
-            to a tenth of the doubtful points.
+        batch_size: the most points that are evaluated at once to settle doubts. With PLS, or
+            where predictions are poor, it grows to a tenth of the doubtful points.
         tolerance: g is called where the model's 95% band holds the threshold and is wider than
             this share of the fall of g in a level.
         local_model: a Gaussian process, or quadratic regression.
