@@ -15,7 +15,10 @@ from jaxrel.inputs.random_field import RandomField
 from jaxrel.inputs.truncated import Truncated
 from jaxrel.inputs.vectors import Rosenblatt
 from jaxrel.methods.active_kriging import active_kriging
+from jaxrel.methods.form.method import form, sorm
 from jaxrel.methods.gpss import gpss
+from jaxrel.methods.importance.estimate import estimate
+from jaxrel.methods.importance.method import importance_sampling
 from jaxrel.methods.local.method import local_subset_simulation
 from jaxrel.methods.monte_carlo import MonteCarloSampler, monte_carlo
 from jaxrel.methods.sis.method import SisSampler, sis
@@ -29,6 +32,8 @@ from jaxrel.model.black_box import BlackBox
 from jaxrel.model.journal import read_journal
 from jaxrel.model.problem import Problem
 from jaxrel.model.systems import KOutOfN, Parallel, Series
+from jaxrel.results.form import FormResult
+from jaxrel.results.importance import EstimateResult, ImportanceResult
 from jaxrel.results.monte_carlo import MonteCarloResult
 from jaxrel.results.pooled import PooledResult
 from jaxrel.results.result import Result
@@ -48,12 +53,15 @@ __all__ = [
     "Beta",
     "BlackBox",
     "Distribution",
+    "EstimateResult",
     "Exponential",
+    "FormResult",
     "Frechet",
     "Gamma",
     "GaussianCopula",
     "Gumbel",
     "GumbelMin",
+    "ImportanceResult",
     "KOutOfN",
     "Lifetime",
     "LogNormal",
@@ -86,8 +94,11 @@ __all__ = [
     "active_kriging",
     "assis",
     "change_period",
+    "estimate",
+    "form",
     "from_scipy",
     "gpss",
+    "importance_sampling",
     "lifetime",
     "load",
     "local_subset_simulation",
@@ -99,6 +110,7 @@ __all__ = [
     "replicate",
     "robust_susi",
     "sis",
+    "sorm",
     "sser",
     "ssis",
     "subset_simulation",

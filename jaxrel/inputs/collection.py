@@ -17,7 +17,7 @@ from jaxrel.inputs.copulas import Coupling
 from jaxrel.inputs.dependence import Dependence, Scalar
 from jaxrel.inputs.distribution import Distribution, as_float
 from jaxrel.inputs.elementary import Normal
-from jaxrel.inputs.from_scipy import from_scipy, is_scipy
+from jaxrel.inputs.from_scipy import Discrete, from_scipy, is_scipy
 from jaxrel.inputs.vectors import RandomVector, Rosenblatt
 
 InputSpec = Mapping[str, Any] | Sequence[Any] | Distribution | RandomVector
@@ -115,6 +115,22 @@ class Inputs:
         """With note taken of changes to what the user's own maps read."""
         entries = [e._as_it_stands() if isinstance(e, Rosenblatt) else e for e in self.entries]
         return dataclasses.replace(self, entries=tuple(entries))
+
+    def continuous_coordinates(self) -> np.ndarray:
+        """(dimension,): False for the coordinates of discrete inputs."""
+        is_smooth = [not isinstance(entry, Discrete) for entry in self.entries]
+        return np.repeat(is_smooth, [_size(entry) for entry in self.entries])
+
+    def by_input(self, shares: Array) -> Any:
+        """One number for each coordinate, in the form that g receives. A vector's are summed."""
+        parts = []
+        for start, entry in self._with_starts(self.entries):
+            own = shares[start : start + _size(entry)]
+            parts.append(own.reshape(entry.shape) if isinstance(entry, Distribution) else own.sum())
+        if self.names is None:
+            return jnp.stack(parts) if self.listed else parts[0]
+        named = zip(self.names, self.entries, parts, strict=True)
+        return OrderedDict((name, part) for name, entry, part in named if _is_random(entry))
 
     def prepared(self) -> Self:
         """The same map, with the work that no point affects done once, ahead of any loop."""

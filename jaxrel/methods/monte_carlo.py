@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel import checks
+from jaxrel.methods.gradient.nearby import Sampling
 from jaxrel.methods.sampler import Sampler, Samples
 from jaxrel.model.batched import Model
 from jaxrel.model.problem import Problem, as_it_stands, has_black_box
@@ -88,7 +89,7 @@ class MonteCarloState(NamedTuple):
 class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
     """`monte_carlo` one batch at a time. It takes the same options, except `progress`."""
 
-    _UNIT = "sample"
+    _UNIT, _SAMPLING = "sample", Sampling.BATCHES
     _plan: _Plan
 
     def __init__(

@@ -1,22 +1,22 @@
 """The functional core that sampling methods share: `init`, `step` and `result`."""
 
 import abc
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.methods.driver import drive
-from jaxrel.methods.progress import ProgressBar
+from jaxrel.methods.gradient.nearby import Sampling
+from jaxrel.methods.run import Run, conduct
 from jaxrel.model.batched import Model
 from jaxrel.model.bridge import Bridge
 from jaxrel.model.problem import Problem, as_it_stands, has_black_box
-from jaxrel.results.result import Result, warn_unless_ok, with_precision_kept
-from jaxrel_kernels.loops import loop_until_done
-from jaxrel_kernels.noise import stream_of, substream
+from jaxrel.results.result import Result, with_precision_kept
+from jaxrel_kernels.noise import stream_of
 
 StateT = TypeVar("StateT")
 ResultT = TypeVar("ResultT", bound=Result)
@@ -41,6 +41,7 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
     """
 
     _UNIT: ClassVar[str]
+    _SAMPLING: ClassVar[Sampling | None] = None  # None where there is no derivative
     _bridge: Bridge | None = None  # Remembers a black box's points from one `step` to the next.
 
     def __init__(self, problem: Problem, plan: Any, extras: Any = None) -> None:
@@ -104,30 +105,21 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
         return with_precision_kept(output)
 
     def _run(self, key: Array, progress: bool | None) -> ResultT:
-        key = checks.random_key(key)
-        if has_black_box(self._problem):
-            bridge = Bridge(self._problem, key)
-            with ProgressBar("call", progress) as bar, bridge.opened(bar.add):
-                advance, silent = partial(bridge.call, _advance), ProgressBar(self._UNIT, False)
-                state = self._drive(advance, bridge.channel, key, silent)
-        else:
-            with ProgressBar(self._UNIT, progress) as bar:
-                state = self._drive(_advance, None, key, bar)
-        result = self.result(state)
-        warn_unless_ok(result, stacklevel=3)
-        return result
+        procedure = partial(_alone, type(self), self._plan)
+        return conduct(
+            procedure,
+            key,
+            self._problem,
+            self._extras,
+            progress,
+            self._UNIT,
+            bool(self._SAMPLING),
+            stacklevel=3,
+        )
 
-    def _drive(
-        self, advance: Callable[..., Any], channel: Any, key: Array, bar: ProgressBar
-    ) -> StateT:
-        return drive(
-            advance,
-            (self, channel, key),
-            _blank(self),
-            position=lambda carry: (carry[0].n_steps, carry[0].done),
-            describe=lambda carry: self._describe(carry[0]),
-            bar=bar,
-        )[0]
+    def _weighed(self, before: StateT, after: StateT, values: Array) -> tuple[Array, Array]:
+        """For derivatives: a step's log weights, and the g up to which its samples reach."""
+        return jnp.zeros_like(values), jnp.full((), jnp.inf)
 
     def _as_it_stands(self) -> Self:
         return self._unflatten(self._plan, [as_it_stands(self._problem), self._extras])
@@ -142,9 +134,11 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
         return sampler
 
 
-@jax.jit
-def _blank(sampler: Sampler) -> Any:
-    return sampler._blank()
+def _alone(
+    kind: type[Sampler], plan: Any, run: Run, key: Array, problem: Problem, extras: Any
+) -> Any:
+    sampler = kind._unflatten(plan, [problem, extras])
+    return _result(sampler, run.finish(sampler, key, decides=True))
 
 
 @jax.jit
@@ -154,19 +148,6 @@ def _step(sampler: Sampler, channel: Any, key: Array, state: Any) -> tuple[Any, 
     model, stream = Model(sampler._problem, channel), stream_of(key)
     state, samples = sampler._step(model, stream, state.n_steps, state, storage)
     return state, Samples(samples.points[:count], samples.values[:count])
-
-
-@partial(jax.jit, donate_argnames="carry")
-def _advance(
-    sampler: Sampler, channel: Any, key: Array, carry: Any, start: Array, stop: Array
-) -> Any:
-    model, stream = Model(sampler._problem, channel), stream_of(key)
-
-    def step(index: Array, state: Any, storage: Any) -> tuple[Any, Any]:
-        state, samples = sampler._step(model, substream(stream, index, 0), index, state, storage)
-        return state, None if storage is None else samples.points
-
-    return loop_until_done(step, lambda state: state.done, carry, start, stop)
 
 
 @jax.jit

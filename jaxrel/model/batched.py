@@ -1,10 +1,13 @@
 """A problem as samplers see it."""
 
+import contextlib
+import copy
 from collections import OrderedDict
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrel.captured import Captured
@@ -12,7 +15,8 @@ from jaxrel.inputs.distribution import as_float
 from jaxrel.model import bridge
 from jaxrel.model.layout import row_of
 from jaxrel.model.limit_state import Source, as_margins
-from jaxrel.model.problem import Problem
+from jaxrel.model.problem import Problem, has_black_box
+from jaxrel_kernels.batching import in_parts, points_at_once
 from jaxrel_kernels.moves import Evaluation
 
 _TRACING_ERRORS = (
@@ -27,13 +31,21 @@ class Model:
     """Batches of standard normal points in, numbers out.
 
     Build it inside the compiled function, ahead of the loop. `channel` is the open `Bridge`'s.
+    Its values refuse `jax.grad` unless it is `differentiable`.
     """
 
-    def __init__(self, problem: Problem, channel: Array | None = None) -> None:
-        self._problem, self._channel = problem, channel
+    def __init__(
+        self, problem: Problem, channel: Array | None = None, *, differentiable: bool = False
+    ) -> None:
+        self._problem, self._channel, self._differentiable = problem, channel, differentiable
         self._inputs, self._limit_state = problem._inputs.prepared(), problem._limit_state
         self.dimension = problem.dimension
         self.warns_of_nan = problem.on_nan == "warn"
+
+    @property
+    def continuous_coordinates(self) -> np.ndarray:
+        """(dimension,): False for those of discrete inputs."""
+        return self._problem._inputs.continuous_coordinates()
 
     def has_valid_parameters(self) -> Array:
         """False for a parameter that was traced, and so escaped the constructors' checks."""
@@ -53,6 +65,31 @@ class Model:
                 n_boxes += 1
             columns.extend((-table if negated else table).T)
         return self.resolve(columns, is_repeat)
+
+    def slopes(self, points: Array) -> tuple[Evaluation, Array] | None:
+        """g at `points` (n, dimension) and its gradients there; None if JAX cannot take them."""
+        if has_black_box(self._problem):
+            return None
+        jax.eval_shape(self._at, points[0])  # So that g's own errors are not taken for JAX's.
+        # A while loop in g allows forward mode only, and a callback neither.
+        for derivative in (jax.grad, jax.jacfwd):
+            with contextlib.suppress(ValueError, NotImplementedError):
+                with_value = jax.vmap(derivative(self._at, has_aux=True))
+                gradients, found = in_parts(with_value, points, points_at_once(self.dimension))
+                return found._replace(values=_not_differentiable(found.values)), gradients
+        return None
+
+    def hessian(self, point: Array) -> Array:
+        """Of g at one point, where it has `slopes`."""
+        with contextlib.suppress(ValueError, NotImplementedError):
+            return jax.jacrev(jax.grad(lambda u: self._at(u)[0]))(point)
+        return jax.jacfwd(jax.jacfwd(lambda u: self._at(u)[0]))(point)
+
+    def _at(self, point: Array) -> tuple[Array, Evaluation]:
+        differentiable = copy.copy(self)
+        differentiable._differentiable = True
+        found = jax.tree.map(lambda x: x[0], differentiable.evaluate(point[None]))
+        return found.values, found
 
     def resolve(self, columns: list[Array], is_repeat: Array) -> Evaluation:
         """The sources' columns as one value a point. A lone column is g itself, system or not."""
@@ -85,7 +122,7 @@ class Model:
             )
 
         try:
-            return _not_differentiable(jax.vmap(at)(points))
+            table = jax.vmap(at)(points)
         except Exception as error:
             # NumPy reports a failed element assignment as a ValueError of its own.
             if not any(isinstance(e, _TRACING_ERRORS) for e in (error, error.__cause__)):
@@ -95,6 +132,7 @@ class Model:
                 "with if. Use jax.numpy functions and jnp.where instead, or keep the code as it "
                 "is and pass rel.BlackBox(g) to the Problem."
             ) from error
+        return table if self._differentiable else _not_differentiable(table)
 
 
 @jax.custom_jvp
@@ -106,6 +144,8 @@ def _not_differentiable(values: Array) -> Array:
 def _refuse_derivative(primals: Any, tangents: Any) -> Any:
     # Differentiating a count of failures would give a silent zero.
     raise NotImplementedError(
-        "Estimates of pf cannot be differentiated in this release. To use one inside jax.grad, "
-        "apply jax.lax.stop_gradient to the problem's parameters."
+        "This estimate cannot be differentiated. First derivatives are available from "
+        "subset_simulation, monte_carlo, sis, importance_sampling, estimate and form, and from "
+        "rel.sensitivities. To use another inside jax.grad, apply jax.lax.stop_gradient to the "
+        "problem's parameters."
     )

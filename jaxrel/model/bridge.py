@@ -34,7 +34,8 @@ class Bridge:
         if checks.in_trace((problem, key)):
             raise TypeError(
                 "A BlackBox cannot run under jax.jit, jax.vmap or jax.grad. Call the method "
-                "directly, in a Python loop or through rel.replicate."
+                "directly, in a Python loop or through rel.replicate. For derivatives with respect "
+                "to distribution parameters, use rel.sensitivities."
             )
         self._users_x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         with jax.enable_x64(True):

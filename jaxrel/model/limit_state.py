@@ -1,5 +1,6 @@
 """g, whatever form it was given in, as functions to evaluate and a rule to combine them."""
 
+import copy
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -38,10 +39,6 @@ class LimitState:
         self.g = g
         self.sources: list[Source] = []
         self._rule = self._parse(g, "")
-        compiled = [
-            (None if isinstance(f, BlackBox) else f, outputs) for _, f, outputs in self.sources
-        ]
-        self._identity = self._rule, tuple(compiled)
         journals = [box.journal for _, box in self.black_boxes if box.journal is not None]
         if len(set(journals)) < len(journals):
             raise ValueError("Each black box of a system needs a journal file of its own.")
@@ -79,6 +76,13 @@ class LimitState:
 
         return value_of(self._rule)
 
+    def with_functions(self, functions: list[Callable[[Any], Any]]) -> "LimitState":
+        """The same system of other compiled functions, one for each source."""
+        changed = copy.copy(self)
+        pairs = zip(self.sources, functions, strict=True)
+        changed.sources = [source._replace(function=Captured(f)) for source, f in pairs]
+        return changed
+
     def _parse(self, g: Any, label: str) -> _Rule | None:
         if not isinstance(g, KOutOfN):
             self._add(label, g, None)
@@ -94,6 +98,11 @@ class LimitState:
     def _add(self, label: str, function: Any, outputs: tuple[str, ...] | None) -> None:
         wrapped = function if isinstance(function, BlackBox) else Captured(function)
         self.sources.append(Source(label, wrapped, outputs))
+
+    @property
+    def _identity(self) -> tuple[Any, ...]:
+        compiled = ((None if isinstance(f, BlackBox) else f, names) for _, f, names in self.sources)
+        return self._rule, *compiled
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, LimitState) and self._identity == other._identity

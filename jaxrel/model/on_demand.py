@@ -21,7 +21,7 @@ from jaxrel_kernels.padding import in_blocks
 
 _BLOCK = 64
 # Where a point on the very edge of a bounded input is put.
-_EDGE = 8.0
+EDGE = 8.0
 
 
 class Outcome(NamedTuple):
@@ -115,7 +115,7 @@ def to_normal(inputs: Inputs, x: Any, name: str) -> tuple[np.ndarray, tuple[int,
     rows = np.concatenate(parts, axis=1)
     points = in_blocks(partial(_to_normal, inputs), _BLOCK, layout.split(rows))
     if len(suspects := np.flatnonzero(~np.isfinite(points).all(axis=1))):
-        points[suspects] = np.nan_to_num(points[suspects], posinf=_EDGE, neginf=-_EDGE)
+        points[suspects] = np.nan_to_num(points[suspects], posinf=EDGE, neginf=-EDGE)
         back, centre = (physical_rows(inputs, u) for u in (points[suspects], 0 * points[:1]))
         is_close = np.abs(back - rows[suspects]) <= 1e-3 * np.abs(back - centre) + 1e-9 * abs(back)
         if not is_close.all():

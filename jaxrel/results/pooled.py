@@ -36,7 +36,7 @@ class PooledResult(Result):
             # Counts pool exactly, which matters when few runs see a failure.
             by_run = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (runs._samples, runs._failures))
             samples, failures = (count.total() for count in by_run)
-            shared = {name: getattr(self, name) for name in Result.__annotations__}
+            shared = self._fields_of(Result)
             return MonteCarloResult(**shared, _samples=samples, _failures=failures).interval(level)
 
         def bounds(log_pf: np.ndarray, cov: np.ndarray) -> intervals.Bounds:
@@ -54,7 +54,7 @@ class PooledResult(Result):
 
     def _run_logs(self) -> Array:
         """What each run adds to the mean."""
-        return _counted_logs(self.runs)
+        return counted_logs(self.runs)
 
     def _details(self) -> list[tuple[str, str]]:
         statuses, counts = np.unique(self.runs.status, return_counts=True)
@@ -64,8 +64,8 @@ class PooledResult(Result):
         return [("runs", tally), ("cov of a run", f"{self.cov * math.sqrt(self.n_runs):.3g}")]
 
 
-def _counted_logs(runs: Result) -> Array:
-    # A run that looked and found nothing estimates 0. One that was cut short leaves a NaN.
+def counted_logs(runs: Result) -> Array:
+    """A run that looked and found nothing estimates 0. One that was cut short leaves a NaN."""
     is_empty = (runs.status == Status.NO_FAILURE.value) | (runs.status == Status.STALLED.value)
     return jnp.where(is_empty, -jnp.inf, runs.log_pf)
 
@@ -77,7 +77,7 @@ def pool(runs: Result) -> PooledResult:
     def ended(*statuses: Status) -> Array:
         return functools.reduce(jnp.logical_or, [runs.status == int(status) for status in statuses])
 
-    logs = _counted_logs(runs)
+    logs = counted_logs(runs)
     n_runs, largest = len(logs), jnp.max(logs)
     ratios = jnp.exp(logs - largest)
     # The scatter between runs replaces their own error bars, so poor mixing is no fault here.

@@ -1,6 +1,7 @@
 """What every result has."""
 
 import abc
+import dataclasses
 import html
 import os
 import warnings
@@ -63,13 +64,22 @@ class Result(Record, abc.ABC):
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """A confidence interval (low, high) for pf. It bounds pf even where `pf` is NaN."""
-        return self._interval(checks.fraction("level", level))
+        low, high = self._interval(checks.fraction("level", level))
+        if not checks.is_traced(self.log_pf):
+            return low, high
+        # Under jax.grad the interval moves with pf.
+        moved = jnp.exp(jnp.nan_to_num(self.log_pf - jax.lax.stop_gradient(self.log_pf)))
+        return low * moved.astype(low.dtype), high * moved.astype(low.dtype)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result for `rel.load`. An old file is replaced whole or not at all."""
         from jaxrel.results import storage  # It imports every kind of result.
 
         storage.save(self, path)
+
+    def _fields_of(self, kind: type["Result"]) -> dict[str, Any]:
+        """The fields that this has in common with its base class `kind`."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(kind)}
 
     @abc.abstractmethod
     def _interval(self, level: float) -> tuple[Array, Array]: ...

@@ -25,6 +25,12 @@ class Status(enum.IntEnum):
     NOT_MONOTONE = 9
     OUT_OF_RANGE = 10
     ROUGH_MODEL = 11
+    HEAVY_WEIGHTS = 12
+    DISAGREEMENT = 13
+    NO_DESIGN_POINT = 14
+    SHARP_CURVATURE = 15
+    NO_DERIVATIVE = 16
+    TARGET_MISSED = 17
 
     @property
     def message(self) -> str:
@@ -77,6 +83,33 @@ _MESSAGES = {
         "g jumps at the limit state, or stops at 0, which the surrogate cannot follow. So neither "
         "pf nor its error can be trusted. Return a margin that passes smoothly through 0, or use "
         "local_subset_simulation or subset_simulation."
+    ),
+    Status.HEAVY_WEIGHTS: (
+        "A few importance weights dominate, or known failures lie where the proposal hardly goes, "
+        "so pf may be too low and its error too small. Raise n_components or batch_size, or use "
+        "rel.estimate or subset_simulation."
+    ),
+    Status.DISAGREEMENT: (
+        "A search found much more failure than the final estimate allows, so pf may be too low; "
+        "parts shows each. Compare long runs of subset_simulation and robust_susi."
+    ),
+    Status.NO_DESIGN_POINT: (
+        "The search did not converge to the nearest point of g = 0. Failure may be impossible, or "
+        "g may have a kink, a jump or noise there. Give starts=, raise max_iterations (for a noisy "
+        "black box, step), or use rel.estimate."
+    ),
+    Status.SHARP_CURVATURE: (
+        "At a design point the limit state bends toward the origin almost as much as a sphere, so "
+        "the second-order formula fails. Use rel.estimate."
+    ),
+    Status.NO_DERIVATIVE: (
+        "g jumps or is flat at the limit state, so derivatives of pf through g are NaN. Return a "
+        "margin that passes smoothly through 0. For distribution parameters, rel.sensitivities "
+        "needs no derivative of g."
+    ),
+    Status.TARGET_MISSED: (
+        "The independent check found the design less reliable than target_beta. Widen the bounds, "
+        "or raise n_steps or n_samples."
     ),
     Status.RUNS_FAILED: (
         "Some runs ended without an estimate or with a fault; runs.status says how each ended."

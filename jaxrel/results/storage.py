@@ -18,6 +18,8 @@ import numpy as np
 from jaxrel import checks
 from jaxrel.record import Record
 from jaxrel.results.conditional import Curve
+from jaxrel.results.form import FormResult
+from jaxrel.results.importance import EstimateResult, ImportanceResult, MeanResult
 from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.monte_carlo import MonteCarloResult
 from jaxrel.results.pooled import PooledResult
@@ -41,11 +43,15 @@ _TYPES: dict[str, type[Record]] = {
     kind.__name__: kind
     for kind in (
         Embedding,
+        EstimateResult,
         Expansion,
+        FormResult,
         GaussianProcess,
         History,
+        ImportanceResult,
         LocalModel,
         Marginals,
+        MeanResult,
         MonteCarloResult,
         Partition,
         PlsPce,

@@ -1,6 +1,11 @@
 """How much work to do side by side."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
 # A CPU wants arrays that stay in its cache; an accelerator wants arrays that fill it.
 _NUMBERS_ON_CPU, _NUMBERS_ON_ACCELERATOR = 2**15, 2**24
@@ -38,3 +43,16 @@ def part_size(total: int, largest: int) -> int:
     fewest = -(-total // largest)
     counts = range(fewest, min(2 * fewest, fewest + 1000))
     return total // next((count for count in counts if total % count == 0), fewest)
+
+
+def in_parts(function: Callable[[Array], Any], rows: Array, largest: int) -> Any:
+    """`function(rows)`, which works row by row, on at most `largest` rows at a time."""
+    if len(rows) <= largest:
+        return function(rows)
+    size = part_size(len(rows), largest)
+    end = len(rows) - len(rows) % size
+    parts = lax.map(function, rows[:end].reshape(-1, size, *rows.shape[1:]))
+    whole = jax.tree.map(lambda x: x.reshape(end, *x.shape[2:]), parts)
+    if end == len(rows):
+        return whole
+    return jax.tree.map(lambda *both: jnp.concatenate(both), whole, function(rows[end:]))

@@ -32,11 +32,15 @@ class Count(NamedTuple):
         low = self.low + (amount & _LOW_MASK)
         return Count(self.high + (amount >> _LOW_BITS) + (low >> _LOW_BITS), low & _LOW_MASK)
 
+    def joined(self, other: "Count") -> "Count":
+        """The sum of two."""
+        return Count(self.high + other.high, self.low).plus(other.low)
+
     def total(self) -> "Count":
         """The sum over the leading axis."""
 
         def add(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, ...]:
-            return tuple(Count(left[0] + right[0], left[1]).plus(right[1]))
+            return tuple(Count(*left).joined(Count(*right)))
 
         return Count(*jax.lax.reduce(tuple(self), (np.int32(0), np.int32(0)), add, (0,)))
 

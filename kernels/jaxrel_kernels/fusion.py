@@ -1,11 +1,14 @@
 """Control over what XLA's CPU backend fuses, which decides both run time and compile time."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+_FEW = 16
 
 
 def computed_once(compute: Callable[[], Array]) -> Array:
@@ -34,3 +37,10 @@ def sums(*arrays: Array) -> tuple[Array, ...]:
     return lax.reduce(
         operands, zeros, lambda a, b: tuple(map(lax.add, a, b)), (arrays[0].ndim - 1,)
     )
+
+
+def row_sums(matrix: Array) -> Array:
+    """The sum over the last axis. A CPU's reduction over a few numbers is ten times too slow."""
+    if matrix.shape[-1] > _FEW:
+        return jnp.sum(matrix, axis=-1)
+    return functools.reduce(jnp.add, (matrix[..., i] for i in range(matrix.shape[-1])))

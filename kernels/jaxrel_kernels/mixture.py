@@ -5,13 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import logsumexp, ndtr
+from jax.scipy.special import logsumexp
 from jax.typing import DTypeLike
 
-from jaxrel_kernels.noise import standard_normal
+from jaxrel_kernels.fusion import row_sums
+from jaxrel_kernels.noise import standard_normal, uniform
+from jaxrel_kernels.selection import take
 
-_ITERATIONS = 12
+_ITERATIONS = 10
 
 
 class Mixture(NamedTuple):
@@ -20,62 +21,117 @@ class Mixture(NamedTuple):
     log_shares: Array  # (k,)
     means: Array  # (k, d)
     factors: Array  # (k, d, d), lower triangular
+    whiteners: Array  # their inverses
+
+    @classmethod
+    def of(cls, log_shares: Array, means: Array, covariances: Array) -> "Mixture":
+        return cls(log_shares, means, *jax.vmap(cholesky_and_inverse)(covariances))
+
+    @property
+    def covariances(self) -> Array:
+        return jnp.einsum("kij,klj->kil", self.factors, self.factors, precision="highest")
+
+    def widened(self, factor: float) -> "Mixture":
+        """With all standard deviations multiplied."""
+        return self._replace(factors=self.factors * factor, whiteners=self.whiteners / factor)
 
 
 def standard(n_components: int, dimension: int, dtype: DTypeLike) -> Mixture:
     """The standard normal distribution."""
-    factors = jnp.broadcast_to(
-        jnp.eye(dimension, dtype=dtype), (n_components, dimension, dimension)
-    )
+    shape = n_components, dimension, dimension
+    factors = jnp.broadcast_to(jnp.eye(dimension, dtype=dtype), shape)
     log_shares = jnp.full(n_components, -jnp.log(n_components), dtype)
-    return Mixture(log_shares, jnp.zeros((n_components, dimension), dtype), factors)
+    return Mixture(log_shares, jnp.zeros(shape[:2], dtype), factors, factors)
 
 
 def log_density(mixture: Mixture, points: Array) -> Array:
     """(n,), less the constant that the standard normal density has too."""
-    return logsumexp(_log_parts(mixture, points), axis=0)
+    return logsumexp(_log_parts(mixture, points.T), axis=0)
 
 
 def sample(mixture: Mixture, stream: Array, n_points: int) -> Array:
     """(n_points, d) independent draws."""
-    noise = standard_normal(stream, (n_points, mixture.means.shape[1] + 1), mixture.means.dtype)
-    ends = jnp.cumsum(jnp.exp(mixture.log_shares))[:-1]
-    chosen = jnp.sum(ndtr(noise[:, :1]) > ends[None], axis=1)
-    steps = jnp.sum(mixture.factors[chosen] * noise[:, None, 1:], axis=2)
-    return mixture.means[chosen] + steps
+    noise = standard_normal(stream, (n_points, mixture.means.shape[1]), mixture.means.dtype)
+    ends = jnp.cumsum(jnp.exp(mixture.log_shares))[:-1, None]
+    chosen = jnp.sum(
+        uniform(stream, (1, n_points)).astype(ends.dtype) > ends, axis=0, dtype="int32"
+    )
+    return take(mixture.means, chosen) + row_sums(take(mixture.factors, chosen) * noise[:, None])
 
 
-def fit(points: Array, weights: Array, n_components: int) -> Mixture:
-    """By expectation-maximisation, from points far apart. `weights` (n,) sum to 1."""
-    dimension, n_effective = points.shape[1], 1 / jnp.sum(weights**2)
+def fit(
+    points: Array,
+    weights: Array,
+    n_components: int,
+    n_effective: Array,
+    active: Array | None = None,
+) -> Mixture:
+    """By expectation-maximisation, from points far apart.
+
+    Args:
+        weights: (n,), which sum to 1.
+        n_effective: how many independent points they are worth, in units of the prior.
+        active: (d,); the other coordinates stay standard normal.
+    """
+    identity = jnp.eye(points.shape[1], dtype=points.dtype)
+    mask = jnp.diag(identity) if active is None else active.astype(points.dtype)
+    columns = points.T * mask[:, None]
+    products = (columns[:, None] * columns[None]).reshape(-1, len(points))
+    features = jnp.concatenate([jnp.ones_like(columns[:1]), columns, products]) * weights[None]
 
     def next_centre(gaps: Array, _: None) -> tuple[Array, Array]:
-        distances = jnp.sum((points - points[jnp.argmax(weights * gaps)][None]) ** 2, axis=1)
+        distances = jnp.sum((columns - columns[:, jnp.argmax(weights * gaps), None]) ** 2, axis=0)
         return jnp.minimum(gaps, distances), distances
 
+    def maximised(memberships: Array) -> Mixture:
+        moments = jnp.matmul(memberships, features.T, precision="highest")
+        shares = moments[:, :1] + 1e-10
+        means, seconds = jnp.split(moments[:, 1:] / shares, [len(identity)], axis=1)
+        scatter = seconds.reshape(-1, *identity.shape) - means[:, None] * means[..., None]
+        # A prior of the standard normal keeps a small component from collapsing.
+        trust = 0.999 * (shares * n_effective / (shares * n_effective + 1))[..., None]
+        covariances = trust * scatter + (1 - trust * mask[None, None]) * identity[None]
+        return Mixture.of(jnp.log(shares[:, 0]), means, covariances)
+
+    def improved(_: int, carry: tuple[Array, Mixture]) -> tuple[Array, Mixture]:
+        mixture = maximised(carry[0])
+        return jax.nn.softmax(_log_parts(mixture, columns), axis=0), mixture
+
     distances = lax.scan(next_centre, jnp.full_like(weights, 1e6), length=n_components)[1]
-    nearest = jax.nn.one_hot(jnp.argmin(distances, axis=0), n_components, dtype=weights.dtype).T
-
-    def component(membership: Array) -> tuple[Array, Array, Array]:
-        own = membership * weights
-        share = own.sum() + 1e-10
-        mean = jnp.sum(own[:, None] * points, axis=0) / share
-        offsets = points - mean[None]
-        scatter = jnp.matmul(offsets.T * own[None], offsets, precision="highest") / share
-        # One sample's worth of the standard normal keeps a small component from collapsing.
-        trust = share * n_effective / (share * n_effective + 1)
-        covariance = trust * scatter + (1 - trust + 1e-6) * jnp.eye(dimension, dtype=points.dtype)
-        return jnp.log(share), mean, jnp.linalg.cholesky(covariance)
-
-    def improved(_: int, mixture: Mixture) -> Mixture:
-        return Mixture(*jax.vmap(component)(jax.nn.softmax(_log_parts(mixture, points), axis=0)))
-
-    return lax.fori_loop(0, _ITERATIONS, improved, Mixture(*jax.vmap(component)(nearest)))
+    nearest = jax.nn.one_hot(
+        jnp.argmin(distances, axis=0), n_components, dtype=weights.dtype, axis=0
+    )
+    blank = standard(n_components, len(identity), points.dtype)
+    return lax.fori_loop(0, _ITERATIONS, improved, (nearest, blank))[1]
 
 
-def _log_parts(mixture: Mixture, points: Array) -> Array:
-    def part(log_share: Array, mean: Array, factor: Array) -> Array:
-        scores = solve_triangular(factor, (points - mean[None]).T, lower=True)
-        return log_share - jnp.sum(jnp.log(jnp.diag(factor))) - jnp.sum(scores**2, axis=0) / 2
+def cholesky_and_inverse(matrix: Array) -> tuple[Array, Array]:
+    """L and L⁻¹ of a small matrix, by elimination. Batched LAPACK can deadlock in threads."""
+    size = len(matrix)
+    rows = jnp.arange(size, dtype=jnp.int32)[:, None]
 
-    return jax.vmap(part)(*mixture)
+    def eliminate(index: Array, both: Array) -> Array:
+        index = jnp.int32(index)
+        scale = lax.rsqrt(both[index, index])
+        row, column = both[index][None] * scale, both[:, index, None] * scale
+        return jnp.where(rows == index, row, jnp.where(rows > index, both - column * row, both))
+
+    both = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    both = lax.fori_loop(0, size, eliminate, both)
+    return jnp.tril(both[:, :size].T), both[:, size:]
+
+
+def _log_parts(mixture: Mixture, columns: Array) -> Array:
+    """(k, n) for points (d, n)."""
+    offsets = columns[None] - mixture.means[..., None]
+    dimension = len(columns)
+    if dimension <= 4:  # One fused loop beats a matrix product.
+        whiteners = mixture.whiteners[..., None]
+        squares = sum(
+            sum(whiteners[:, i, j] * offsets[:, j] for j in range(i + 1)) ** 2
+            for i in range(dimension)
+        )
+    else:
+        squares = jnp.sum(jnp.matmul(mixture.whiteners, offsets, precision="highest") ** 2, axis=1)
+    log_scales = jnp.sum(jnp.log(jnp.diagonal(mixture.whiteners, axis1=1, axis2=2)), axis=1)
+    return (mixture.log_shares + log_scales)[:, None] - squares / 2

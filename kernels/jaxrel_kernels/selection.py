@@ -4,7 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel_kernels.fusion import sums
+
 _WORD_BITS = 16
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def kth_smallest(values: Array, rank: Array | int) -> Array:
@@ -39,6 +42,32 @@ def evenly_spaced(population: Array | int, n_picks: int, offset: Array) -> Array
     surplus = jnp.asarray(population - n_picks, jnp.float32) / n_picks
     shift = jnp.floor(picks.astype(jnp.float32) * surplus + offset * (1 + surplus))
     return jnp.clip(picks + shift.astype(jnp.int32), 0, population - 1)
+
+
+def resampled(weights: Array, n_picks: int, offset: Array | float) -> Array:
+    """Systematic resampling: `n_picks` positions in proportion to `weights` (n,)."""
+    ends = jnp.cumsum(weights)
+    marks = jnp.arange(n_picks, dtype=weights.dtype) + jnp.asarray(offset, weights.dtype)
+    picks = jnp.searchsorted(ends, marks * (ends[-1] / n_picks)).astype(jnp.int32)
+    return jnp.minimum(picks, (len(ends) - 1 - jnp.argmax(weights[::-1] > 0)).astype(jnp.int32))
+
+
+def thinned(weights: Array, n_picks: int) -> tuple[Array, Array]:
+    """Rows and new weights that stand for all: one row from each of `n_picks` groups.
+
+    The positive weights keep their sum, and so do the negative ones.
+    """
+    sizes = jnp.pad(jnp.abs(weights), (0, -len(weights) % n_picks)).reshape(-1, n_picks)
+    ends, groups = jnp.cumsum(sizes, axis=0), np.arange(n_picks, dtype=np.int32)
+    marks = ends[-1] * np.asarray(0.999 * ((groups + 1) * _GOLDEN % 1), weights.dtype)
+    members = jnp.sum(ends[:-1] <= marks[None], axis=0, dtype=jnp.int32)
+    # An empty group gets a row that has weight, so that g is known to be finite there.
+    rows = jnp.where(ends[-1] > 0, members * n_picks + groups, 0)
+    rows = jnp.where(ends[-1] > 0, rows, rows.max())
+    picked = ends[-1] * jnp.sign(take(weights, rows))
+    before, after = (sums(jnp.maximum(w, 0), jnp.minimum(w, 0)) for w in (weights, picked))
+    factor = jnp.where(picked < 0, before[1] / after[1], before[0] / after[0])
+    return rows, picked * factor
 
 
 def positions_of_true(mask: Array, ranks: Array) -> Array:

@@ -1,8 +1,8 @@
 """One level of sequential importance sampling: move, reweight and resample.
 
-A level's rows hold the chains' states step by step from the end, so burn-in comes last.
-The first level's independent
-samples are grouped as if they were chains too, so that one compiled body serves all levels.
+A level's rows hold the chains' states step by step from the end, so burn-in comes last. The first
+level's independent samples are grouped as if they were chains too, so that one compiled body serves
+all levels.
 """
 
 import math
@@ -19,6 +19,7 @@ from jaxrel_kernels.counting import Count
 from jaxrel_kernels.fusion import sums
 from jaxrel_kernels.moves import Evaluate, Points, Population
 from jaxrel_kernels.noise import substream, uniform
+from jaxrel_kernels.selection import resampled
 
 _FIRST_SPREAD = 0.8
 # A proposal that is independent of the state must be wider than its target, or chains stick.
@@ -97,13 +98,8 @@ def next_level(
 
     # Chain by chain, so that each chain gets as near its due of seeds as whole numbers allow.
     by_chain = step.weights.reshape(plan.chain_length, plan.n_chains).T
-    ends = jnp.cumsum(by_chain.ravel())
-    marks = jnp.arange(plan.n_chains, dtype=dtype) + uniform(substream(stream, -1, 1), (1,)).astype(
-        dtype
-    )
-    last = len(ends) - 1 - jnp.argmax(by_chain.ravel()[::-1] > 0)
-    picks = jnp.searchsorted(ends, marks * (ends[-1] / plan.n_chains)).astype(jnp.int32)
-    parents, steps = jnp.divmod(jnp.minimum(picks, last.astype(jnp.int32)), plan.chain_length)
+    picks = resampled(by_chain.ravel(), plan.n_chains, uniform(substream(stream, -1, 1), (1,)))
+    parents, steps = jnp.divmod(picks, plan.chain_length)
     seeds = population.at(steps * plan.n_chains + parents)
 
     shares = jnp.stack([jnp.full(plan.n_chains, 1 / plan.n_chains, dtype), by_chain.sum(axis=1)])
@@ -118,8 +114,9 @@ def next_level(
 
     proposal = None
     if plan.n_components:
-        proposal = mixture.fit(population.points[: plan.n_samples], step.weights, plan.n_components)
-        proposal = proposal._replace(factors=_MIXTURE_WIDENING * proposal.factors)
+        points, n_effective = population.points[: plan.n_samples], 1 / jnp.sum(step.weights**2)
+        proposal = mixture.fit(points, step.weights, plan.n_components, n_effective)
+        proposal = proposal.widened(_MIXTURE_WIDENING)
     record = jnp.stack(
         [1 / step.density.sharpness, step.density.shift, acceptance, estimate.n_families]
     )

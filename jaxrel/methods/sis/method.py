@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel import checks
+from jaxrel.methods.gradient.nearby import Sampling
 from jaxrel.methods.sampler import Sampler, Samples
 from jaxrel.methods.sis.levels import SisState, before_first_level, next_level
 from jaxrel.methods.sis.plan import Plan, make_plan
@@ -79,7 +80,7 @@ def sis(
 class SisSampler(Sampler[SisState, SisResult]):
     """`sis` one level at a time. It takes the same options, except `progress`."""
 
-    _UNIT = "level"
+    _UNIT, _SAMPLING = "level", Sampling.LEVELS
     _plan: Plan
 
     def __init__(self, problem: Problem, **options: Any) -> None:
@@ -97,6 +98,9 @@ class SisSampler(Sampler[SisState, SisResult]):
 
     def _sample_counts(self) -> tuple[int, int]:
         return self._plan.n_samples, self._plan.n_samples
+
+    def _weighed(self, before: SisState, after: SisState, values: Array) -> tuple[Array, Array]:
+        return -before.density.log_indicator(values), jnp.full((), jnp.inf)
 
     def _result(self, model: Model, state: SisState) -> SisResult:
         valid = model.has_valid_parameters()

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
+from jaxrel.methods.gradient.nearby import Sampling
 from jaxrel.methods.sampler import Sampler, Samples
 from jaxrel.methods.subset.levels import SubsetState, before_first_level, next_level
 from jaxrel.methods.subset.plan import BiasCorrection, Kernel, Plan, make_plan
@@ -92,7 +93,7 @@ DEFAULTS = checks.with_defaults("", {}, subset_simulation)
 class SubsetSampler(Sampler[SubsetState, SubsetResult]):
     """`subset_simulation` one level at a time. It takes the same options, except `progress`."""
 
-    _UNIT = "level"
+    _UNIT, _SAMPLING = "level", Sampling.LEVELS
     _plan: Plan
 
     def __init__(self, problem: Problem, **options: Any) -> None:
@@ -113,6 +114,11 @@ class SubsetSampler(Sampler[SubsetState, SubsetResult]):
 
     def _sample_counts(self) -> tuple[int, int]:
         return self._plan.n_samples, self._plan.n_kept + self._plan.n_new
+
+    def _weighed(
+        self, before: SubsetState, after: SubsetState, values: Array
+    ) -> tuple[Array, Array]:
+        return jnp.zeros_like(values), before.threshold
 
     def _result(self, model: Model, state: SubsetState) -> SubsetResult:
         plan, valid = self._plan, model.has_valid_parameters()

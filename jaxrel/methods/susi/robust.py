@@ -1,9 +1,12 @@
 """A search for failure that starts from widely scattered inputs."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel import checks
 from jaxrel.methods.susi.axes import ScaleAxis
 from jaxrel.methods.susi.method import LevelsAlongAxis, plan_along
 from jaxrel.methods.susi.state import SusiState, freedom_of, status_of, variance_so_far
@@ -35,15 +38,18 @@ def robust_susi(
         >>> print(f"{rel.robust_susi(jax.random.key(0), problem).beta:.1f}")
         4.5
     """
-    problem, axis = as_it_stands(problem), ScaleAxis()
-    sizes = {"n_samples": n_samples, "max_calls": max_calls}
-    plan = plan_along(
-        problem, axis, min_pf=1.0, p0=p0, chain_length=chain_length, max_levels=max_levels, **sizes
-    )
-    return _RobustSampler(problem, plan, (axis, None))._run(key, progress)
+    sizes = {"n_samples": n_samples, "max_calls": max_calls, "max_levels": max_levels}
+    return RobustSampler(problem, p0=p0, chain_length=chain_length, **sizes)._run(key, progress)
 
 
-class _RobustSampler(LevelsAlongAxis):
+class RobustSampler(LevelsAlongAxis):
+    """`robust_susi` one level at a time."""
+
+    def __init__(self, problem: Problem, **options: Any) -> None:
+        problem, axis = as_it_stands(problem), ScaleAxis()
+        options = checks.with_defaults("robust_susi", options, robust_susi)
+        super().__init__(problem, plan_along(problem, axis, min_pf=1.0, **options), (axis, None))
+
     def _result(self, model: Model, state: SusiState) -> RobustSusiResult:
         levels, latest = state.levels, state.recording.latest
         log_pf = levels.log_probability + state.log_correction

@@ -1,0 +1,136 @@
+"""FORM and SORM as calls."""
+
+import math
+from functools import partial
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrel import checks
+from jaxrel.methods.form.probability import conclude
+from jaxrel.methods.form.search import Plan, Search, calls_in_iteration, default_starts
+from jaxrel.methods.memory import require_memory
+from jaxrel.methods.run import Run, conduct
+from jaxrel.model.on_demand import to_normal
+from jaxrel.model.problem import Problem, as_it_stands, has_black_box
+from jaxrel.results.form import FormResult
+
+_STARTS, _BLACK_BOX_STARTS = 17, 9
+
+
+def form(
+    problem: Problem,
+    *,
+    n_starts: int | None = None,
+    starts: Any = None,
+    tolerance: float = 1e-3,
+    step: float = 1e-4,
+    max_iterations: int = 100,
+    max_calls: int | None = None,
+    progress: bool | None = None,
+) -> FormResult:
+    """Approximate pf by Φ(−β), with β the distance from the origin to the nearest failure.
+
+    With several design points, pf is that of the union of their half-spaces.
+
+    Args:
+        problem: the problem. Its gradients are automatic, or for a black box forward differences.
+        n_starts: how many searches to make, the first from the origin: 17, or 9 for a black box.
+        starts: further starting points, in the form that g receives, with a leading axis.
+        tolerance: how far from a design point a search may end, in standard deviations.
+        step: of the finite differences, in standard deviations. Raise it if g is noisy.
+        max_iterations: of each search.
+        max_calls: never call g more often than this. A value with its derivatives is one call.
+        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+
+    Example:
+        >>> import jaxrel as rel
+        >>> inputs = {"R": rel.Normal(8.0, 0.8), "S": rel.Normal(3.0, 0.6)}
+        >>> result = rel.form(rel.Problem(lambda x: x["R"] - x["S"], inputs))
+        >>> print(f"{result.beta:.3f} {result.importance['R']:.2f}")
+        5.000 0.64
+    """
+    sizes = n_starts, starts, tolerance, step, max_iterations, max_calls
+    return _run(problem, None, progress, *sizes)
+
+
+def sorm(
+    problem: Problem,
+    *,
+    formula: Literal["breitung", "hohenbichler"] = "breitung",
+    n_starts: int | None = None,
+    starts: Any = None,
+    tolerance: float = 1e-3,
+    step: float = 1e-4,
+    max_iterations: int = 100,
+    max_calls: int | None = None,
+    progress: bool | None = None,
+) -> FormResult:
+    """`form`, with each design point's Φ(−β) multiplied by Π (1 + β κᵢ)^−½ for its curvatures κ.
+
+    That is Breitung's formula. Hohenbichler's has φ(β)/Φ(−β) for β in the product. The other
+    options are those of `form`. A black box's curvatures take d(d − 1) calls at each point.
+
+    Example:
+        >>> import jaxrel as rel
+        >>> print(f"{rel.sorm(rel.problems.get('quadratic').problem).pf:.2e}")
+        6.91e-06
+    """
+    formula = checks.one_of("formula", formula, ("breitung", "hohenbichler"))  # type: ignore[assignment]
+    sizes = n_starts, starts, tolerance, step, max_iterations, max_calls
+    return _run(problem, formula, progress, *sizes)
+
+
+def _run(
+    problem: Problem,
+    formula: str | None,
+    progress: bool | None,
+    n_starts: int | None,
+    starts: Any,
+    tolerance: float,
+    step: float,
+    max_iterations: int,
+    max_calls: int | None,
+) -> FormResult:
+    problem = as_it_stands(problem)
+    dimension, is_black_box = problem.dimension, has_black_box(problem)
+    if n_starts is None:
+        n_starts = _BLACK_BOX_STARTS if is_black_box else _STARTS
+    points = default_starts(checks.whole_number("n_starts", n_starts, 1, 1000), dimension)
+    if starts is not None:
+        with jax.enable_x64(True):
+            points = np.concatenate([points, to_normal(problem._inputs, starts, "starts")[0]])
+    step = checks.fraction("step", step)
+    plan = Plan(
+        max_iterations=checks.whole_number("max_iterations", max_iterations, 1),
+        tolerance=checks.fraction("tolerance", tolerance),
+        step=step if is_black_box else None,
+        max_calls=math.inf
+        if max_calls is None
+        else float(checks.whole_number("max_calls", max_calls, 1)),
+    )
+    if plan.max_calls < (n_first := calls_in_iteration(plan, *points.shape)):
+        raise ValueError(
+            f"max_calls={max_calls} does not cover the first iteration's {n_first} calls. "
+            "Raise it, or lower n_starts."
+        )
+    n_rows = max(n_first, len(points) ** 2, 0 if formula is None else 2 * dimension)
+    require_memory(
+        24 * n_rows * dimension,
+        f"{len(points)} starts in {dimension:,} dimensions",
+        "Lower n_starts, or use rel.estimate.",
+    )
+    procedure, unused_key = partial(_procedure, plan, formula), np.zeros(2, np.uint32)
+    return conduct(
+        procedure, unused_key, problem, points, progress, "iteration", formula is None, stacklevel=3
+    )
+
+
+def _procedure(
+    plan: Plan, formula: str | None, run: Run, key: Array, problem: Problem, starts: Array
+) -> FormResult:
+    search = Search(problem, plan, starts)
+    result, run.surface = run.call(conclude, search, run.finish(search, key), formula)
+    return result

@@ -1,0 +1,1 @@
+"""Derivatives of pf, from the samples that a run leaves near the limit state."""

@@ -1,0 +1,263 @@
+"""Importance sampling one batch at a time: the first batches refine the proposal."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrel.methods.gradient.nearby import Sampling
+from jaxrel.methods.importance import proposal as proposals
+from jaxrel.methods.importance.subspace import N_GRADIENTS, informed_subspace
+from jaxrel.methods.sampler import Sampler, Samples
+from jaxrel.model.batched import Model
+from jaxrel.results.importance import ImportanceResult
+from jaxrel.results.status import Status, first_that_applies
+from jaxrel_kernels.batching import in_parts
+from jaxrel_kernels.counting import Count
+from jaxrel_kernels.fusion import sums
+from jaxrel_kernels.moments import Moments
+from jaxrel_kernels.selection import resampled, take, thinned
+
+_N_GROUPS, _N_IN_TAIL = 100, 20
+_HEAVY_TAIL, _FEWEST_EFFECTIVE, _MOST_UNSEEN = 0.6, 30, 0.01
+# The failures that a search found keep this much weight in every fit, so that no region is lost.
+_LEAST_ANCHOR_SHARE = 0.1
+_ANCHORS_A_SAMPLE = 3  # They come from chains.
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Everything that shapes the compiled program."""
+
+    batch_size: int
+    points_at_once: int
+    n_refinements: int
+    n_batches: int  # at most, after those
+    fewest_batches: int
+    n_components: int
+    rank: int
+    target_cov: float | None
+
+    def calls_to_refine(self, dimension: int) -> int:
+        """At most."""
+        gradients = N_GRADIENTS * (self.n_refinements + 1) * (self.rank < dimension)
+        return self.n_refinements * self.batch_size + gradients
+
+
+class Start(NamedTuple):
+    """What is known before the first batch."""
+
+    anchors: Array  # (n, dimension)
+    weights: Array  # (n,), which sum to 1
+    are_failures: Any  # The anchors are a sample of the failure region.
+    is_common: Any  # Failure is, so that the inputs' own distribution will do.
+    max_calls: Any
+    patience: Any  # After this many calls, give up if the weights are heavy or the run is too slow.
+    slowest: Any  # the most calls · cov² that is worth going on with
+
+
+class ImportanceState(NamedTuple):
+    """Only `n_steps` and `done` are public."""
+
+    n_steps: Array
+    done: Array
+    proposal: proposals.Proposal
+    rank: Array
+    points: Array  # the latest batch
+    log_weights: Array
+    fails: Array
+    anchor_log_weights: Array
+    moments: Moments
+    by_component: Array  # sums of weights, in the moments' unit
+    largest: Array  # the largest log weight in each of `_N_GROUPS` groups
+    calls: Count
+    nans: Count
+
+
+class ImportanceSampler(Sampler[ImportanceState, ImportanceResult]):
+    """Its extra leaves are a `Start`."""
+
+    _UNIT, _SAMPLING = "batch", Sampling.BATCHES
+    _plan: Plan
+    _extras: Start
+
+    def _blank(self) -> tuple[ImportanceState, None]:
+        plan, dimension = self._plan, self._problem.dimension
+        return ImportanceState(
+            n_steps=jnp.int32(0),
+            done=jnp.bool_(False),
+            proposal=proposals.blank(plan.n_components, dimension, plan.rank),
+            rank=jnp.int32(0),
+            points=jnp.zeros((plan.batch_size, dimension)),
+            log_weights=jnp.zeros(plan.batch_size),
+            fails=jnp.zeros(plan.batch_size, bool),
+            anchor_log_weights=jnp.zeros(len(self._extras.weights)),
+            moments=Moments.zero(),
+            by_component=jnp.zeros(self._n_components),
+            largest=jnp.full(_N_GROUPS, -jnp.inf),
+            calls=Count.zero(),
+            nans=Count.zero(),
+        ), None
+
+    def _sample_counts(self) -> tuple[int, int]:
+        return self._plan.batch_size, self._plan.batch_size
+
+    def _step(
+        self, model: Model, stream: Array, index: Array, state: ImportanceState, storage: None
+    ) -> tuple[ImportanceState, Samples]:
+        plan, start = self._plan, self._extras
+        proposal, rank, anchor_log_weights, n_gradients = lax.cond(
+            index <= plan.n_refinements,
+            lambda: self._refitted(model, state),
+            lambda: (state.proposal, state.rank, state.anchor_log_weights, jnp.int32(0)),
+        )
+        points = proposals.sample(proposal, stream, plan.batch_size)
+        values, is_nan, was_free, marks = in_parts(model.evaluate, points, plan.points_at_once)
+        log_weights = jnp.where(start.is_common, 0, proposals.log_weights(proposal, points))
+        n_nan, n_free = sums(is_nan, was_free)
+
+        logs = jnp.where(values <= 0, log_weights, -jnp.inf)
+        moments = state.moments.plus(logs)
+        by_component = state.by_component * jnp.exp(state.moments.log_unit - moments.log_unit)
+        by_component += jnp.where(marks, jnp.exp(logs - moments.log_unit)[:, None], 0).sum(axis=0)
+        grouped = jnp.pad(logs, (0, -len(logs) % _N_GROUPS), constant_values=-jnp.inf)
+        largest = jnp.maximum(state.largest, grouped.reshape(-1, _N_GROUPS).max(axis=0))
+        # A batch that goes into a fit does not count.
+        counted = jax.tree.map(
+            lambda new, old: jnp.where(self._counts(index), new, old),
+            (moments, by_component, largest),
+            (state.moments, state.by_component, state.largest),
+        )
+        state = ImportanceState(
+            index + 1,
+            state.done,
+            proposal,
+            rank,
+            points,
+            log_weights,
+            values <= 0,
+            anchor_log_weights,
+            *counted,
+            state.calls.plus(plan.batch_size + n_gradients - n_free),
+            state.nans.plus(n_nan),
+        )
+        return state._replace(done=self._is_done(state)), Samples(points, values)
+
+    def _counts(self, index: Array) -> Array:
+        return (index >= self._plan.n_refinements) | self._extras.is_common
+
+    def _refitted(self, model: Model, state: ImportanceState) -> tuple[Any, ...]:
+        plan, start = self._plan, self._extras
+        latest = _failure_weights(state)
+        # Truncated, or one lucky sample would take over the fit.
+        latest = jnp.minimum(latest, lax.rsqrt(jnp.sum(state.fails, dtype=latest.dtype)))
+        latest /= jnp.maximum(latest.sum(), 1e-30)
+        n_latest = jnp.where(state.fails.any(), 1 / jnp.sum(latest**2), 0)
+        n_anchors = 1 / jnp.sum(start.weights**2) / _ANCHORS_A_SAMPLE
+        share = jnp.maximum(n_anchors / (n_anchors + n_latest), _LEAST_ANCHOR_SHARE)
+        weights = jnp.concatenate([share * start.weights, (1 - share) * latest])
+        rows, weights = thinned(
+            weights, min(len(weights), max(200 * plan.rank, len(start.weights)))
+        )
+        points = take(jnp.concatenate([start.anchors, state.points]), rows)
+        n_effective = jnp.minimum(n_anchors + n_latest, 1 / jnp.sum(weights**2))
+
+        subspace, n_gradients, rank = None, 0, jnp.int32(plan.rank)
+        if plan.rank < model.dimension:
+            subspace, n_gradients = informed_subspace(
+                model, points, weights, n_effective, plan.rank
+            )
+            rank = subspace[1].sum(dtype=jnp.int32)
+        proposal = jax.tree.map(
+            lambda plain, fit: jnp.where(start.is_common, plain, fit),
+            proposals.blank(plan.n_components, model.dimension, plan.rank),
+            proposals.fitted(points, weights, n_effective, plan.n_components, subspace),
+        )
+        return (
+            proposal,
+            rank,
+            proposals.log_weights(proposal, start.anchors),
+            jnp.int32(n_gradients),
+        )
+
+    def _is_done(self, state: ImportanceState) -> Array:
+        plan, start, calls = self._plan, self._extras, state.calls.as_float()
+        n_batches = state.moments.count / plan.batch_size
+        is_spent = (n_batches > plan.n_batches - 0.5) | (calls + plan.batch_size > start.max_calls)
+        if plan.target_cov is None:
+            return is_spent
+        is_heavy, cov = self._is_heavy(state), state.moments.cov
+        is_slow = ~(state.moments.count * cov**2 <= start.slowest)
+        gives_up = (calls >= start.patience) & (is_heavy | is_slow)
+        has_ended = gives_up | (self._meets_target(state) & ~is_heavy)
+        return is_spent | (has_ended & (n_batches > plan.fewest_batches - 0.5))
+
+    def _meets_target(self, state: ImportanceState) -> Array:
+        return state.moments.cov <= (self._plan.target_cov or jnp.inf)
+
+    def _is_heavy(self, state: ImportanceState) -> Array:
+        moments, start = state.moments, self._extras
+        # The share of pf where one more sample would move the estimate by a standard error.
+        is_unseen = state.anchor_log_weights > moments.log_unit + jnp.log(moments.second) / 2
+        unseen = jnp.sum(start.weights, where=is_unseen)
+        misses = start.are_failures & (unseen > jnp.maximum(moments.cov, _MOST_UNSEEN))
+        is_heavy = (_tail_index(state.largest) > _HEAVY_TAIL) | misses
+        return ~jnp.bool_(start.is_common) & (
+            is_heavy | ~(moments.n_effective >= _FEWEST_EFFECTIVE)
+        )
+
+    def _weighed(
+        self, before: ImportanceState, after: ImportanceState, values: Array
+    ) -> tuple[Array, Array]:
+        log_weights = jnp.where(self._counts(before.n_steps), after.log_weights, -jnp.inf)
+        return log_weights, jnp.full((), jnp.inf)
+
+    def _result(self, model: Model, state: ImportanceState) -> ImportanceResult:
+        moments, valid = state.moments, model.has_valid_parameters()
+        estimated = valid & (moments.first > 0)
+        status = first_that_applies(
+            (~valid, Status.INVALID_PARAMETER),
+            (~estimated, Status.NO_FAILURE),
+            (model.warns_of_nan & (state.nans.as_float() > 0), Status.MODEL_NAN),
+            (self._is_heavy(state), Status.HEAVY_WEIGHTS),
+            (~self._meets_target(state), Status.MAX_CALLS),
+        )
+        log_pf = jnp.where(estimated, jnp.minimum(moments.log_mean, 0), jnp.nan)
+        picks = resampled(_failure_weights(state), max(self._plan.batch_size // 10, 1), 0.5)
+        return ImportanceResult(
+            log_pf=log_pf,
+            cov=jnp.where(estimated, moments.cov, jnp.inf),
+            status=status,
+            component_shares=model.by_component(state.by_component / moments.first),
+            n_terms=moments.count,
+            effective_samples=jnp.where(estimated, moments.n_effective, 0),
+            tail_index=_tail_index(state.largest),
+            rank=state.rank,
+            failure_samples=jax.tree.map(
+                lambda x: jnp.where(estimated & state.fails.any(), x, jnp.nan),
+                model.physical(take(state.points, picks)),
+            ),
+            _calls=state.calls,
+            _nans=state.nans,
+            _log_probability=log_pf,
+            _log_variance=jnp.log1p(moments.cov**2),
+            _freedom=moments.freedom,
+            _n_independent=jnp.where(self._extras.is_common & valid, moments.count, 0),
+        )
+
+    def _describe(self, state: ImportanceState) -> tuple[int, int | None, str]:
+        n_steps = int(state.n_steps)
+        return n_steps, n_steps if state.done else None, f"cov {float(state.moments.cov):.2g}"
+
+
+def _failure_weights(state: ImportanceState) -> Array:
+    """Of the latest batch; they sum to 1, or are all 0."""
+    return jnp.where(state.fails, jax.nn.softmax(state.log_weights, where=state.fails), 0)
+
+
+def _tail_index(largest: Array) -> Array:
+    """Hill's estimate, from the groups' largest weights."""
+    top = lax.top_k(largest, _N_IN_TAIL + 1)[0]
+    return jnp.mean(top[:-1]) - top[-1]

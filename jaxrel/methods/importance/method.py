@@ -1,0 +1,182 @@
+"""Importance sampling as one call."""
+
+import dataclasses
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel import checks
+from jaxrel.methods.importance.batches import ImportanceSampler, Plan, Start
+from jaxrel.methods.importance.searches import Goal, Pool, PoolState, Search, subset_search
+from jaxrel.methods.importance.starts import start_after, start_from
+from jaxrel.methods.memory import require_memory
+from jaxrel.methods.run import Run, conduct, keys_of
+from jaxrel.model.batched import Model
+from jaxrel.model.problem import Problem, as_it_stands, has_black_box
+from jaxrel.results.importance import ImportanceResult, MeanResult
+from jaxrel.results.status import Status, first_that_applies
+from jaxrel_kernels.batching import part_size, points_at_once
+
+_DEFAULT_SAMPLES, _DEFAULT_SAMPLES_FOR_TARGET, _DEFAULT_BATCH = 10_000, 100_000_000, 2000
+_WHOLE_SPACE, _DEFAULT_RANK = 16, 8
+_FEWEST_CALLS = 200
+
+
+def importance_sampling(
+    key: Array,
+    problem: Problem,
+    *,
+    start: Any = None,
+    n_samples: int | None = None,
+    target_cov: float | None = None,
+    max_calls: int | None = None,
+    n_components: int = 8,
+    n_refinements: int = 2,
+    max_rank: int | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> ImportanceResult:
+    """Estimate pf as the mean of 1[g(u) ≤ 0] · φ(u)/q(u), over fresh samples u of a proposal q.
+
+    q is a defensive Gaussian mixture, fitted to failures or design points and refined by
+    cross-entropy. In many dimensions it is fitted in the subspace that g's gradients pick out.
+
+    Args:
+        key: a JAX key, such as `jax.random.key(0)`.
+        problem: the problem.
+        start: a result of `form` or `sorm`, a result with `failure_samples`, or a list of such
+            results. By default, a small subset simulation is run.
+        n_samples: the samples behind the estimate: 10,000, or at most 1e8 with `target_cov`.
+        target_cov: stop after the first batch at which `cov` is at most this.
+        max_calls: never call g more often than this, the search and refinements included.
+        n_components: the number of Gaussians that are fitted.
+        n_refinements: the batches that are spent on refining them.
+        max_rank: the most directions to fit in. By default all of up to 16, and else 8.
+        batch_size: the samples in a batch; 2000 by default.
+        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+
+    Example:
+        >>> import jax, jaxrel as rel
+        >>> problem = rel.Problem(lambda u: 5 - u, rel.Normal(0.0, 1.0))
+        >>> print(f"{rel.importance_sampling(jax.random.key(0), problem).beta:.1f}")
+        5.0
+    """
+    problem = as_it_stands(problem)
+    if max_calls is not None:
+        max_calls = checks.whole_number("max_calls", max_calls, _FEWEST_CALLS)
+    given = None if start is None else start_from(problem, start)
+    search = None if given else subset_search(problem, max_calls and max_calls // 2)
+    plan = make_plan(
+        problem,
+        n_samples=n_samples,
+        target_cov=target_cov,
+        max_calls=max_calls and max_calls - (search.most_calls if search else 0),
+        n_components=n_components,
+        n_refinements=n_refinements,
+        max_rank=max_rank,
+        batch_size=batch_size,
+    )
+    procedure = partial(_procedure, search, plan, float(max_calls or math.inf))
+    return conduct(procedure, key, problem, given, progress, "batch", has_derivative=True)
+
+
+def make_plan(
+    problem: Problem,
+    *,
+    n_samples: int | None,
+    target_cov: float | None,
+    max_calls: int | None,
+    n_components: int,
+    n_refinements: int,
+    max_rank: int | None,
+    batch_size: int | None,
+) -> Plan:
+    """See `importance_sampling`. `max_calls` is the least that is left after any search."""
+    dimension = problem.dimension
+    if target_cov is not None:
+        target_cov = checks.fraction("target_cov", target_cov)
+    if n_samples is None:
+        n_samples = _DEFAULT_SAMPLES if target_cov is None else _DEFAULT_SAMPLES_FOR_TARGET
+    n_samples = checks.whole_number("n_samples", n_samples, 2, 10**11)
+    n_refinements = checks.whole_number("n_refinements", n_refinements, 0, 1000)
+    if max_rank is None:
+        max_rank = dimension if dimension <= _WHOLE_SPACE else _DEFAULT_RANK
+    rank = min(checks.whole_number("max_rank", max_rank, 1, 100), dimension)
+    if batch_size is None:
+        affordable = math.inf if max_calls is None else max_calls // (2 * n_refinements + 4)
+        batch_size = int(max(min(_DEFAULT_BATCH, affordable), 2))
+    batch_size = part_size(n_samples, checks.whole_number("batch_size", batch_size, 2, 2**24))
+    n_components = checks.whole_number("n_components", n_components, 1, 100)
+    require_memory(
+        batch_size * (4 * dimension + rank * (rank + 4 * n_components)) * 8,
+        f"batch_size={batch_size:,} in {dimension:,} dimensions",
+        "Lower batch_size.",
+    )
+    n_batches = n_samples // batch_size
+    plan = Plan(
+        batch_size=batch_size,
+        points_at_once=batch_size if has_black_box(problem) else points_at_once(dimension),
+        n_refinements=n_refinements,
+        n_batches=n_batches,
+        fewest_batches=min(2, n_batches),
+        n_components=n_components,
+        rank=rank,
+        target_cov=target_cov,
+    )
+    if max_calls is not None and max_calls < plan.calls_to_refine(dimension) + batch_size:
+        raise ValueError(
+            f"max_calls leaves {max_calls} calls after the search, and refining the proposal and "
+            f"one batch take {plan.calls_to_refine(dimension) + batch_size}. Raise max_calls."
+        )
+    return plan
+
+
+def _procedure(
+    search: Search | None,
+    plan: Plan,
+    max_calls: float,
+    run: Run,
+    key: Array,
+    problem: Problem,
+    start: Start | None,
+) -> ImportanceResult:
+    keys, searched, when = keys_of(key, 2), None, True
+    if search is not None:
+        searched = run.finish(Pool(problem, search, Goal.one_run()), keys[0])
+        when = searched.has_failures
+    sampler = ImportanceSampler(problem, plan, _start(start, searched, max_calls))
+    return _combined(sampler, run.finish(sampler, keys[1], when=when, decides=True), searched)
+
+
+@jax.jit
+def _start(given: Start, searched: PoolState | None, max_calls: float) -> Start:
+    if searched is None:
+        return given._replace(max_calls=max_calls)
+    return start_after(searched)._replace(max_calls=max_calls - searched.calls.as_float())
+
+
+@jax.jit
+def _combined(
+    sampler: ImportanceSampler, state: Any, searched: PoolState | None
+) -> ImportanceResult:
+    model = Model(sampler._problem)
+    result = sampler._result(model, state)
+    if searched is None:
+        return result
+    found = searched.first
+    # Without failures to start from, the search's bound is all there is.
+    own, fallback = result._fields_of(MeanResult), found._fields_of(MeanResult)
+    fields = jax.tree.map(partial(jnp.where, jnp.isnan(result.log_pf)), fallback, own)
+    nans = result._nans.joined(found._nans)
+    status = first_that_applies(
+        (jnp.isnan(found.log_pf), found.status),
+        (model.warns_of_nan & (nans.as_float() > 0), Status.MODEL_NAN),
+        (jnp.isnan(result.log_pf), Status.HEAVY_WEIGHTS),
+        (True, result.status),
+    )
+    totals = {"_calls": result._calls.joined(found._calls), "_nans": nans, "status": status}
+    return dataclasses.replace(result, **(fields | totals | {"n_terms": result.n_terms}))

@@ -1,0 +1,81 @@
+"""Earlier results as the start of importance sampling."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel import checks
+from jaxrel.methods.importance.batches import Start
+from jaxrel.methods.importance.searches import PoolState, is_common
+from jaxrel.model.layout import Layout
+from jaxrel.model.on_demand import EDGE
+from jaxrel.model.problem import Problem
+from jaxrel.results.form import FormResult
+from jaxrel.results.result import Result
+from jaxrel_kernels.noise import standard_normal
+from jaxrel_kernels.selection import resampled
+
+_POINTS_AROUND = 400
+
+
+def start_from(problem: Problem, start: Any) -> Start:
+    """Check the `start` option."""
+    results = list(start) if isinstance(start, list | tuple) else [start]
+    for result in results or [None]:
+        is_usable = isinstance(result, FormResult) or hasattr(result, "failure_samples")
+        if not (isinstance(result, Result) and is_usable and result.log_pf.ndim == 0):
+            raise TypeError(
+                "start must be one result of form or sorm, one with failure_samples, or a list of "
+                f"such results; got {type(result).__name__}."
+            )
+        points = _points_of(result)
+        shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(points)]
+        names = list(points) if isinstance(points, dict) else [None]
+        if tuple(zip(names, shapes, strict=True)) != Layout.of(problem._inputs).parts:
+            raise ValueError("start must come from a problem with the same random inputs.")
+    found = _start(*jax.lax.stop_gradient((problem._inputs, results)))
+    if not checks.is_traced(found) and jnp.isnan(found.weights).any():
+        raise ValueError("start holds no failure and no design point. Leave it out.")
+    return found
+
+
+def _points_of(result: Any) -> Any:
+    return result.design_points if isinstance(result, FormResult) else result.failure_samples
+
+
+@jax.jit
+def _start(inputs: Any, results: list[Any]) -> Start:
+    parts = [
+        _around(result)
+        if isinstance(result, FormResult)
+        else jax.vmap(inputs.to_normal)(result.failure_samples)
+        for result in results
+    ]
+    parts = [jnp.nan_to_num(part, nan=jnp.nan, posinf=EDGE, neginf=-EDGE) for part in parts]
+    return _from_parts(parts, not any(isinstance(x, FormResult) for x in results), False)
+
+
+def start_after(subset: PoolState, *others: PoolState) -> Start:
+    """From the failures that these searches found."""
+    parts = [jnp.where(each.has_failures, each.failures, jnp.nan) for each in (subset, *others)]
+    return _from_parts(parts, True, is_common(subset))
+
+
+def _from_parts(parts: list[Array], are_failures: bool, is_common: Array | bool) -> Start:
+    """Each part counts the same, unless it is NaN."""
+    weights = jnp.concatenate([(~jnp.isnan(x).any(axis=1)).astype(float) / len(x) for x in parts])
+    anchors, unlimited = jnp.nan_to_num(jnp.concatenate(parts)), jnp.full((), jnp.inf)
+    flags = jnp.bool_(are_failures), jnp.bool_(is_common)
+    return Start(anchors, weights / weights.sum(), *flags, unlimited, unlimited, unlimited)
+
+
+def _around(result: FormResult) -> Array:
+    """Standard normal clouds on the design points, or on the origin if that fails."""
+    is_found = ~jnp.isnan(result.betas)
+    shares = jnp.where(is_found, jnp.nan_to_num(result.shares) + 1 / len(is_found), 0)
+    centres = result.normal_points * (result.betas > 0).astype(float)[:, None]
+    centres = centres[resampled(shares, _POINTS_AROUND // 2, 0.5)]
+    noise = standard_normal(jnp.zeros(2, jnp.uint32), centres.shape, centres.dtype)
+    return jnp.concatenate([centres + noise, centres - noise])

@@ -1,0 +1,59 @@
+"""The result of FORM and SORM."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.results.result import Result
+
+_MOST_SHOWN = 6
+
+
+class FormResult(Result):
+    """A `Result` whose error is unknown: `cov` is infinite, and `interval` is (0, 1).
+
+    Per-point arrays have one entry for each start, nearest first. Those from `n_design_points` on
+    are NaN.
+
+    Attributes:
+        n_design_points: how many distinct ones were found.
+        design_points: in the form that g receives, with a leading axis.
+        normal_points: the same in standard normal space.
+        betas: their distances from the origin; negative if the origin fails.
+        shares: of pf that each accounts for.
+        importance: each random input's share of the variance of the linearised g, in the form
+            that g receives, averaged over the design points by `shares`.
+        curvatures: (starts, dimension − 1) from `sorm`, positive where they narrow the failure
+            region. From `form` the last axis is empty.
+    """
+
+    n_design_points: Array
+    design_points: Any
+    normal_points: Array
+    betas: Array
+    shares: Array
+    importance: Any
+    curvatures: Array
+
+    def _interval(self, level: float) -> tuple[Array, Array]:
+        return jnp.zeros(self.log_pf.shape), jnp.ones(self.log_pf.shape)
+
+    def _summary(self) -> list[tuple[str, str]]:
+        return [row for row in super()._summary() if row[0] not in ("95% interval", "cov")]
+
+    def _details(self) -> list[tuple[str, str]]:
+        if not self.n_design_points:
+            return []
+        betas = ", ".join(f"{beta:.3f}" for beta in self.betas[: int(self.n_design_points)])
+        if isinstance(self.importance, Mapping):
+            factors = {name: float(np.sum(x)) for name, x in self.importance.items()}
+        else:
+            factors = {f"x[{i}]": float(x) for i, x in enumerate(np.ravel(self.importance))}
+        largest = sorted(factors, key=lambda name: -factors[name])[:_MOST_SHOWN]
+        return [
+            ("design points", f"{self.n_design_points}, at beta {betas}"),
+            ("importance", ", ".join(f"{name} {factors[name]:.1%}" for name in largest)),
+        ]

@@ -1,0 +1,91 @@
+"""The results of importance sampling, and of `estimate`."""
+
+from collections import OrderedDict
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxrel.results import intervals
+from jaxrel.results.result import Result
+from jaxrel.results.status import Status
+
+PARTS = ("subset_simulation", "robust_susi", "importance_sampling")
+
+
+class MeanResult(Result):
+    """A `Result` for the mean of independent terms: weighted samples, or runs.
+
+    Attributes:
+        n_terms: how many went into it.
+    """
+
+    n_terms: Array
+    _log_probability: Array  # `log_pf`, or without an estimate that of a region that holds failure
+    _log_variance: Array
+    _freedom: Array
+    _n_independent: Array  # if above 0: plain samples, or those that saw no way down from there
+
+    def _interval(self, level: float) -> tuple[Array, Array]:
+        def bounds(log_pf: np.ndarray, count: np.ndarray, *last: np.ndarray) -> intervals.Bounds:
+            low, high = intervals.lognormal(*last, level)  # type: ignore[call-arg, arg-type]
+            exact = intervals.binomial(
+                np.round(np.nan_to_num(np.exp(log_pf)) * count), count, level
+            )
+            bound = np.nan_to_num(high, nan=1) * np.where(count > 0, exact[1], 1)
+            found = np.where(count > 0, exact, (low, high))
+            return np.where(np.isnan(log_pf), (0 * bound, bound), found)  # type: ignore[return-value]
+
+        last = self._log_probability, self._log_variance, self._freedom
+        return intervals.on_host(bounds, self.log_pf, self._n_independent, *last)
+
+
+class ImportanceResult(MeanResult):
+    """A `Result` with what shows whether the weights can be trusted.
+
+    Attributes:
+        n_terms: the number of fresh samples behind the estimate.
+        effective_samples: how many equally weighted failures they are worth.
+        tail_index: of the largest weights. Above 0.5 their variance would be infinite.
+        rank: the number of directions in which the proposal was fitted.
+        failure_samples: points of the failure region, as in `SubsetResult`.
+    """
+
+    effective_samples: Array
+    tail_index: Array
+    rank: Array
+    failure_samples: Any
+
+    def _details(self) -> list[tuple[str, str]]:
+        worth = f"{self.n_terms:,.0f}, worth {self.effective_samples:,.0f} failures"
+        return [("samples", worth), ("tail index", f"{self.tail_index:.2f}")]
+
+
+class EstimateResult(MeanResult):
+    """A `Result` that tells how it was reached.
+
+    Attributes:
+        parts: the result of each method that may be tried, by name. One that was not has no calls.
+        agreed: whether all parts that gave an estimate agree with the final one.
+        failure_samples: points of the failure region, as in `SubsetResult`.
+    """
+
+    parts: OrderedDict[str, MeanResult]
+    agreed: Array
+    failure_samples: Any
+    _final: Array
+
+    @property
+    def method(self) -> Any:
+        """The name of the part that gave the estimate; for many runs, an array of names."""
+        names = np.array(list(self.parts))[np.asarray(self._final)]
+        return names if names.ndim else str(names)
+
+    def _details(self) -> list[tuple[str, str]]:
+        rows = [("finished by", self.method), ("parts agree", "yes" if self.agreed else "no")]
+        for number, (name, part) in enumerate(self.parts.items(), 1):
+            status = Status(int(part.status))
+            found = f"{part.pf:.3e}, cov {part.cov:.2g}, {part.n_calls:,} calls"
+            outcome = found + f", {status.name}" * bool(status) if part.n_calls else "not run"
+            rows.append((f"part {number}", f"{name}: {outcome}"))
+        return rows
