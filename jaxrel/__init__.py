@@ -44,7 +44,9 @@ from jaxrel.results.storage import load
 from jaxrel.results.subset import SubsetResult
 from jaxrel.results.surrogate import SurrogateResult
 from jaxrel.results.susi import PooledSusiResult, RobustSusiResult, SusiResult
+from jaxrel.studies.design import Design, optimise_design
 from jaxrel.studies.replicate import replicate
+from jaxrel.studies.sensitivities import Sensitivities, sensitivities
 from jaxrel.studies.time_dependence import Lifetime, change_period, lifetime
 
 __version__ = "0.1.0"
@@ -52,6 +54,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Beta",
     "BlackBox",
+    "Design",
     "Distribution",
     "EstimateResult",
     "Exponential",
@@ -77,6 +80,7 @@ __all__ = [
     "Result",
     "RobustSusiResult",
     "Rosenblatt",
+    "Sensitivities",
     "Series",
     "SisResult",
     "SisSampler",
@@ -103,12 +107,14 @@ __all__ = [
     "load",
     "local_subset_simulation",
     "monte_carlo",
+    "optimise_design",
     "parameter_state",
     "plot",
     "problems",
     "read_journal",
     "replicate",
     "robust_susi",
+    "sensitivities",
     "sis",
     "sorm",
     "sser",

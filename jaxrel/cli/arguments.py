@@ -9,6 +9,7 @@ import jaxrel as rel
 METHODS: dict[str, Callable[..., rel.Result]] = {
     method.__name__: method
     for method in (
+        rel.estimate,
         rel.subset_simulation,
         rel.monte_carlo,
         rel.robust_susi,
@@ -20,6 +21,9 @@ METHODS: dict[str, Callable[..., rel.Result]] = {
         rel.ssis,
         rel.assis,
         rel.sser,
+        rel.importance_sampling,
+        rel.form,
+        rel.sorm,
     )
 }
 METHOD_OPTIONS = {
@@ -54,8 +58,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--method",
         type=lambda name: name.replace("-", "_"),
         choices=METHODS,
-        default="subset_simulation",
-        help="default: %(default)s",
+        help="default: estimate; or subset_simulation, if an option of its levels is given",
     )
     run.add_argument("--seed", type=int, default=0, help="default: %(default)s")
     for name, meaning in METHOD_OPTIONS.items():

@@ -86,9 +86,15 @@ def _list(arguments: argparse.Namespace) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    method = METHODS[arguments.method]
     names = (*METHOD_OPTIONS, "variable", "bounds")
     options = {k: v for k, v in vars(arguments).items() if k in names and v is not None}
+    if arguments.method is None:
+        has_levels = options.keys() & {"n_samples", "p0", "chain_length", "max_levels"}
+        arguments.method = "subset_simulation" if has_levels else "estimate"
+    method = METHODS[arguments.method]
+    is_random = "key" in inspect.signature(method).parameters
+    if arguments.n_runs is not None and not is_random:
+        raise ValueError(f"--n-runs does not apply to --method {arguments.method}.")
     if method is rel.susi and "variable" not in options:
         raise ValueError("--method susi needs --variable.")
     for name in options.keys() - inspect.signature(method).parameters.keys():
@@ -105,7 +111,9 @@ def _run(arguments: argparse.Namespace) -> int:
         warnings.simplefilter("ignore", rel.ReliabilityWarning)  # The result says the same.
         problem, reference_pf = _find_problem(arguments.problem, dict(arguments.set))
         key, options["progress"] = jax.random.key(seed), arguments.progress
-        if arguments.n_runs is None:
+        if not is_random:
+            result = method(problem, **options)
+        elif arguments.n_runs is None:
             result = method(key, problem, **options)
         else:
             result = rel.replicate(key, method, problem, n_runs=arguments.n_runs, **options)
@@ -114,7 +122,7 @@ def _run(arguments: argparse.Namespace) -> int:
         run = {"problem": arguments.problem, "method": arguments.method, "seed": seed}
         print(json.dumps({**run, **_as_json(result), "reference_pf": reference_pf}, indent=2))
     else:
-        print(f"{arguments.problem}, by {arguments.method} with seed {seed}")
+        print(f"{arguments.problem}, by {arguments.method}" + f" with seed {seed}" * is_random)
         print(str(result).partition("\n")[2])
         if reference_pf is not None:
             print(f"  {'reference pf':<14}{reference_pf:.3e}")
@@ -147,4 +155,11 @@ def _as_json(result: rel.Result) -> dict[str, Any]:
         "ok": bool(result.ok),
         "status": status.name,
         "message": status.message,
-    }
+    } | _own_fields(result)
+
+
+def _own_fields(result: rel.Result) -> dict[str, Any]:
+    if not isinstance(result, rel.EstimateResult):
+        return {}
+    parts = {name: _as_json(part) for name, part in result.parts.items() if part.n_calls}
+    return {"finished_by": result.method, "agreed": bool(result.agreed), "parts": parts}

@@ -43,19 +43,28 @@ class Run:
             return compiled(None, *arguments)
         return self._bridge.call(compiled, self._bridge.channel, *arguments)
 
-    def finish(self, sampler: Any, key: Array, *, when: Any = True, decides: bool = False) -> Any:
-        """The sampler's last state, or its blank one unless `when`.
+    def finish(
+        self,
+        sampler: Any,
+        key: Array,
+        *,
+        when: Any = True,
+        after: Any = None,
+        decides: bool = False,
+    ) -> Any:
+        """The sampler's last state, or its first unless `when`.
 
-        The derivative comes from the samples of the sampler that `decides`.
+        It may go on `after` a state, which is used up. The derivative comes from the samples of
+        the sampler that `decides`.
         """
         if not (decides and self.wants_derivative):
-            return self._last_state(sampler, key, when)
-        state, nearby = self._last_state(Watched(sampler), key, when)
+            return self._last_state(sampler, key, when, after)
+        state, nearby = self._last_state(Watched(sampler), key, when, None)
         self.surface = surface_of(sampler._SAMPLING, sampler._problem, nearby)
         return state
 
-    def _last_state(self, sampler: Any, key: Array, when: Any) -> Any:
-        carry = _blank(sampler)
+    def _last_state(self, sampler: Any, key: Array, when: Any, after: Any) -> Any:
+        carry = _blank(sampler) if after is None else (after, None)
         if not checks.is_traced(when) and not when:
             return carry[0]
         return drive(

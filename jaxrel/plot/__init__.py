@@ -1,5 +1,6 @@
 """Pictures of results, with matplotlib. Each function takes `ax=`, and returns the axes."""
 
+from jaxrel.plot.bars import sensitivities
 from jaxrel.plot.curves import conditional, convergence, exceedance
 from jaxrel.plot.partitions import partition
 from jaxrel.plot.samples import levels
@@ -12,5 +13,6 @@ __all__ = [
     "heat_map",
     "levels",
     "partition",
+    "sensitivities",
     "time_effects",
 ]

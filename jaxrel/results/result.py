@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import html
 import os
 import warnings
 from collections import OrderedDict
@@ -15,6 +14,7 @@ from jax import Array
 
 from jaxrel import checks
 from jaxrel.record import Record
+from jaxrel.results import tables
 from jaxrel.results.status import ReliabilityWarning, Status
 from jaxrel_kernels.counting import Count
 from jaxrel_kernels.tails import from_log_cdf
@@ -114,19 +114,14 @@ class Result(Record, abc.ABC):
             *([("NaN from g", f"{self.n_nan:,}")] if self.n_nan else []),
             *self._details(),
             *([("failures with", shares)] if self.component_shares else []),
-            ("status", status.name + (f": {status.message}" if status else "")),
+            ("status", status._described),
         ]
 
     def __repr__(self) -> str:
-        return "\n".join([type(self).__name__, *(f"  {k:<14}{v}" for k, v in self._summary())])
+        return tables.as_text(type(self).__name__, self._summary(), least_width=14)
 
     def _repr_html_(self) -> str:
-        rows = "".join(
-            f'<tr><th style="text-align:left">{html.escape(name)}</th>'
-            f'<td style="text-align:left">{html.escape(text)}</td></tr>'
-            for name, text in self._summary()
-        )
-        return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
+        return tables.as_html(type(self).__name__, self._summary())
 
 
 Tree = TypeVar("Tree")
@@ -145,4 +140,4 @@ def with_precision_kept(tree: Tree) -> Tree:
 def warn_unless_ok(result: Any, stacklevel: int) -> None:
     """Outside a trace, warn of a status other than OK, blaming the caller's `stacklevel`."""
     if not checks.is_traced(result.status) and (status := Status(int(result.status))):
-        warnings.warn(f"{status.name}: {status.message}", ReliabilityWarning, stacklevel + 1)
+        warnings.warn(status._described, ReliabilityWarning, stacklevel + 1)

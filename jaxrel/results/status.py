@@ -37,6 +37,10 @@ class Status(enum.IntEnum):
         """What happened, and the remedy."""
         return _MESSAGES[self]
 
+    @property
+    def _described(self) -> str:
+        return self.name + (f": {self.message}" if self else "")
+
 
 _MESSAGES = {
     Status.OK: "The run converged.",

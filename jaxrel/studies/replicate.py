@@ -52,6 +52,30 @@ def replicate(
         >>> print(f"{study.beta:.1f}", study.runs.pf.shape)
         4.0 (50,)
     """
+    result = pooled_runs(
+        key,
+        method,
+        problem,
+        n_runs,
+        runs_per_batch=runs_per_batch,
+        progress=progress,
+        options=options,
+    )
+    warn_unless_ok(result, stacklevel=2)
+    return result
+
+
+def pooled_runs(
+    key: Array,
+    method: Callable[..., Result],
+    problem: Problem,
+    n_runs: int,
+    *,
+    runs_per_batch: int | None = None,
+    progress: bool | None,
+    options: dict[str, Any],
+) -> PooledResult:
+    """`replicate`, without a warning."""
     key = checks.random_key(key)
     if not callable(method):
         raise TypeError(f"method must be a function such as rel.subset_simulation; got {method!r}.")
@@ -70,7 +94,6 @@ def replicate(
             if progress is False and "progress" in inspect.signature(method).parameters:
                 options["progress"] = False
             result = _one_by_one(key, partial(method, **options), problem, n_runs, bar)
-    warn_unless_ok(result, stacklevel=2)
     return result
 
 

@@ -49,13 +49,14 @@ def log_density(mixture: Mixture, points: Array) -> Array:
     return logsumexp(_log_parts(mixture, points.T), axis=0)
 
 
-def sample(mixture: Mixture, stream: Array, n_points: int) -> Array:
-    """(n_points, d) independent draws."""
+def sample(mixture: Mixture, stream: Array, n_points: int, *, stratified: bool = False) -> Array:
+    """(n_points, d) draws: independent, or in the order of the components, each with its share."""
     noise = standard_normal(stream, (n_points, mixture.means.shape[1]), mixture.means.dtype)
+    marks = uniform(stream, (1, 1 if stratified else n_points))
+    if stratified:
+        marks = (jnp.arange(n_points, dtype=marks.dtype)[None] + marks) / n_points
     ends = jnp.cumsum(jnp.exp(mixture.log_shares))[:-1, None]
-    chosen = jnp.sum(
-        uniform(stream, (1, n_points)).astype(ends.dtype) > ends, axis=0, dtype="int32"
-    )
+    chosen = jnp.sum(marks.astype(ends.dtype) > ends, axis=0, dtype=jnp.int32)
     return take(mixture.means, chosen) + row_sums(take(mixture.factors, chosen) * noise[:, None])
 
 
@@ -88,9 +89,10 @@ def fit(
         shares = moments[:, :1] + 1e-10
         means, seconds = jnp.split(moments[:, 1:] / shares, [len(identity)], axis=1)
         scatter = seconds.reshape(-1, *identity.shape) - means[:, None] * means[..., None]
-        # A prior of the standard normal keeps a small component from collapsing.
-        trust = 0.999 * (shares * n_effective / (shares * n_effective + 1))[..., None]
-        covariances = trust * scatter + (1 - trust * mask[None, None]) * identity[None]
+        # A small component leans on what all have in common, and that on the standard normal.
+        common = _leaning(jnp.sum(shares[..., None] * scatter, axis=0), n_effective, identity)
+        covariances = _leaning(scatter, shares[..., None] * n_effective, common[None])
+        covariances = jnp.where(mask[None, None] > 0, covariances, identity[None])
         return Mixture.of(jnp.log(shares[:, 0]), means, covariances)
 
     def improved(_: int, carry: tuple[Array, Mixture]) -> tuple[Array, Mixture]:
@@ -103,6 +105,11 @@ def fit(
     )
     blank = standard(n_components, len(identity), points.dtype)
     return lax.fori_loop(0, _ITERATIONS, improved, (nearest, blank))[1]
+
+
+def _leaning(scatter: Array, n_effective: Array, prior: Array) -> Array:
+    trust = 0.999 * n_effective / (n_effective + 1)
+    return trust * scatter + (1 - trust) * prior
 
 
 def cholesky_and_inverse(matrix: Array) -> tuple[Array, Array]:

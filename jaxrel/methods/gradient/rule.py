@@ -34,8 +34,7 @@ def differentiably(estimator: Estimator, problem: Problem, others: Any) -> Any:
         assert surface is not None
         has_estimate = ~jnp.isnan(result.log_pf)
         if not is_traced(surface) and has_estimate and not surface.is_smooth:
-            status = Status.NO_DERIVATIVE
-            warnings.warn(f"{status.name}: {status.message}", ReliabilityWarning, stacklevel=2)
+            warnings.warn(Status.NO_DERIVATIVE._described, ReliabilityWarning, stacklevel=2)
         change = _derivative(
             lambda own: log_pf_change(rebuild(own), surface), primals[0], tangents[0]
         )

@@ -1,6 +1,7 @@
 """Importance sampling one batch at a time: the first batches refine the proposal."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from jaxrel_kernels.batching import in_parts
 from jaxrel_kernels.counting import Count
 from jaxrel_kernels.fusion import sums
 from jaxrel_kernels.moments import Moments
+from jaxrel_kernels.noise import substream, uniform
 from jaxrel_kernels.selection import resampled, take, thinned
 
 _N_GROUPS, _N_IN_TAIL = 100, 20
@@ -36,6 +38,7 @@ class Plan:
     n_refinements: int
     n_batches: int  # at most, after those
     fewest_batches: int
+    n_restarts: int  # the most times that heavy weights lead to a new fit, and new samples
     n_components: int
     rank: int
     target_cov: float | None
@@ -58,20 +61,35 @@ class Start(NamedTuple):
     slowest: Any  # the most calls · cov² that is worth going on with
 
 
+class Fit(NamedTuple):
+    """A proposal, and what goes with it."""
+
+    proposal: proposals.Proposal
+    rank: Array
+    anchor_log_weights: Array
+
+
+class Tally(NamedTuple):
+    """Of the samples since the last fit."""
+
+    moments: Moments
+    by_component: Array  # sums of weights, in the moments' unit
+    largest: Array  # the largest log weight in each of `_N_GROUPS` groups
+
+
 class ImportanceState(NamedTuple):
     """Only `n_steps` and `done` are public."""
 
     n_steps: Array
     done: Array
-    proposal: proposals.Proposal
-    rank: Array
-    points: Array  # the latest batch
-    log_weights: Array
-    fails: Array
-    anchor_log_weights: Array
-    moments: Moments
-    by_component: Array  # sums of weights, in the moments' unit
-    largest: Array  # the largest log weight in each of `_N_GROUPS` groups
+    fit: Fit
+    n_restarts: Array
+    restarts: Array  # with the next batch
+    tally: Tally
+    log_weights: Array  # of the latest batch
+    # Each row stands for the failures that have had that row in any batch, with their total weight.
+    failures: Array
+    log_masses: Array
     calls: Count
     nans: Count
 
@@ -85,21 +103,23 @@ class ImportanceSampler(Sampler[ImportanceState, ImportanceResult]):
 
     def _blank(self) -> tuple[ImportanceState, None]:
         plan, dimension = self._plan, self._problem.dimension
+        proposal = proposals.blank(plan.n_components, dimension, plan.rank)
         return ImportanceState(
             n_steps=jnp.int32(0),
             done=jnp.bool_(False),
-            proposal=proposals.blank(plan.n_components, dimension, plan.rank),
-            rank=jnp.int32(0),
-            points=jnp.zeros((plan.batch_size, dimension)),
+            fit=Fit(proposal, jnp.int32(0), jnp.zeros(len(self._extras.weights))),
+            n_restarts=jnp.int32(0),
+            restarts=jnp.bool_(False),
+            tally=self._empty_tally(),
             log_weights=jnp.zeros(plan.batch_size),
-            fails=jnp.zeros(plan.batch_size, bool),
-            anchor_log_weights=jnp.zeros(len(self._extras.weights)),
-            moments=Moments.zero(),
-            by_component=jnp.zeros(self._n_components),
-            largest=jnp.full(_N_GROUPS, -jnp.inf),
+            failures=jnp.zeros((plan.batch_size, dimension)),
+            log_masses=jnp.full(plan.batch_size, -jnp.inf),
             calls=Count.zero(),
             nans=Count.zero(),
         ), None
+
+    def _empty_tally(self) -> Tally:
+        return Tally(Moments.zero(), jnp.zeros(self._n_components), jnp.full(_N_GROUPS, -jnp.inf))
 
     def _sample_counts(self) -> tuple[int, int]:
         return self._plan.batch_size, self._plan.batch_size
@@ -108,60 +128,53 @@ class ImportanceSampler(Sampler[ImportanceState, ImportanceResult]):
         self, model: Model, stream: Array, index: Array, state: ImportanceState, storage: None
     ) -> tuple[ImportanceState, Samples]:
         plan, start = self._plan, self._extras
-        proposal, rank, anchor_log_weights, n_gradients = lax.cond(
-            index <= plan.n_refinements,
-            lambda: self._refitted(model, state),
-            lambda: (state.proposal, state.rank, state.anchor_log_weights, jnp.int32(0)),
+        refits = index <= plan.n_refinements
+        if plan.n_restarts:
+            refits |= state.restarts
+        fit, n_gradients = lax.cond(
+            refits, lambda: self._refitted(model, state, index), lambda: (state.fit, jnp.int32(0))
         )
-        points = proposals.sample(proposal, stream, plan.batch_size)
+        points = proposals.sample(fit.proposal, stream, plan.batch_size)
         values, is_nan, was_free, marks = in_parts(model.evaluate, points, plan.points_at_once)
-        log_weights = jnp.where(start.is_common, 0, proposals.log_weights(proposal, points))
+        log_weights = jnp.where(start.is_common, 0, proposals.log_weights(fit.proposal, points))
         n_nan, n_free = sums(is_nan, was_free)
 
         logs = jnp.where(values <= 0, log_weights, -jnp.inf)
-        moments = state.moments.plus(logs)
-        by_component = state.by_component * jnp.exp(state.moments.log_unit - moments.log_unit)
-        by_component += jnp.where(marks, jnp.exp(logs - moments.log_unit)[:, None], 0).sum(axis=0)
-        grouped = jnp.pad(logs, (0, -len(logs) % _N_GROUPS), constant_values=-jnp.inf)
-        largest = jnp.maximum(state.largest, grouped.reshape(-1, _N_GROUPS).max(axis=0))
-        # A batch that goes into a fit does not count.
-        counted = jax.tree.map(
-            lambda new, old: jnp.where(self._counts(index), new, old),
-            (moments, by_component, largest),
-            (state.moments, state.by_component, state.largest),
+        log_masses = jnp.logaddexp(state.log_masses, logs)
+        chances = uniform(substream(stream, 2, 1), logs.shape).astype(logs.dtype)
+        replaces = chances < jnp.exp(logs - log_masses)
+        # Samples that went into a fit do not count.
+        forgets = partial(jnp.where, refits & ~start.is_common)
+        tally = jax.tree.map(forgets, self._empty_tally(), state.tally)
+        state = state._replace(
+            n_steps=index + 1,
+            fit=fit,
+            n_restarts=state.n_restarts + state.restarts.astype(jnp.int32),
+            tally=_added(tally, logs, marks),
+            log_weights=log_weights,
+            failures=jnp.where(replaces[:, None], points, state.failures),
+            log_masses=log_masses,
+            calls=state.calls.plus(plan.batch_size + n_gradients - n_free),
+            nans=state.nans.plus(n_nan),
         )
-        state = ImportanceState(
-            index + 1,
-            state.done,
-            proposal,
-            rank,
-            points,
-            log_weights,
-            values <= 0,
-            anchor_log_weights,
-            *counted,
-            state.calls.plus(plan.batch_size + n_gradients - n_free),
-            state.nans.plus(n_nan),
-        )
-        return state._replace(done=self._is_done(state)), Samples(points, values)
+        done, restarts = self._next(state)
+        return state._replace(done=done, restarts=restarts), Samples(points, values)
 
-    def _counts(self, index: Array) -> Array:
-        return (index >= self._plan.n_refinements) | self._extras.is_common
-
-    def _refitted(self, model: Model, state: ImportanceState) -> tuple[Any, ...]:
+    def _refitted(self, model: Model, state: ImportanceState, index: Array) -> tuple[Fit, Array]:
         plan, start = self._plan, self._extras
         latest = _failure_weights(state)
+        n_failures = jnp.sum(latest > 0, dtype=latest.dtype)
         # Truncated, or one lucky sample would take over the fit.
-        latest = jnp.minimum(latest, lax.rsqrt(jnp.sum(state.fails, dtype=latest.dtype)))
+        latest = jnp.minimum(latest, lax.rsqrt(n_failures))
         latest /= jnp.maximum(latest.sum(), 1e-30)
-        n_latest = jnp.where(state.fails.any(), 1 / jnp.sum(latest**2), 0)
+        n_latest = jnp.where(n_failures > 0, 1 / jnp.sum(latest**2), 0)
         n_anchors = 1 / jnp.sum(start.weights**2) / _ANCHORS_A_SAMPLE
         share = jnp.maximum(n_anchors / (n_anchors + n_latest), _LEAST_ANCHOR_SHARE)
         weights = jnp.concatenate([share * start.weights, (1 - share) * latest])
         rows, weights = thinned(
             weights, min(len(weights), max(200 * plan.rank, len(start.weights)))
         )
-        points = take(jnp.concatenate([start.anchors, state.points]), rows)
+        points = take(jnp.concatenate([start.anchors, state.failures]), rows)
         n_effective = jnp.minimum(n_anchors + n_latest, 1 / jnp.sum(weights**2))
 
         subspace, n_gradients, rank = None, 0, jnp.int32(plan.rank)
@@ -170,40 +183,46 @@ class ImportanceSampler(Sampler[ImportanceState, ImportanceResult]):
                 model, points, weights, n_effective, plan.rank
             )
             rank = subspace[1].sum(dtype=jnp.int32)
+        is_final = index >= plan.n_refinements
         proposal = jax.tree.map(
-            lambda plain, fit: jnp.where(start.is_common, plain, fit),
+            partial(jnp.where, start.is_common),
             proposals.blank(plan.n_components, model.dimension, plan.rank),
-            proposals.fitted(points, weights, n_effective, plan.n_components, subspace),
+            proposals.fitted(points, weights, n_effective, plan.n_components, subspace, is_final),
         )
-        return (
-            proposal,
-            rank,
-            proposals.log_weights(proposal, start.anchors),
-            jnp.int32(n_gradients),
-        )
+        fit = Fit(proposal, rank, proposals.log_weights(proposal, start.anchors))
+        return fit, jnp.int32(n_gradients)
 
-    def _is_done(self, state: ImportanceState) -> Array:
-        plan, start, calls = self._plan, self._extras, state.calls.as_float()
-        n_batches = state.moments.count / plan.batch_size
-        is_spent = (n_batches > plan.n_batches - 0.5) | (calls + plan.batch_size > start.max_calls)
+    def _next(self, state: ImportanceState) -> tuple[Array, Array]:
+        """Whether to stop, and whether to fit again and begin anew."""
+        plan, start, moments = self._plan, self._extras, state.tally.moments
+        calls, n_batches = state.calls.as_float(), moments.count / plan.batch_size
+        is_spent = calls + plan.batch_size > start.max_calls
+        counts = (state.n_steps > plan.n_refinements) | start.is_common
+        is_spent |= counts & (n_batches > plan.n_batches - 0.5)
         if plan.target_cov is None:
-            return is_spent
-        is_heavy, cov = self._is_heavy(state), state.moments.cov
-        is_slow = ~(state.moments.count * cov**2 <= start.slowest)
-        gives_up = (calls >= start.patience) & (is_heavy | is_slow)
-        has_ended = gives_up | (self._meets_target(state) & ~is_heavy)
-        return is_spent | (has_ended & (n_batches > plan.fewest_batches - 0.5))
+            return is_spent, jnp.bool_(False)
+        is_due, is_heavy = counts & (n_batches > plan.fewest_batches - 0.5), self._is_heavy(state)
+        has_arrived = self._meets_target(state) & ~is_heavy
+        is_poor = is_heavy | ~(moments.count * _cov(moments) ** 2 <= start.slowest)
+        gives_up = is_poor & (calls >= start.patience)
+        renewal = N_GRADIENTS + max(plan.fewest_batches, 2) * plan.batch_size
+        can_restart = (state.n_restarts < plan.n_restarts) & (
+            calls + 2 * renewal <= start.max_calls
+        )
+        return is_spent | (
+            is_due & (has_arrived | gives_up)
+        ), is_due & is_poor & can_restart & ~start.is_common
 
     def _meets_target(self, state: ImportanceState) -> Array:
-        return state.moments.cov <= (self._plan.target_cov or jnp.inf)
+        return _cov(state.tally.moments) <= (self._plan.target_cov or jnp.inf)
 
     def _is_heavy(self, state: ImportanceState) -> Array:
-        moments, start = state.moments, self._extras
+        moments, start = state.tally.moments, self._extras
         # The share of pf where one more sample would move the estimate by a standard error.
-        is_unseen = state.anchor_log_weights > moments.log_unit + jnp.log(moments.second) / 2
+        is_unseen = state.fit.anchor_log_weights > moments.log_unit + jnp.log(moments.second) / 2
         unseen = jnp.sum(start.weights, where=is_unseen)
         misses = start.are_failures & (unseen > jnp.maximum(moments.cov, _MOST_UNSEEN))
-        is_heavy = (_tail_index(state.largest) > _HEAVY_TAIL) | misses
+        is_heavy = (_tail_index(state.tally.largest) > _HEAVY_TAIL) | misses
         return ~jnp.bool_(start.is_common) & (
             is_heavy | ~(moments.n_effective >= _FEWEST_EFFECTIVE)
         )
@@ -211,11 +230,12 @@ class ImportanceSampler(Sampler[ImportanceState, ImportanceResult]):
     def _weighed(
         self, before: ImportanceState, after: ImportanceState, values: Array
     ) -> tuple[Array, Array]:
-        log_weights = jnp.where(self._counts(before.n_steps), after.log_weights, -jnp.inf)
+        is_refined = (before.n_steps >= self._plan.n_refinements) | self._extras.is_common
+        log_weights = jnp.where(is_refined, after.log_weights, -jnp.inf)
         return log_weights, jnp.full((), jnp.inf)
 
     def _result(self, model: Model, state: ImportanceState) -> ImportanceResult:
-        moments, valid = state.moments, model.has_valid_parameters()
+        moments, valid = state.tally.moments, model.has_valid_parameters()
         estimated = valid & (moments.first > 0)
         status = first_that_applies(
             (~valid, Status.INVALID_PARAMETER),
@@ -228,33 +248,47 @@ class ImportanceSampler(Sampler[ImportanceState, ImportanceResult]):
         picks = resampled(_failure_weights(state), max(self._plan.batch_size // 10, 1), 0.5)
         return ImportanceResult(
             log_pf=log_pf,
-            cov=jnp.where(estimated, moments.cov, jnp.inf),
+            cov=jnp.where(estimated, _cov(moments), jnp.inf),
             status=status,
-            component_shares=model.by_component(state.by_component / moments.first),
+            component_shares=model.by_component(state.tally.by_component / moments.first),
             n_terms=moments.count,
             effective_samples=jnp.where(estimated, moments.n_effective, 0),
-            tail_index=_tail_index(state.largest),
-            rank=state.rank,
+            tail_index=_tail_index(state.tally.largest),
+            rank=state.fit.rank,
             failure_samples=jax.tree.map(
-                lambda x: jnp.where(estimated & state.fails.any(), x, jnp.nan),
-                model.physical(take(state.points, picks)),
+                lambda x: jnp.where(estimated, x, jnp.nan),
+                model.physical(take(state.failures, picks)),
             ),
             _calls=state.calls,
             _nans=state.nans,
             _log_probability=log_pf,
-            _log_variance=jnp.log1p(moments.cov**2),
+            _log_variance=jnp.log1p(_cov(moments) ** 2),
             _freedom=moments.freedom,
             _n_independent=jnp.where(self._extras.is_common & valid, moments.count, 0),
         )
 
     def _describe(self, state: ImportanceState) -> tuple[int, int | None, str]:
         n_steps = int(state.n_steps)
-        return n_steps, n_steps if state.done else None, f"cov {float(state.moments.cov):.2g}"
+        return n_steps, n_steps if state.done else None, f"cov {float(state.tally.moments.cov):.2g}"
+
+
+def _added(tally: Tally, logs: Array, marks: Array) -> Tally:
+    moments = tally.moments.plus(logs)
+    kept = tally.by_component * jnp.exp(tally.moments.log_unit - moments.log_unit)
+    gained = jnp.where(marks, jnp.exp(logs - moments.log_unit)[:, None], 0).sum(axis=0)
+    grouped = jnp.pad(logs, (0, -len(logs) % _N_GROUPS), constant_values=-jnp.inf)
+    largest = jnp.maximum(tally.largest, grouped.reshape(-1, _N_GROUPS).max(axis=0))
+    return Tally(moments, kept + gained, largest)
+
+
+def _cov(moments: Moments) -> Array:
+    """With the variance raised by its own standard error: it is lowest where pf is too low."""
+    return moments.cov * jnp.sqrt(1 + jnp.sqrt(2 / moments.freedom))
 
 
 def _failure_weights(state: ImportanceState) -> Array:
-    """Of the latest batch; they sum to 1, or are all 0."""
-    return jnp.where(state.fails, jax.nn.softmax(state.log_weights, where=state.fails), 0)
+    """They sum to 1, or are all 0."""
+    return jnp.nan_to_num(jax.nn.softmax(state.log_masses))
 
 
 def _tail_index(largest: Array) -> Array:

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections import OrderedDict
-from functools import partial
 from typing import Any
 
 import jax
@@ -17,12 +16,14 @@ from jaxrel.methods.importance.searches import (
     Goal,
     Pool,
     PoolState,
+    Runs,
     Search,
     is_clearly_above,
-    is_common,
+    one_run_each,
     pooled,
     scaled_search,
     subset_search,
+    trusts_scaled,
 )
 from jaxrel.methods.importance.starts import start_after
 from jaxrel.methods.run import Run, conduct, keys_of
@@ -30,13 +31,14 @@ from jaxrel.model.batched import Model
 from jaxrel.model.problem import Problem, as_it_stands
 from jaxrel.results.importance import PARTS, EstimateResult, MeanResult
 from jaxrel.results.status import Status, first_that_applies
+from jaxrel_kernels.counting import Count
 from jaxrel_kernels.selection import evenly_spaced
 
 _FEWEST_CALLS = 3000
 # The default budget over target_cov². Pooled runs need up to about a fifth of it.
 _CALLS_TIMES_VARIANCE = 20_000
 _FEWEST_RUNS = 10
-_PATIENT_BATCHES = 12
+_PATIENT_BATCHES = 20
 
 
 def estimate(
@@ -80,35 +82,31 @@ def estimate(
     options = checks.with_defaults("", {"target_cov": target_cov}, importance_sampling)
     del options["start"]
     options["max_calls"] = max_calls - subset.most_calls - scaled.most_calls
-    recipe = _Recipe(subset, scaled, make_plan(problem, **options), target_cov, float(max_calls))
+    recipe = _Recipe((subset, scaled), make_plan(problem, **options), target_cov, float(max_calls))
     return conduct(recipe.follow, key, problem, None, progress, "step", has_derivative=True)
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Recipe:
-    subset: Search
-    scaled: Search
+    searches: tuple[Search, Search]
     plan: Plan
     target_cov: float
     max_calls: float
 
     def follow(self, run: Run, key: Array, problem: Problem, _: None) -> EstimateResult:
-        keys, one_run = keys_of(key, 5), Goal.one_run()
-        subset = run.finish(Pool(problem, self.subset, one_run), keys[0])
-        scaled = run.finish(Pool(problem, self.scaled, one_run), keys[1], when=_is_rare(subset))
-        start, has_failures = _start(self, subset, scaled)
+        keys = keys_of(key, 3)
+        pool = Pool(problem, self.searches, one_run_each())
+        searched = run.finish(pool, keys[0])
+        start, has_failures = _start(self, *searched.runs)
         sampler = ImportanceSampler(problem, self.plan, start)
-        weighted = run.finish(sampler, keys[2], when=has_failures, decides=True)
-        result, goes_on = _conclusion(self, sampler, weighted, subset, scaled)
-
+        weighted = run.finish(sampler, keys[1], when=has_failures, decides=True)
+        result, goes_on = _conclusion(self, sampler, weighted, *searched.runs)
         if checks.is_traced(goes_on) or goes_on:
-            goal, when = _goal(self, result, subset, scaled, True)
-            subset = run.finish(Pool(problem, self.subset, goal), keys[3], when=when & goes_on)
-            result = _conclusion(self, sampler, weighted, subset, scaled)[0]
-            goal, when = _goal(self, result, subset, scaled, False)
-            scaled = run.finish(Pool(problem, self.scaled, goal), keys[4], when=when & goes_on)
-            result = _conclusion(self, sampler, weighted, subset, scaled)[0]
+            goal, searched, is_wanted = _reopened(self, pool, searched, weighted.calls)
+            pool = Pool(problem, self.searches, goal)
+            searched = run.finish(pool, keys[2], when=goes_on & is_wanted, after=searched)
+            result = _conclusion(self, sampler, weighted, *searched.runs)[0]
         if run.surface is not None:
             is_weighted = result._final == PARTS.index("importance_sampling")
             run.surface = run.surface._replace(is_smooth=run.surface.is_smooth & is_weighted)
@@ -116,13 +114,7 @@ class _Recipe:
 
 
 @jax.jit
-def _is_rare(subset: PoolState) -> Array:
-    """If a tenth of plain samples fail, no region is worth looking for."""
-    return ~is_common(subset) & (subset.first.status != Status.INVALID_PARAMETER.value)
-
-
-@jax.jit
-def _start(recipe: _Recipe, subset: PoolState, scaled: PoolState) -> tuple[Start, Array]:
+def _start(recipe: _Recipe, subset: Runs, scaled: Runs) -> tuple[Start, Array]:
     spent = subset.calls.as_float() + scaled.calls.as_float()
     left = recipe.max_calls - spent
     variance = jnp.where(subset.has_failures, subset.first.cov, scaled.first.cov) ** 2
@@ -133,31 +125,19 @@ def _start(recipe: _Recipe, subset: PoolState, scaled: PoolState) -> tuple[Start
     return start, subset.has_failures | scaled.has_failures
 
 
-@partial(jax.jit, static_argnames="for_subset")
-def _goal(
-    recipe: _Recipe, so_far: EstimateResult, subset: PoolState, scaled: PoolState, for_subset: bool
-) -> tuple[Goal, Array]:
-    """Subset runs go to the target. Scaled ones do only while they find clearly more failure."""
-    left = recipe.max_calls - so_far._calls.as_float()
-    state, search, rival = scaled, recipe.scaled, so_far.parts["subset_simulation"]
-    goal = Goal.one_run()._replace(log_rival=rival.log_pf, rival_variance=rival._log_variance)
-    if for_subset:
-        state, search, goal = subset, recipe.subset, Goal.one_run()
-        left -= jnp.minimum(
-            left / 2, _FEWEST_RUNS * scaled.calls.as_float() + recipe.scaled.most_calls
-        )
-    goal = goal._replace(
-        earlier=state,
-        fewest_runs=jnp.full((), float(_FEWEST_RUNS)),
-        target_cov=jnp.full((), recipe.target_cov),
-        max_calls=state.calls.as_float() + left,
-    )
-    return goal, state.has_failures & (left >= search.most_calls)
+@jax.jit
+def _reopened(
+    recipe: _Recipe, pool: Pool, state: PoolState, spent: Count
+) -> tuple[Goal, PoolState, Array]:
+    """The goal of pooling, the state to go on from, and whether the searches can."""
+    goal = Goal(*jnp.array([_FEWEST_RUNS, recipe.target_cov, recipe.max_calls - spent.as_float()]))
+    pool = Pool(pool._problem, recipe.searches, goal)
+    return goal, PoolState(jnp.int32(0), jnp.bool_(False), state.runs), pool.turn(state.runs)[1]
 
 
 @jax.jit
 def _conclusion(
-    recipe: _Recipe, sampler: ImportanceSampler, weighted: Any, *searches: PoolState
+    recipe: _Recipe, sampler: ImportanceSampler, weighted: Any, *searches: Runs
 ) -> tuple[EstimateResult, Array]:
     """The result as things stand, and whether pooling runs could improve on it."""
     problem = sampler._problem
@@ -169,11 +149,11 @@ def _conclusion(
         variance = first._log_variance + second._log_variance
         return is_clearly_above(first.log_pf, second.log_pf, variance)
 
-    is_hidden = exceeds(scaled, subset) | (jnp.isnan(subset.log_pf) & ~jnp.isnan(scaled.log_pf))
+    is_scaled = trusts_scaled(*searches)
     is_sound = ~sampler._is_heavy(weighted) & ~exceeds(subset, sampled) & ~exceeds(scaled, sampled)
-    to_beat = jnp.maximum(jnp.where(is_hidden, scaled.cov, subset.cov), recipe.target_cov)
+    to_beat = jnp.maximum(jnp.where(is_scaled, scaled.cov, subset.cov), recipe.target_cov)
     is_weighted = is_sound & ~jnp.isnan(sampled.log_pf) & (sampled.cov <= to_beat)
-    choice = jnp.where(is_weighted, 2, is_hidden.astype(jnp.int32))
+    choice = jnp.where(is_weighted, 2, is_scaled.astype(jnp.int32))
 
     def chosen(*options: Any) -> Any:
         return jax.tree.map(lambda *leaves: jnp.stack(leaves)[choice], *options)
@@ -184,7 +164,8 @@ def _conclusion(
     is_contradicted = jnp.stack([exceeds(part, final) for part in parts]).any()
     status = first_that_applies(
         (jnp.isnan(final.log_pf), final.status),
-        (model.warns_of_nan & (nans.as_float() > 0), Status.MODEL_NAN),
+        # The scaled search goes where g need not be defined. If that matters, the others see it.
+        (model.warns_of_nan & (nans.as_float() > scaled._nans.as_float()), Status.MODEL_NAN),
         (~final.ok, final.status),
         (is_contradicted, Status.DISAGREEMENT),
         (~(final.cov <= recipe.target_cov), Status.MAX_CALLS),

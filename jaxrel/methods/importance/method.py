@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxrel import checks
 from jaxrel.methods.importance.batches import ImportanceSampler, Plan, Start
-from jaxrel.methods.importance.searches import Goal, Pool, PoolState, Search, subset_search
+from jaxrel.methods.importance.searches import Pool, Runs, Search, one_run_each, subset_search
 from jaxrel.methods.importance.starts import start_after, start_from
 from jaxrel.methods.memory import require_memory
 from jaxrel.methods.run import Run, conduct, keys_of
@@ -23,7 +23,7 @@ from jaxrel_kernels.batching import part_size, points_at_once
 
 _DEFAULT_SAMPLES, _DEFAULT_SAMPLES_FOR_TARGET, _DEFAULT_BATCH = 10_000, 100_000_000, 2000
 _WHOLE_SPACE, _DEFAULT_RANK = 16, 8
-_FEWEST_CALLS = 200
+_FEWEST_CALLS, _FEWEST_BATCHES, _RESTARTS = 200, 3, 2
 
 
 def importance_sampling(
@@ -122,7 +122,8 @@ def make_plan(
         points_at_once=batch_size if has_black_box(problem) else points_at_once(dimension),
         n_refinements=n_refinements,
         n_batches=n_batches,
-        fewest_batches=min(2, n_batches),
+        fewest_batches=min(_FEWEST_BATCHES, n_batches),
+        n_restarts=0 if target_cov is None else _RESTARTS,
         n_components=n_components,
         rank=rank,
         target_cov=target_cov,
@@ -146,23 +147,21 @@ def _procedure(
 ) -> ImportanceResult:
     keys, searched, when = keys_of(key, 2), None, True
     if search is not None:
-        searched = run.finish(Pool(problem, search, Goal.one_run()), keys[0])
+        searched = run.finish(Pool(problem, (search,), one_run_each()), keys[0]).runs[0]
         when = searched.has_failures
     sampler = ImportanceSampler(problem, plan, _start(start, searched, max_calls))
     return _combined(sampler, run.finish(sampler, keys[1], when=when, decides=True), searched)
 
 
 @jax.jit
-def _start(given: Start, searched: PoolState | None, max_calls: float) -> Start:
+def _start(given: Start, searched: Runs | None, max_calls: float) -> Start:
     if searched is None:
         return given._replace(max_calls=max_calls)
     return start_after(searched)._replace(max_calls=max_calls - searched.calls.as_float())
 
 
 @jax.jit
-def _combined(
-    sampler: ImportanceSampler, state: Any, searched: PoolState | None
-) -> ImportanceResult:
+def _combined(sampler: ImportanceSampler, state: Any, searched: Runs | None) -> ImportanceResult:
     model = Model(sampler._problem)
     result = sampler._result(model, state)
     if searched is None:

@@ -1,6 +1,5 @@
 """The proposal: a defensive Gaussian mixture in a subspace, and a scaled normal around it."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -14,7 +13,8 @@ from jaxrel_kernels.noise import standard_normal, substream
 
 # The fitted components; the same, widened to at least about the inputs' own spread, which keeps
 # the weights' moments finite; and one on the origin, for what no search has seen.
-_FITTED, _WIDENED, _BROAD = 0.7, 0.25, 0.05
+# While it is being refined, the last two get more.
+_SHARES, _EXPLORING_SHARES = (0.7, 0.25, 0.05), (0.45, 0.35, 0.2)
 _LEAST_OUTSIDE_VARIANCE = 0.6
 
 
@@ -38,6 +38,7 @@ def fitted(
     n_effective: Array,
     n_components: int,
     subspace: tuple[Array, Array] | None,
+    is_final: Array,
 ) -> Proposal:
     """The cross-entropy fit to weighted failures. `subspace` is a basis and its active columns."""
     basis, active = subspace or (None, jnp.ones(points.shape[1], bool))
@@ -54,9 +55,9 @@ def fitted(
     widened = covariances + jnp.matmul(inverse, inverse, precision="highest")
     reach = jnp.maximum(jnp.sum(weights * row_sums(mask[None] * reduced**2)) / rank, 1)
     broad = identity * (1 + mask * (reach - 1))[None]
-    shares = [fit.log_shares + math.log(share) for share in (_FITTED, _WIDENED)]
+    kinds = jnp.log(jnp.where(is_final, jnp.array(_SHARES), jnp.array(_EXPLORING_SHARES)))
     inside = Mixture.of(
-        jnp.concatenate([*shares, jnp.full(1, math.log(_BROAD), points.dtype)]),
+        jnp.concatenate([fit.log_shares + kinds[0], fit.log_shares + kinds[1], kinds[2:]]),
         jnp.concatenate([fit.means, fit.means, jnp.zeros_like(fit.means[:1])]),
         jnp.concatenate([covariances, widened, broad[None]]),
     )
@@ -67,8 +68,11 @@ def fitted(
 
 
 def sample(proposal: Proposal, stream: Array, n_points: int) -> Array:
-    """(n_points, dimension) independent draws."""
-    inside, basis = mixture.sample(proposal.inside, stream, n_points), proposal.basis
+    """(n_points, dimension) draws, each component making its share of them."""
+    inside, basis = (
+        mixture.sample(proposal.inside, stream, n_points, stratified=True),
+        proposal.basis,
+    )
     if basis is None:
         return inside
     noise = standard_normal(substream(stream, 1, 1), (n_points, len(basis)), basis.dtype)

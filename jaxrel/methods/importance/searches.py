@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrel.methods.run import steps_until_done
 from jaxrel.methods.sampler import Sampler, Samples
@@ -56,11 +56,9 @@ def scaled_search(problem: Problem, max_calls: int) -> Search:
     return Search(RobustSampler, sampler._plan, sampler._extras, max_calls)
 
 
-class PoolState(NamedTuple):
-    """The runs so far."""
+class Runs(NamedTuple):
+    """One search's runs so far."""
 
-    n_steps: Array
-    done: Array
     moments: Moments
     own_variance: Array  # the sum of the runs' own cov²
     by_component: Array  # in the moments' unit
@@ -71,52 +69,61 @@ class PoolState(NamedTuple):
     calls: Count
     nans: Count
 
+    @property
+    def cov(self) -> Array:
+        """The larger of the scatter and the runs' own claims, so that luck stops nothing."""
+        return jnp.fmax(self.moments.cov, jnp.sqrt(self.own_variance) / self.moments.count)
+
+
+class PoolState(NamedTuple):
+    """The runs of subset simulation, and then those of the scaled search if there is one."""
+
+    n_steps: Array
+    done: Array
+    runs: tuple[Runs, ...]
+
 
 class Goal(NamedTuple):
-    """When to stop."""
+    """When to stop. Exploring and pooling differ in these values only, so they compile once."""
 
-    earlier: PoolState | None
-    fewest_runs: Array
-    target_cov: Array
-    max_calls: Array  # with those of earlier runs
-    log_rival: Array  # Go beyond the fewest runs only while clearly above this, unless it is NaN.
-    rival_variance: Array
+    fewest_runs: Any
+    target_cov: Any
+    max_calls: Any  # of all runs, earlier ones included
 
-    @classmethod
-    def one_run(cls) -> "Goal":
-        numbers = np.array([1, np.inf, np.inf, np.nan, 0], jnp.result_type(float))
-        return cls(None, *numbers)
+
+def one_run_each() -> Goal:
+    """The goal of exploring."""
+    return Goal(*np.array([1, np.inf, np.inf], jnp.result_type(float)))
 
 
 class Pool(Sampler[PoolState, MeanResult]):
-    """Each step is a whole run. Its plan is a `Search`, and its extra leaves are a `Goal`."""
+    """Each step is a whole run. Its plan is one or two searches, and its extra leaves a `Goal`."""
 
     _UNIT = "run"
-    _plan: Search
+    _plan: tuple[Search, ...]
     _extras: Goal
 
-    @property
-    def _inner(self) -> Sampler:
-        return self._plan.kind._unflatten(self._plan.plan, [self._problem, self._plan.extras])
+    def _inner(self, search: Search) -> Sampler:
+        return search.kind._unflatten(search.plan, [self._problem, search.extras])
 
     def _blank(self) -> tuple[PoolState, None]:
-        if (earlier := self._extras.earlier) is not None:
-            return earlier._replace(n_steps=jnp.int32(0), done=jnp.bool_(False)), None
-        inner = self._inner._blank()[0]
-        first = jax.eval_shape(lambda: _as_mean(self._inner._result(Model(self._problem), inner)))
-        return PoolState(
-            n_steps=jnp.int32(0),
-            done=jnp.bool_(False),
+        runs = tuple(self._no_runs(self._inner(search)) for search in self._plan)
+        return PoolState(jnp.int32(0), jnp.bool_(False), runs), None
+
+    def _no_runs(self, inner: Sampler) -> Runs:
+        state = inner._blank()[0]
+        first = jax.eval_shape(lambda: _as_mean(inner._result(Model(self._problem), state)))
+        return Runs(
             moments=Moments.zero(),
             own_variance=jnp.zeros(()),
             by_component=jnp.zeros(self._n_components),
             first=jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), first),
-            failures=_seeds(inner),
+            failures=_seeds(state),
             has_failures=jnp.bool_(False),
             n_unsound=jnp.int32(0),
             calls=Count.zero(),
             nans=Count.zero(),
-        ), None
+        )
 
     def _sample_counts(self) -> tuple[int, int]:
         return 0, 0
@@ -124,54 +131,82 @@ class Pool(Sampler[PoolState, MeanResult]):
     def _step(
         self, model: Model, stream: Array, index: Array, state: PoolState, storage: None
     ) -> tuple[PoolState, Samples]:
-        inner, goal = self._inner, self._extras
         # A run's steps count in the same word as the runs, so each run's stream is scrambled.
         stream = stream_of(key_of(stream))
-        last = steps_until_done(inner, model, stream, inner._blank(), jnp.int32(0), _NO_LIMIT)[0]
-        run = _as_mean(inner._result(model, last))
-        estimated = ~jnp.isnan(run.log_pf)
-        moments = state.moments.plus(counted_logs(run)[None])
-        shares = jnp.array(list(run.component_shares.values()), float)
-        by_component = state.by_component * jnp.exp(state.moments.log_unit - moments.log_unit)
-        is_sound = run.ok | (run.status == Status.POOR_MIXING.value)
-        state = PoolState(
-            n_steps=index + 1,
-            done=state.done,
-            moments=moments,
-            own_variance=state.own_variance + jnp.where(estimated, run.cov**2, 0),
-            by_component=by_component
-            + jnp.nan_to_num(shares * jnp.exp(run.log_pf - moments.log_unit)),
-            first=jax.tree.map(
-                lambda new, old: jnp.where(state.moments.count == 0, new, old), run, state.first
-            ),
-            failures=jnp.where(estimated, _seeds(last), state.failures),
-            has_failures=state.has_failures | estimated,
-            n_unsound=state.n_unsound + (~is_sound).astype(jnp.int32),
-            calls=state.calls.joined(run._calls),
-            nans=state.nans.joined(run._nans),
-        )
-        variance = jnp.log1p(_cov(state) ** 2) + goal.rival_variance
-        leads = jnp.isnan(goal.log_rival) | is_clearly_above(
-            moments.log_mean, goal.log_rival, variance
-        )
-        has_enough = (moments.count >= goal.fewest_runs) & ~(
-            leads & (_cov(state) > goal.target_cov)
-        )
-        is_spent = state.calls.as_float() + self._plan.most_calls > goal.max_calls
-        done = has_enough | is_spent | jnp.isnan(moments.first)
-        return state._replace(done=done), Samples(state.failures[:0], shares[:0])
+
+        def with_run_of(number: int) -> tuple[Runs, ...]:
+            runs = list(state.runs)
+            runs[number] = _with_run(self._inner(self._plan[number]), model, stream, runs[number])
+            return tuple(runs)
+
+        branches = [partial(with_run_of, number) for number in range(len(self._plan))]
+        runs = lax.switch(self.turn(state.runs)[0], branches)
+        nothing = Samples(jnp.zeros((0, model.dimension)), jnp.zeros(0))
+        return PoolState(index + 1, ~self.turn(runs)[1], runs), nothing
+
+    def turn(self, runs: tuple[Runs, ...]) -> tuple[Array, Array]:
+        """Whose run is next, and whether one is wanted and affordable."""
+        if len(runs) == 1:
+            return jnp.int32(0), runs[0].moments.count == 0
+        goal, (subset, scaled) = self._extras, runs
+        is_short = [
+            (each.moments.count == 0)
+            | (each.has_failures & (each.moments.count < goal.fewest_runs))
+            for each in runs
+        ]
+        # If a tenth of plain samples fail, no other region is worth looking for.
+        is_short[1] &= ~is_common(subset) & (subset.first.status != Status.INVALID_PARAMETER.value)
+        fills_scaled = is_short[1] & (~is_short[0] | (scaled.moments.count < subset.moments.count))
+        is_filling = is_short[0] | is_short[1]
+        is_scaled = jnp.where(is_filling, fills_scaled, trusts_scaled(subset, scaled))
+        is_wanted = is_filling | (jnp.where(is_scaled, scaled.cov, subset.cov) > goal.target_cov)
+        longest = jnp.where(is_scaled, *(float(search.most_calls) for search in self._plan[::-1]))
+        spent = subset.calls.joined(scaled.calls).as_float()
+        return is_scaled.astype(jnp.int32), is_wanted & (spent + longest <= goal.max_calls)
 
     def _result(self, model: Model, state: PoolState) -> MeanResult:
-        return pooled(model, state)
+        return pooled(model, state.runs[0])
 
     def _describe(self, state: PoolState) -> tuple[int, int | None, str]:
         n_steps = int(state.n_steps)
-        return n_steps, n_steps if state.done else None, self._plan.kind.__name__
+        return n_steps, n_steps if state.done else None, "searching"
 
 
-def pooled(model: Model, state: PoolState) -> MeanResult:
+def _with_run(inner: Sampler, model: Model, stream: Array, runs: Runs) -> Runs:
+    last = steps_until_done(inner, model, stream, inner._blank(), jnp.int32(0), _NO_LIMIT)[0]
+    run = _as_mean(inner._result(model, last))
+    estimated, moments = ~jnp.isnan(run.log_pf), runs.moments.plus(counted_logs(run)[None])
+    shares = jnp.array(list(run.component_shares.values()), float)
+    gain = jnp.nan_to_num(shares * jnp.exp(run.log_pf - moments.log_unit))
+    is_sound = run.ok | (run.status == Status.POOR_MIXING.value)
+    return Runs(
+        moments=moments,
+        own_variance=runs.own_variance + jnp.where(estimated, run.cov**2, 0),
+        by_component=runs.by_component * jnp.exp(runs.moments.log_unit - moments.log_unit) + gain,
+        first=jax.tree.map(partial(jnp.where, runs.moments.count == 0), run, runs.first),
+        failures=jnp.where(estimated, _seeds(last), runs.failures),
+        has_failures=runs.has_failures | estimated,
+        n_unsound=runs.n_unsound + (~is_sound).astype(jnp.int32),
+        calls=runs.calls.joined(run._calls),
+        nans=runs.nans.joined(run._nans),
+    )
+
+
+def trusts_scaled(subset: Runs, scaled: Runs) -> Array:
+    """Whether the scaled search finds clearly more, or as much with less scatter for its cost."""
+    logs = [each.moments.log_mean for each in (subset, scaled)]
+    variance = jnp.log1p(subset.cov**2) + jnp.log1p(scaled.cov**2)
+    costs = [each.calls.as_float() * each.cov**2 for each in (subset, scaled)]
+    is_as_good = (
+        (costs[1] < costs[0]) & ~is_clearly_above(*logs, variance) & (scaled.n_unsound == 0)
+    )
+    is_alone = (scaled.moments.first > 0) & ~(subset.moments.first > 0)
+    return is_clearly_above(logs[1], logs[0], variance) | is_as_good | is_alone
+
+
+def pooled(model: Model, runs: Runs) -> MeanResult:
     """The mean of the runs. A lone run keeps its own error and status."""
-    moments, cov = state.moments, _cov(state)
+    moments, cov = runs.moments, runs.cov
     estimated = moments.first > 0
     log_pf = jnp.where(estimated, moments.log_mean, jnp.nan)
     many = MeanResult(
@@ -179,22 +214,22 @@ def pooled(model: Model, state: PoolState) -> MeanResult:
         cov=jnp.where(estimated, cov, jnp.inf),
         status=first_that_applies(
             (moments.count == 0, Status.MAX_CALLS),
-            (estimated & model.warns_of_nan & (state.nans.as_float() > 0), Status.MODEL_NAN),
-            (state.n_unsound > 0, Status.RUNS_FAILED),
+            (estimated & model.warns_of_nan & (runs.nans.as_float() > 0), Status.MODEL_NAN),
+            (runs.n_unsound > 0, Status.RUNS_FAILED),
         ),
-        component_shares=model.by_component(state.by_component / moments.first),
+        component_shares=model.by_component(runs.by_component / moments.first),
         n_terms=moments.count,
-        _calls=state.calls,
-        _nans=state.nans,
+        _calls=runs.calls,
+        _nans=runs.nans,
         _log_probability=log_pf,
         _log_variance=jnp.log1p(cov**2),
         _freedom=moments.freedom,
         _n_independent=jnp.zeros(()),
     )
-    return jax.tree.map(partial(jnp.where, moments.count == 1), state.first, many)
+    return jax.tree.map(partial(jnp.where, moments.count == 1), runs.first, many)
 
 
-def is_common(subset: PoolState) -> Array:
+def is_common(subset: Runs) -> Array:
     """Whether the first subset simulation ended with its plain samples."""
     return (subset.first._n_independent > 0) & subset.has_failures
 
@@ -202,11 +237,6 @@ def is_common(subset: PoolState) -> Array:
 def is_clearly_above(log_first: Array, log_second: Array, variance: Array) -> Array:
     """For two estimates, and the variance of the difference of their logarithms."""
     return log_first - log_second > _SMALL_BIAS + _STANDARD_ERRORS * jnp.sqrt(variance)
-
-
-def _cov(state: PoolState) -> Array:
-    """The larger of the scatter and the runs' own claims, so that a lucky scatter stops nothing."""
-    return jnp.fmax(state.moments.cov, jnp.sqrt(state.own_variance) / state.moments.count)
 
 
 def _seeds(state: Any) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxrel import checks
 from jaxrel.methods.importance.batches import Start
-from jaxrel.methods.importance.searches import PoolState, is_common
+from jaxrel.methods.importance.searches import Runs, is_common
 from jaxrel.model.layout import Layout
 from jaxrel.model.on_demand import EDGE
 from jaxrel.model.problem import Problem
@@ -57,7 +57,7 @@ def _start(inputs: Any, results: list[Any]) -> Start:
     return _from_parts(parts, not any(isinstance(x, FormResult) for x in results), False)
 
 
-def start_after(subset: PoolState, *others: PoolState) -> Start:
+def start_after(subset: Runs, *others: Runs) -> Start:
     """From the failures that these searches found."""
     parts = [jnp.where(each.has_failures, each.failures, jnp.nan) for each in (subset, *others)]
     return _from_parts(parts, True, is_common(subset))

@@ -1,0 +1,32 @@
+"""The joint density of a problem's inputs, for the score function."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel.inputs.collection import Inputs
+from jaxrel.inputs.distribution import Distribution, as_float
+from jaxrel.inputs.from_scipy import Discrete
+from jaxrel_kernels import tails
+
+
+def log_density(inputs: Inputs, x: Any) -> Array:
+    """At one point, in the form that g receives. It leaves out discrete inputs and vectors."""
+    total, scores = jnp.zeros(()), jnp.zeros(inputs.dimension)
+    for index, (start, entry) in enumerate(inputs._with_starts(inputs.entries)):
+        if isinstance(entry, Distribution) and not isinstance(entry, Discrete):
+            own = as_float(
+                x[inputs.names[index]] if inputs.names else x[index] if inputs.listed else x
+            )
+            score, slope = jax.jvp(entry.to_normal, (own,), (jnp.ones_like(own),))
+            total += jnp.sum(tails.log_density(score) + jnp.log(slope))
+            scores = scores.at[start : start + score.size].set(score.ravel())
+    if (coupling := inputs._coupling()) is None:
+        return total
+    slopes = 1 / jnp.diag(coupling.factor)
+    if coupling.freedom is not None:
+        slopes = jnp.diag(jax.jacfwd(coupling.decouple)(scores))  # The map is triangular.
+    gain = tails.log_density(coupling.decouple(scores)) - tails.log_density(scores)
+    return total + jnp.sum(gain) + jnp.sum(jnp.log(slopes))

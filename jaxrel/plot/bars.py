@@ -1,0 +1,29 @@
+"""Sensitivities as bars."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrel import checks
+from jaxrel.plot.canvas import axes, plain, require
+from jaxrel.studies.sensitivities import Sensitivities
+
+
+def sensitivities(found: Sensitivities, *, n_largest: int = 20, ax: Any = None) -> Any:
+    """The largest elasticities from `rel.sensitivities`, with two standard errors."""
+    require(found, Sensitivities, "sensitivities")
+    n_largest = checks.whole_number("n_largest", n_largest, 1)
+    ax, order = axes(ax), np.argsort(-np.abs(found.elasticities), kind="stable")[:n_largest]
+    elasticities, errors = found.elasticities[order], found.elasticity_errors[order]
+    colours = np.where(elasticities > 0, "C3", "C0")
+    ax.barh(range(len(order)), np.nan_to_num(elasticities), xerr=2 * errors, color=colours)
+    labels = [
+        plain(found.names[i]) + " (not available)" * bool(np.isnan(found.elasticities[i]))
+        for i in order
+    ]
+    ax.set_yticks(range(len(order)), labels)
+    ax.invert_yaxis()
+    ax.axvline(0, color="0.3", linewidth=0.8)
+    ax.set_xlabel("elasticity: % change of pf for 1% of the parameter")
+    ax.grid(alpha=0.3, axis="x")
+    return ax

@@ -1,0 +1,223 @@
+"""Reliability-based design: the least cost at which β meets its target."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxrel import checks
+from jaxrel.methods.importance.estimate import estimate
+from jaxrel.methods.run import keys_of
+from jaxrel.methods.subset.method import subset_simulation
+from jaxrel.model.problem import Problem, has_black_box
+from jaxrel.results import tables
+from jaxrel.results.result import Result, warn_unless_ok
+from jaxrel.results.status import ReliabilityWarning, Status
+from jaxrel.studies.design_search import Search
+from jaxrel_kernels.tails import log_cdf
+
+_LEARNING_RATE, _CHECK_COV = 0.05, 0.02
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Design:
+    """A design with its independent check.
+
+    Attributes:
+        parameters: in the form of `start`.
+        cost: of those.
+        check: the result of the check; for several problems, in the form that they came in.
+        history: "parameters", "cost" and "beta" at each step, with a leading axis of steps.
+        n_calls: of the search and the check, without those for derivatives.
+        status: `TARGET_MISSED`, `NO_DERIVATIVE` or the check's own.
+    """
+
+    parameters: Any
+    cost: float
+    check: Any
+    history: dict[str, Any]
+    n_calls: int
+    status: Status
+
+    @property
+    def ok(self) -> bool:
+        """Whether the check was sound, and met the target."""
+        return self.status == Status.OK
+
+    def _summary(self) -> tuple[str, tables.Rows]:
+        def rows_of(tree: Any, title: str, show: Callable[[Any], str]) -> list[tuple[str, str]]:
+            pairs = jax.tree.leaves_with_path(tree, lambda x: isinstance(x, Result))
+            return [(title + jax.tree_util.keystr(path), show(leaf)) for path, leaf in pairs]
+
+        return "Design", [
+            *rows_of(self.parameters, "parameters", partial(np.array2string, precision=4)),
+            ("cost", f"{self.cost:.6g}"),
+            *rows_of(
+                self.check, "beta", lambda x: f"{x.beta:.3f} (pf {x.pf:.3e}, cov {x.cov:.2g})"
+            ),
+            ("calls", f"{self.n_calls:,}"),
+            ("status", self.status._described),
+        ]
+
+    def __repr__(self) -> str:
+        return tables.as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return tables.as_html(*self._summary())
+
+
+def optimise_design(
+    key: Array,
+    problem_for: Callable[[Any], Any],
+    cost: Callable[[Any], Array],
+    start: Any,
+    *,
+    target_beta: Any,
+    bounds: Any,
+    method: Callable[..., Result] = subset_simulation,
+    optimizer: Any = None,
+    n_steps: int = 200,
+    tolerance: float = 0.02,
+    check: Callable[[Array, Problem], Result] | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Design:
+    """Minimise `cost(parameters)` within `bounds`, subject to β ≥ `target_beta`.
+
+    Each step takes β and its gradient from one new run. The design is the mean of the last third
+    of the steps, and is then checked by a run of another method that the search never saw.
+
+    Args:
+        key: a JAX key, such as `jax.random.key(0)`.
+        problem_for: builds the `Problem` from parameters, or a dict or list of problems.
+        cost: a function of the parameters, in `jax.numpy`.
+        start: the first parameters: a number, an array, or a dict or list of them.
+        target_beta: one number, or one for each problem.
+        bounds: (low, high), each a number or in the form of `start`; or a dict of such pairs.
+        method: a method that has derivatives.
+        optimizer: an optax optimiser, for parameters whose bounds are scaled to 0 and 1. By
+            default Adam, with a rate that falls from 0.05.
+        n_steps: the number of steps.
+        tolerance: by how much the check's β may fall short, beyond its own 95% interval.
+        check: `check(key, problem)`; by default `estimate` with `target_cov=0.02`.
+        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+        **options: passed to `method`.
+
+    Example:
+        >>> import jax, jaxrel as rel
+        >>> def problem_for(capacity):
+        ...     return rel.Problem(lambda load: capacity - load, rel.Normal(10.0, 2.0))
+        >>> design = rel.optimise_design(
+        ...     jax.random.key(0), problem_for, lambda c: c, 20.0, target_beta=3, bounds=(10, 30)
+        ... )
+        >>> print(f"{design.parameters:.1f}", design.ok)
+        16.0 True
+    """
+    import optax  # It takes a while, and most users never need it.
+
+    key, n_steps = checks.random_key(key), checks.whole_number("n_steps", n_steps, 3)
+    tolerance = checks.positive("tolerance", tolerance)
+    functions = {
+        "problem_for": problem_for,
+        "cost": cost,
+        "method": method,
+        "check": check or estimate,
+    }
+    for name, function in functions.items():
+        if not callable(function):
+            raise TypeError(f"{name} must be a function; got {function!r}.")
+    if checks.in_trace((key, start)):
+        raise TypeError(
+            "optimise_design loops in Python, so it cannot run under jax.jit or jax.vmap."
+        )
+    point, parameters_at = _scaled(start, bounds)
+    problems, structure = jax.tree.flatten(problem_for(parameters_at(point)), _is_problem)
+    if not problems or not all(map(_is_problem, problems)):
+        raise TypeError("problem_for must return a rel.Problem, or a dict or list of them.")
+    if any(map(has_black_box, problems)):
+        raise TypeError("A design needs derivatives of g, which a BlackBox does not have.")
+    targets = _like("target_beta", target_beta, structure.unflatten([0.0] * len(problems)))
+    if jax.eval_shape(cost, parameters_at(point)).shape != ():
+        raise ValueError("cost must return one number.")
+    optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, n_steps, 0.02))
+
+    def problems_at(point: Array) -> list[Problem]:
+        return structure.flatten_up_to(problem_for(parameters_at(point)))
+
+    search = Search(
+        problems_at, lambda at: cost(parameters_at(at)), partial(method, **options), targets
+    )
+    search_key, *check_keys = keys_of(key, 1 + len(problems))
+    point, steps = search.run(search_key, point, optimizer, n_steps, progress)
+
+    check = check or partial(estimate, target_cov=_CHECK_COV, progress=progress)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ReliabilityWarning)  # The design speaks for its checks.
+        results = list(map(check, check_keys, problems_at(point)))
+    statuses = [_verdict(*pair, tolerance) for pair in zip(results, targets, strict=True)]
+    if steps["is_blind"][n_steps // 2 :].mean() > 0.5:
+        statuses.insert(0, Status.NO_DERIVATIVE)
+    design = Design(
+        parameters=parameters_at(point),
+        cost=float(cost(parameters_at(point))),
+        check=structure.unflatten(results),
+        history={
+            "parameters": jax.vmap(parameters_at)(steps["point"]),
+            "cost": steps["cost"],
+            "beta": structure.unflatten(list(steps["beta"].T)),
+        },
+        n_calls=int(steps["n_calls"].sum(dtype=np.float64) + sum(x.n_calls for x in results)),
+        status=next(filter(None, statuses), Status.OK),
+    )
+    warn_unless_ok(design, stacklevel=2)
+    return design
+
+
+def _is_problem(candidate: Any) -> bool:
+    return isinstance(candidate, Problem)
+
+
+def _verdict(check: Result, target: float, tolerance: float) -> Status:
+    low, high = check.interval()
+    if low > jnp.exp(log_cdf(jnp.asarray(tolerance - target, float))):
+        return Status.TARGET_MISSED
+    # A limit state that is out of reach gives no estimate, but its bound may do.
+    is_far = np.isnan(check.log_pf) and high <= jnp.exp(log_cdf(jnp.asarray(-target, float)))
+    return Status.OK if is_far else Status(int(check.status))
+
+
+def _scaled(start: Any, bounds: Any) -> tuple[Array, Callable[[Array], Any]]:
+    """`start` as a point of the unit cube, and the map from that cube to parameters."""
+    start = jax.tree.map(lambda x: jnp.asarray(x, float), start)
+    try:
+        if isinstance(bounds, Mapping):
+            bounds = ({name: pair[end] for name, pair in bounds.items()} for end in (0, 1))
+        ends = low, high = list(bounds)
+    except (TypeError, ValueError, IndexError):
+        raise TypeError("bounds must be (low, high), or a dict of such pairs.") from None
+    (values, unravel), (low, high) = ravel_pytree(start), (_like("bounds", x, start) for x in ends)
+    if not np.all((low <= values) & (values <= high) & (low < high)):
+        raise ValueError("bounds must have low below high, and start must lie between them.")
+    return (values - low) / (high - low), lambda point: unravel(low + (high - low) * point)
+
+
+def _like(name: str, given: Any, form: Any) -> Array:
+    """`given` numbers end to end, one for each number in `form`."""
+    try:
+        if np.ndim(given) == 0 and not isinstance(given, Mapping):
+            given = jax.tree.map(lambda _: given, form)
+        parts = jax.tree.map(
+            lambda own, x: jnp.broadcast_to(jnp.asarray(x, float), np.shape(own)), form, given
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} does not fit {form!r}: {error}") from None
+    if not np.isfinite(values := ravel_pytree(parts)[0]).all():
+        raise ValueError(f"{name} must be finite; got {given!r}.")
+    return values

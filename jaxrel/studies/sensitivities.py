@@ -1,0 +1,250 @@
+"""How pf changes with each parameter of a problem's inputs."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel import checks
+from jaxrel.inputs.density import log_density
+from jaxrel.inputs.naming import parameters_of
+from jaxrel.methods.subset.method import subset_simulation
+from jaxrel.model.problem import Problem, as_it_stands, has_black_box
+from jaxrel.results import tables
+from jaxrel.results.pooled import PooledResult, counted_logs
+from jaxrel.results.result import Result, warn_unless_ok
+from jaxrel.results.status import Status
+from jaxrel.studies.replicate import pooled_runs
+
+_MOST_SHOWN = 40
+_BLACK_BOX_SAMPLES = 1000
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Sensitivities:
+    """Derivatives of pf, one for each name. NaN marks one that is not available.
+
+    Attributes:
+        names: such as "R.mean", "P.std[2]", "k" or "correlation(R, S)".
+        values: of the parameters.
+        derivatives: d pf/dθ.
+        elasticities: d log pf/d log θ, the percent by which pf grows for one percent of θ.
+        beta_derivatives: dβ/dθ.
+        derivative_errors, elasticity_errors, beta_derivative_errors: their standard errors.
+        estimator: "pathwise" or "score".
+        result: the pooled runs.
+        status: theirs, or `NO_DERIVATIVE` if g was seen to jump.
+    """
+
+    names: tuple[str, ...]
+    values: np.ndarray
+    derivatives: np.ndarray
+    derivative_errors: np.ndarray
+    elasticities: np.ndarray
+    elasticity_errors: np.ndarray
+    beta_derivatives: np.ndarray
+    beta_derivative_errors: np.ndarray
+    estimator: str
+    result: PooledResult
+    status: Status
+
+    @property
+    def ok(self) -> bool:
+        """Whether nothing was found wrong."""
+        return self.status == Status.OK
+
+    def table(self) -> dict[str, Any]:
+        """Columns for `pandas.DataFrame`."""
+        return {
+            "name": list(self.names),
+            "value": self.values,
+            "derivative": self.derivatives,
+            "derivative_error": self.derivative_errors,
+            "elasticity": self.elasticities,
+            "elasticity_error": self.elasticity_errors,
+            "beta_derivative": self.beta_derivatives,
+            "beta_derivative_error": self.beta_derivative_errors,
+        }
+
+    def __getitem__(self, name: str) -> dict[str, Any]:
+        """One row of the table."""
+        index = self.names.index(checks.one_of("name", name, self.names))
+        return {column: cells[index] for column, cells in self.table().items()}
+
+    def _summary(self) -> tuple[str, tables.Rows]:
+        def shown(value: float, error: float) -> str:
+            return "not available" if np.isnan(value) else f"{value:.3g} ± {error:.2g}"
+
+        order = np.argsort(-np.abs(self.elasticities), kind="stable")
+        rows = [("parameter", "value", "d pf / d value", "elasticity")] + [
+            (
+                self.names[i],
+                f"{self.values[i]:.4g}",
+                shown(self.derivatives[i], self.derivative_errors[i]),
+                shown(self.elasticities[i], self.elasticity_errors[i]),
+            )
+            for i in order[:_MOST_SHOWN]
+        ]
+        if len(order) > _MOST_SHOWN:
+            rows.append((f"and {len(order) - _MOST_SHOWN} more", "", "", ""))
+        return (
+            f"Sensitivities of pf = {self.result.pf:.3e} ({self.estimator}, {self.status.name})",
+            rows,
+        )
+
+    def __repr__(self) -> str:
+        return tables.as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return tables.as_html(*self._summary())
+
+
+def sensitivities(
+    key: Array,
+    problem: Problem,
+    *,
+    method: Callable[..., Result] = subset_simulation,
+    estimator: Literal["pathwise", "score"] | None = None,
+    n_runs: int = 20,
+    progress: bool | None = None,
+    **options: Any,
+) -> Sensitivities:
+    """Derivatives and elasticities of pf for all constants, parameters and correlations.
+
+    Standard errors come from the scatter between independent runs.
+
+    Args:
+        key: a JAX key, such as `jax.random.key(0)`.
+        problem: the problem.
+        method: such as `rel.subset_simulation` or `rel.importance_sampling`.
+        estimator: "pathwise" differentiates g near the limit state. "score" averages d log f/dθ
+            of the inputs' density f over failure samples; it needs no derivative of g, and gives
+            none for constants and bounds. By default the first, unless g is a black box or jumps.
+        n_runs: the number of runs, at least 2.
+        progress: whether to show a bar. By default, on long studies in a terminal or notebook.
+        **options: passed to `method`. A black box gets subset runs of 1000 samples by default.
+
+    Example:
+        >>> import jax, jaxrel as rel
+        >>> problem = rel.Problem(lambda x: x["R"] - x["S"], {"R": 3.0, "S": rel.Normal(0.0, 1.0)})
+        >>> print(f"{rel.sensitivities(jax.random.key(0), problem)['R']['beta_derivative']:.1f}")
+        1.0
+    """
+    problem = as_it_stands(problem)
+    if checks.in_trace((key, problem)):
+        raise TypeError("sensitivities cannot run under jax.jit or jax.vmap. Use jax.grad there.")
+    if estimator is None:
+        estimator = "score" if has_black_box(problem) else "pathwise"
+    if checks.one_of("estimator", estimator, ("pathwise", "score")) == "score":
+        _require_failure_samples(method)
+    elif has_black_box(problem):
+        raise ValueError('A black box has no derivatives, so estimator must be "score".')
+    if has_black_box(problem) and method is subset_simulation:
+        options.setdefault("n_samples", _BLACK_BOX_SAMPLES)
+    if not (parameters := parameters_of(problem._inputs)):
+        raise ValueError("The problem has no constants or distribution parameters to vary.")
+    positions = tuple(parameter.position for parameter in parameters)
+
+    if estimator == "score":
+        study = pooled_runs(key, method, problem, n_runs, progress=progress, options=options)
+    else:
+        run = partial(_with_gradient, method, positions)
+        study = pooled_runs(key, run, problem, n_runs, progress=progress, options=options)
+        gradients = np.asarray(study.runs.gradient, np.float64)
+        study = dataclasses.replace(study, runs=study.runs.own)
+    status, has_estimate = Status(int(study.status)), ~np.isnan(study.runs.log_pf)
+    if estimator == "pathwise" and np.isnan(gradients[has_estimate]).all(axis=1).any():
+        status = status or Status.NO_DERIVATIVE
+        estimator = "score" if hasattr(study.runs, "failure_samples") else estimator
+    if estimator == "score":
+        with jax.enable_x64(True):
+            gradients = np.array(_scores(problem._inputs, positions, study.runs.failure_samples))
+        has_score = np.concatenate([[each.has_score] * len(each.names) for each in parameters])
+        gradients[:, ~has_score] = np.nan
+
+    leaves = jax.tree.leaves(problem)
+    values = np.concatenate([np.ravel(leaves[position]) for position in positions])
+    names = tuple(name for parameter in parameters for name in parameter.names)
+    found = Sensitivities(
+        names, values, *_pooled(study, gradients, values), estimator, study, status
+    )
+    warn_unless_ok(found, stacklevel=2)
+    return found
+
+
+class _WithGradient(Result):
+    """A run's result with d log pf/dθ, so that the two are replicated together."""
+
+    own: Any
+    gradient: Array
+
+    def _interval(self, level: float) -> tuple[Array, Array]:
+        return self.own.interval(level)
+
+
+def _with_gradient(
+    method: Callable[..., Result],
+    positions: tuple[int, ...],
+    key: Array,
+    problem: Problem,
+    **options: Any,
+) -> _WithGradient:
+    def log_pf(changed: Problem) -> tuple[Array, Result]:
+        result = method(key, changed, **options)
+        return result.log_pf, result
+
+    gradient, result = _gradient(log_pf, problem, positions)
+    return _WithGradient(**result._fields_of(Result), own=result, gradient=gradient)
+
+
+@partial(jax.jit, static_argnums=1)
+def _scores(inputs: Any, positions: tuple[int, ...], failure_samples: Any) -> Array:
+    def of_run(samples: Any) -> Array:
+        def mean_log_density(changed: Any) -> tuple[Array, None]:
+            return jax.vmap(partial(log_density, changed))(samples).mean(), None
+
+        return _gradient(mean_log_density, inputs, positions)[0]
+
+    return jax.lax.map(of_run, failure_samples)
+
+
+def _gradient(function: Callable[[Any], Any], tree: Any, positions: tuple[int, ...]) -> Any:
+    """With respect to these leaves of `tree`, end to end; and the function's second output."""
+    leaves, structure = jax.tree.flatten(tree)
+
+    def of_chosen(chosen: dict[int, Array]) -> Any:
+        return function(structure.unflatten((dict(enumerate(leaves)) | chosen).values()))
+
+    chosen = {position: jnp.asarray(leaves[position], float) for position in positions}
+    gradients, other = jax.grad(of_chosen, has_aux=True)(chosen)
+    return jnp.concatenate([gradients[position].ravel() for position in positions]), other
+
+
+def _pooled(study: PooledResult, gradients: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+    """The three kinds of derivative, each followed by its standard error."""
+    log_pf, beta, n_runs = float(study.log_pf), float(study.beta), study.n_runs
+    ratios = np.exp(np.asarray(counted_logs(study.runs), np.float64) - log_pf)[:, None]
+    terms = np.where(ratios == 0, 0, ratios * gradients)
+    mean = terms.mean(axis=0)
+    absolute, relative = (
+        x.std(axis=0, ddof=1) / n_runs**0.5 for x in (terms, terms - ratios * mean)
+    )
+    with np.errstate(all="ignore"):
+        pf, mills = np.exp(log_pf), np.exp(log_pf + beta**2 / 2) * (2 * np.pi) ** 0.5
+        elasticities = [values * mean, np.abs(values) * relative]
+        return [pf * mean, pf * absolute, *elasticities, -mills * mean, mills * relative]
+
+
+def _require_failure_samples(method: Any) -> None:
+    kind = inspect.signature(method).return_annotation if callable(method) else None
+    if "failure_samples" not in getattr(kind, "__dataclass_fields__", ["failure_samples"]):
+        raise ValueError(
+            "The score function needs a method whose result has failure_samples, such as "
+            "subset_simulation, sis, importance_sampling or estimate."
+        )
