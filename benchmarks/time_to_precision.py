@@ -73,7 +73,7 @@ def measure(name, n_turns):
         return timed(lambda: method(key, benchmark.problem, target_cov=TARGET).pf)
 
     methods = rel.estimate, rel.importance_sampling
-    contenders = {method: (ours, 10) for method in methods}
+    contenders = dict.fromkeys(methods, (ours, 10))
     contenders |= {1000: (baseline, 20), 10_000: (baseline, 15), 100_000: (baseline, 1)}
     for method in methods:
         ours(method)

@@ -1,8 +1,7 @@
 """The functional core that sampling methods share: `init`, `step` and `result`."""
 
 import abc
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
@@ -11,7 +10,8 @@ from jax import Array
 
 from jaxrel import checks
 from jaxrel.methods.gradient.nearby import Sampling
-from jaxrel.methods.run import Run, conduct
+from jaxrel.methods.gradient.surface import Surface
+from jaxrel.methods.run import conduct
 from jaxrel.model.batched import Model
 from jaxrel.model.bridge import Bridge
 from jaxrel.model.problem import Problem, as_it_stands, has_black_box
@@ -48,6 +48,7 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
         self._problem, self._plan, self._extras = problem, plan, extras
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
     def init(self, key: Array) -> tuple[StateT, Samples]:
@@ -105,17 +106,18 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
         return with_precision_kept(output)
 
     def _run(self, key: Array, progress: bool | None) -> ResultT:
-        procedure = partial(_alone, type(self), self._plan)
-        return conduct(
-            procedure,
-            key,
-            self._problem,
-            self._extras,
-            progress,
-            self._UNIT,
-            bool(self._SAMPLING),
-            stacklevel=3,
-        )
+        return conduct(self, key, progress)
+
+    def _concluded(self, call: Callable[..., Any], state: StateT) -> tuple[ResultT, Surface | None]:
+        """The result, and the limit state if the method knows it without samples.
+
+        `call(compiled, *arguments)` gives `compiled` the channel to any black boxes.
+        """
+        return _result(self, state), None
+
+    def _has_derivative(self, result: Any) -> Array | bool:
+        """Whether the result rests on the samples that were weighed."""
+        return True
 
     def _weighed(self, before: StateT, after: StateT, values: Array) -> tuple[Array, Array]:
         """For derivatives: a step's log weights, and the g up to which its samples reach."""
@@ -132,13 +134,6 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
         sampler = object.__new__(cls)
         (sampler._problem, sampler._extras), sampler._plan = children, plan
         return sampler
-
-
-def _alone(
-    kind: type[Sampler], plan: Any, run: Run, key: Array, problem: Problem, extras: Any
-) -> Any:
-    sampler = kind._unflatten(plan, [problem, extras])
-    return _result(sampler, run.finish(sampler, key, decides=True))
 
 
 @jax.jit

@@ -14,7 +14,6 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrel import checks
 from jaxrel.methods.importance.estimate import estimate
-from jaxrel.methods.run import keys_of
 from jaxrel.methods.subset.method import subset_simulation
 from jaxrel.model.problem import Problem, has_black_box
 from jaxrel.results import tables
@@ -154,7 +153,7 @@ def optimise_design(
     search = Search(
         problems_at, lambda at: cost(parameters_at(at)), partial(method, **options), targets
     )
-    search_key, *check_keys = keys_of(key, 1 + len(problems))
+    search_key, *check_keys = jax.random.split(key, 1 + len(problems))
     point, steps = search.run(search_key, point, optimizer, n_steps, progress)
 
     check = check or partial(estimate, target_cov=_CHECK_COV, progress=progress)

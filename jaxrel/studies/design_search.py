@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel.methods.progress import ProgressBar
-from jaxrel.methods.run import keys_of
 from jaxrel.model.batched import Model
 from jaxrel.model.problem import Problem
 from jaxrel.results.result import Result
@@ -78,7 +77,7 @@ class Search:
 
         @jax.jit
         def step(index: Array, point: Array, memory: Any) -> tuple[Array, Any, dict[str, Any]]:
-            keys = keys_of(jax.random.fold_in(key, index), len(self.targets))
+            keys = jax.random.split(jax.random.fold_in(key, index), len(self.targets))
             rows = [self._linearised(number, own, point) for number, own in enumerate(keys)]
             record = jax.tree.map(lambda *each: jnp.stack(each), *rows)
             cost, cost_slope = jax.value_and_grad(self.cost_at)(point)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_FEW = 16
+_FEW = 17
 
 
 def computed_once(compute: Callable[[], Array]) -> Array:

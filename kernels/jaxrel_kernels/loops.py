@@ -1,4 +1,4 @@
-"""A while loop whose counter stays a single number under `vmap`."""
+"""A while loop and a conditional that stay real ones under `vmap`."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -35,6 +35,11 @@ def loop_until_done(
         return (carry[0] < stop) & ~_all_runs(is_done(carry[1]))
 
     return lax.while_loop(goes_on, body, (start, *initial))[1:]
+
+
+def unless(is_idle: Array, old: State, compute: Callable[[], State]) -> State:
+    """`old` if `is_idle`, and else `compute()`. Under `vmap` that is skipped once all are idle."""
+    return _unless_done(is_idle, old, lax.cond(_all_runs(is_idle), lambda: old, compute))
 
 
 @custom_vmap

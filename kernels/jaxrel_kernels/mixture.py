@@ -1,14 +1,14 @@
 """Gaussian mixtures, fitted to weighted points inside compiled code."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 from jax.typing import DTypeLike
 
-from jaxrel_kernels.fusion import row_sums
+from jaxrel_kernels.fusion import computed_once, row_sums
 from jaxrel_kernels.noise import standard_normal, uniform
 from jaxrel_kernels.selection import take
 
@@ -46,7 +46,8 @@ def standard(n_components: int, dimension: int, dtype: DTypeLike) -> Mixture:
 
 def log_density(mixture: Mixture, points: Array) -> Array:
     """(n,), less the constant that the standard normal density has too."""
-    return logsumexp(_log_parts(mixture, points.T), axis=0)
+    largest, ratios = _over_largest(_log_parts(mixture, points.T))
+    return largest + jnp.log(row_sums(ratios.T))
 
 
 def sample(mixture: Mixture, stream: Array, n_points: int, *, stratified: bool = False) -> Array:
@@ -97,7 +98,8 @@ def fit(
 
     def improved(_: int, carry: tuple[Array, Mixture]) -> tuple[Array, Mixture]:
         mixture = maximised(carry[0])
-        return jax.nn.softmax(_log_parts(mixture, columns), axis=0), mixture
+        ratios = _over_largest(_log_parts(mixture, columns))[1]
+        return ratios * (1 / row_sums(ratios.T))[None], mixture
 
     distances = lax.scan(next_centre, jnp.full_like(weights, 1e6), length=n_components)[1]
     nearest = jax.nn.one_hot(
@@ -126,6 +128,13 @@ def cholesky_and_inverse(matrix: Array) -> tuple[Array, Array]:
     both = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
     both = lax.fori_loop(0, size, eliminate, both)
     return jnp.tril(both[:, :size].T), both[:, size:]
+
+
+def _over_largest(logs: Array) -> tuple[Array, Array]:
+    """For (k, n): the largest in each column, and the exponentials of the differences."""
+    logs = computed_once(lambda: logs)
+    largest = computed_once(lambda: functools.reduce(jnp.maximum, logs))
+    return largest, computed_once(lambda: jnp.exp(logs - largest[None]))
 
 
 def _log_parts(mixture: Mixture, columns: Array) -> Array:

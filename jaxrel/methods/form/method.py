@@ -1,23 +1,24 @@
 """FORM and SORM as calls."""
 
 import math
-from functools import partial
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxrel import checks
 from jaxrel.methods.form.probability import conclude
-from jaxrel.methods.form.search import Plan, Search, calls_in_iteration, default_starts
+from jaxrel.methods.form.search import Plan, Search, SearchState, calls_in_iteration, default_starts
+from jaxrel.methods.gradient.nearby import Sampling
 from jaxrel.methods.memory import require_memory
-from jaxrel.methods.run import Run, conduct
+from jaxrel.model.batched import Model
 from jaxrel.model.on_demand import to_normal
 from jaxrel.model.problem import Problem, as_it_stands, has_black_box
 from jaxrel.results.form import FormResult
 
 _STARTS, _BLACK_BOX_STARTS = 17, 9
+_UNUSED_KEY: Any = np.zeros(2, np.uint32)
 
 
 def form(
@@ -53,7 +54,7 @@ def form(
         5.000 0.64
     """
     sizes = n_starts, starts, tolerance, step, max_iterations, max_calls
-    return _run(problem, None, progress, *sizes)
+    return _searches(problem, None, *sizes)._run(_UNUSED_KEY, progress)
 
 
 def sorm(
@@ -80,20 +81,19 @@ def sorm(
     """
     formula = checks.one_of("formula", formula, ("breitung", "hohenbichler"))  # type: ignore[assignment]
     sizes = n_starts, starts, tolerance, step, max_iterations, max_calls
-    return _run(problem, formula, progress, *sizes)
+    return _searches(problem, formula, *sizes)._run(_UNUSED_KEY, progress)
 
 
-def _run(
+def _searches(
     problem: Problem,
     formula: str | None,
-    progress: bool | None,
     n_starts: int | None,
     starts: Any,
     tolerance: float,
     step: float,
     max_iterations: int,
     max_calls: int | None,
-) -> FormResult:
+) -> Search:
     problem = as_it_stands(problem)
     dimension, is_black_box = problem.dimension, has_black_box(problem)
     if n_starts is None:
@@ -104,6 +104,7 @@ def _run(
             points = np.concatenate([points, to_normal(problem._inputs, starts, "starts")[0]])
     step = checks.fraction("step", step)
     plan = Plan(
+        formula=formula,
         max_iterations=checks.whole_number("max_iterations", max_iterations, 1),
         tolerance=checks.fraction("tolerance", tolerance),
         step=step if is_black_box else None,
@@ -122,15 +123,18 @@ def _run(
         f"{len(points)} starts in {dimension:,} dimensions",
         "Lower n_starts, or use rel.estimate.",
     )
-    procedure, unused_key = partial(_procedure, plan, formula), np.zeros(2, np.uint32)
-    return conduct(
-        procedure, unused_key, problem, points, progress, "iteration", formula is None, stacklevel=3
-    )
+    return (_Form if formula is None else _Sorm)(problem, plan, points)
 
 
-def _procedure(
-    plan: Plan, formula: str | None, run: Run, key: Array, problem: Problem, starts: Array
-) -> FormResult:
-    search = Search(problem, plan, starts)
-    result, run.surface = run.call(conclude, search, run.finish(search, key), formula)
-    return result
+class _Form(Search):
+    _SAMPLING: ClassVar[Sampling | None] = Sampling.POINTS
+
+    def _concluded(self, call: Callable[..., Any], state: SearchState) -> Any:
+        return call(conclude, self, state)
+
+    def _result(self, model: Model, state: SearchState) -> FormResult:
+        return conclude(None, self, state)[0]
+
+
+class _Sorm(_Form):
+    _SAMPLING = None  # Its derivative would need those of the curvatures.

@@ -25,12 +25,10 @@ _MINOR_SHARE = 0.01
 _N_SLICES = 64
 
 
-@partial(jax.jit, static_argnames="formula")
-def conclude(
-    channel: Any, search: Search, state: SearchState, formula: str | None
-) -> tuple[FormResult, Surface]:
-    """FORM's result, or with a `formula` SORM's."""
-    model, plan = Model(search._problem, channel), search._plan
+@jax.jit
+def conclude(channel: Any, search: Search, state: SearchState) -> tuple[FormResult, Surface]:
+    """The result of FORM or SORM, and the design points as the limit state."""
+    model, plan, formula = Model(search._problem, channel), search._plan, search._plan.formula
     side = jnp.where(state.origin_fails, -1, 1).astype(float)
     place, is_found = _distinct(state.place, search.has_converged(state), side)
     # From here on, probabilities are of the side of the limit state that the origin is not on.

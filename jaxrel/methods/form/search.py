@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxrel.methods.sampler import Sampler, Samples
 from jaxrel.model.batched import Model
+from jaxrel.results.form import FormResult
 from jaxrel_kernels.counting import Count
 from jaxrel_kernels.moves import Evaluation
 
@@ -29,6 +30,7 @@ _NEAR_ENOUGH = 30
 class Plan:
     """Everything that shapes the compiled program."""
 
+    formula: str | None  # of SORM
     max_iterations: int
     tolerance: float
     step: float | None  # of finite differences; None for automatic ones
@@ -79,7 +81,7 @@ class SearchState(NamedTuple):
     nans: Count
 
 
-class Search(Sampler[SearchState, None]):  # type: ignore[type-var]
+class Search(Sampler[SearchState, FormResult]):
     """Its extra leaves are the starts (n, dimension), of which the first is the origin."""
 
     _UNIT = "iteration"
@@ -177,9 +179,6 @@ class Search(Sampler[SearchState, None]):  # type: ignore[type-var]
 
     def _sample_counts(self) -> tuple[int, int]:
         return len(self._extras), len(self._extras)
-
-    def _result(self, model: Model, state: SearchState) -> None:
-        raise NotImplementedError
 
     def _describe(self, state: SearchState) -> tuple[int, int | None, str]:
         n_steps, n_ended = int(state.n_steps), int(state.has_ended.sum())

@@ -19,6 +19,7 @@ class Sampling(enum.Enum):
 
     LEVELS = enum.auto()  # The last step's samples decide, and come from chains.
     BATCHES = enum.auto()  # All steps' samples count, and are independent.
+    POINTS = enum.auto()  # It finds points of the limit state itself.
 
 
 class Nearby(NamedTuple):

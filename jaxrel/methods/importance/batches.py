@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel.methods.gradient.nearby import Sampling
 from jaxrel.methods.importance import proposal as proposals
 from jaxrel.methods.importance.subspace import N_GRADIENTS, informed_subspace
-from jaxrel.methods.sampler import Sampler, Samples
+from jaxrel.methods.sampler import Samples
 from jaxrel.model.batched import Model
+from jaxrel.model.problem import Problem
 from jaxrel.results.importance import ImportanceResult
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel_kernels.batching import in_parts
@@ -78,7 +78,7 @@ class Tally(NamedTuple):
 
 
 class ImportanceState(NamedTuple):
-    """Only `n_steps` and `done` are public."""
+    """What passes from one batch to the next."""
 
     n_steps: Array
     done: Array
@@ -94,20 +94,22 @@ class ImportanceState(NamedTuple):
     nans: Count
 
 
-class ImportanceSampler(Sampler[ImportanceState, ImportanceResult]):
-    """Its extra leaves are a `Start`."""
+@dataclasses.dataclass(frozen=True)
+class Batches:
+    """The steps of one run, inside compiled code."""
 
-    _UNIT, _SAMPLING = "batch", Sampling.BATCHES
-    _plan: Plan
-    _extras: Start
+    problem: Problem
+    plan: Plan
+    start: Start
 
-    def _blank(self) -> tuple[ImportanceState, None]:
-        plan, dimension = self._plan, self._problem.dimension
+    def blank(self) -> ImportanceState:
+        """The state before the first batch."""
+        plan, dimension = self.plan, self.problem.dimension
         proposal = proposals.blank(plan.n_components, dimension, plan.rank)
         return ImportanceState(
             n_steps=jnp.int32(0),
             done=jnp.bool_(False),
-            fit=Fit(proposal, jnp.int32(0), jnp.zeros(len(self._extras.weights))),
+            fit=Fit(proposal, jnp.int32(0), jnp.zeros(len(self.start.weights))),
             n_restarts=jnp.int32(0),
             restarts=jnp.bool_(False),
             tally=self._empty_tally(),
@@ -116,18 +118,21 @@ class ImportanceSampler(Sampler[ImportanceState, ImportanceResult]):
             log_masses=jnp.full(plan.batch_size, -jnp.inf),
             calls=Count.zero(),
             nans=Count.zero(),
-        ), None
+        )
 
     def _empty_tally(self) -> Tally:
-        return Tally(Moments.zero(), jnp.zeros(self._n_components), jnp.full(_N_GROUPS, -jnp.inf))
+        n_components = len(self.problem._limit_state.component_names)
+        return Tally(Moments.zero(), jnp.zeros(n_components), jnp.full(_N_GROUPS, -jnp.inf))
 
-    def _sample_counts(self) -> tuple[int, int]:
-        return self._plan.batch_size, self._plan.batch_size
+    def counts(self, n_steps: Array) -> Array:
+        """Whether the last of this many batches goes into the estimate."""
+        return (n_steps > self.plan.n_refinements) | self.start.is_common
 
-    def _step(
-        self, model: Model, stream: Array, index: Array, state: ImportanceState, storage: None
+    def step(
+        self, model: Model, stream: Array, index: Array, state: ImportanceState
     ) -> tuple[ImportanceState, Samples]:
-        plan, start = self._plan, self._extras
+        """Batch number `index`, counting from 0."""
+        plan, start = self.plan, self.start
         refits = index <= plan.n_refinements
         if plan.n_restarts:
             refits |= state.restarts
@@ -161,7 +166,7 @@ class ImportanceSampler(Sampler[ImportanceState, ImportanceResult]):
         return state._replace(done=done, restarts=restarts), Samples(points, values)
 
     def _refitted(self, model: Model, state: ImportanceState, index: Array) -> tuple[Fit, Array]:
-        plan, start = self._plan, self._extras
+        plan, start = self.plan, self.start
         latest = _failure_weights(state)
         n_failures = jnp.sum(latest > 0, dtype=latest.dtype)
         # Truncated, or one lucky sample would take over the fit.
@@ -194,14 +199,14 @@ class ImportanceSampler(Sampler[ImportanceState, ImportanceResult]):
 
     def _next(self, state: ImportanceState) -> tuple[Array, Array]:
         """Whether to stop, and whether to fit again and begin anew."""
-        plan, start, moments = self._plan, self._extras, state.tally.moments
+        plan, start, moments = self.plan, self.start, state.tally.moments
         calls, n_batches = state.calls.as_float(), moments.count / plan.batch_size
         is_spent = calls + plan.batch_size > start.max_calls
-        counts = (state.n_steps > plan.n_refinements) | start.is_common
+        counts = self.counts(state.n_steps)
         is_spent |= counts & (n_batches > plan.n_batches - 0.5)
         if plan.target_cov is None:
             return is_spent, jnp.bool_(False)
-        is_due, is_heavy = counts & (n_batches > plan.fewest_batches - 0.5), self._is_heavy(state)
+        is_due, is_heavy = counts & (n_batches > plan.fewest_batches - 0.5), self.is_heavy(state)
         has_arrived = self._meets_target(state) & ~is_heavy
         is_poor = is_heavy | ~(moments.count * _cov(moments) ** 2 <= start.slowest)
         gives_up = is_poor & (calls >= start.patience)
@@ -214,10 +219,11 @@ class ImportanceSampler(Sampler[ImportanceState, ImportanceResult]):
         ), is_due & is_poor & can_restart & ~start.is_common
 
     def _meets_target(self, state: ImportanceState) -> Array:
-        return _cov(state.tally.moments) <= (self._plan.target_cov or jnp.inf)
+        return _cov(state.tally.moments) <= (self.plan.target_cov or jnp.inf)
 
-    def _is_heavy(self, state: ImportanceState) -> Array:
-        moments, start = state.tally.moments, self._extras
+    def is_heavy(self, state: ImportanceState) -> Array:
+        """Whether the weights cannot be trusted."""
+        moments, start = state.tally.moments, self.start
         # The share of pf where one more sample would move the estimate by a standard error.
         is_unseen = state.fit.anchor_log_weights > moments.log_unit + jnp.log(moments.second) / 2
         unseen = jnp.sum(start.weights, where=is_unseen)
@@ -227,25 +233,18 @@ class ImportanceSampler(Sampler[ImportanceState, ImportanceResult]):
             is_heavy | ~(moments.n_effective >= _FEWEST_EFFECTIVE)
         )
 
-    def _weighed(
-        self, before: ImportanceState, after: ImportanceState, values: Array
-    ) -> tuple[Array, Array]:
-        is_refined = (before.n_steps >= self._plan.n_refinements) | self._extras.is_common
-        log_weights = jnp.where(is_refined, after.log_weights, -jnp.inf)
-        return log_weights, jnp.full((), jnp.inf)
-
-    def _result(self, model: Model, state: ImportanceState) -> ImportanceResult:
+    def result(self, model: Model, state: ImportanceState) -> ImportanceResult:
+        """Of the batches alone."""
         moments, valid = state.tally.moments, model.has_valid_parameters()
         estimated = valid & (moments.first > 0)
         status = first_that_applies(
             (~valid, Status.INVALID_PARAMETER),
             (~estimated, Status.NO_FAILURE),
             (model.warns_of_nan & (state.nans.as_float() > 0), Status.MODEL_NAN),
-            (self._is_heavy(state), Status.HEAVY_WEIGHTS),
+            (self.is_heavy(state), Status.HEAVY_WEIGHTS),
             (~self._meets_target(state), Status.MAX_CALLS),
         )
         log_pf = jnp.where(estimated, jnp.minimum(moments.log_mean, 0), jnp.nan)
-        picks = resampled(_failure_weights(state), max(self._plan.batch_size // 10, 1), 0.5)
         return ImportanceResult(
             log_pf=log_pf,
             cov=jnp.where(estimated, _cov(moments), jnp.inf),
@@ -257,19 +256,20 @@ class ImportanceSampler(Sampler[ImportanceState, ImportanceResult]):
             rank=state.fit.rank,
             failure_samples=jax.tree.map(
                 lambda x: jnp.where(estimated, x, jnp.nan),
-                model.physical(take(state.failures, picks)),
+                model.physical(some_failures(state, max(self.plan.batch_size // 10, 1))),
             ),
             _calls=state.calls,
             _nans=state.nans,
             _log_probability=log_pf,
             _log_variance=jnp.log1p(_cov(moments) ** 2),
             _freedom=moments.freedom,
-            _n_independent=jnp.where(self._extras.is_common & valid, moments.count, 0),
+            _n_independent=jnp.where(self.start.is_common & valid, moments.count, 0),
         )
 
-    def _describe(self, state: ImportanceState) -> tuple[int, int | None, str]:
-        n_steps = int(state.n_steps)
-        return n_steps, n_steps if state.done else None, f"cov {float(state.tally.moments.cov):.2g}"
+
+def some_failures(state: ImportanceState, count: int) -> Array:
+    """(count, dimension): a sample of the failure region, without weights."""
+    return take(state.failures, resampled(_failure_weights(state), count, 0.5))
 
 
 def _added(tally: Tally, logs: Array, marks: Array) -> Tally:

@@ -3,41 +3,37 @@
 import dataclasses
 import math
 from collections import OrderedDict
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxrel import checks
-from jaxrel.methods.importance.batches import ImportanceSampler, Plan, Start
-from jaxrel.methods.importance.method import importance_sampling, make_plan
+from jaxrel.methods.importance.batches import Batches, some_failures
+from jaxrel.methods.importance.guided import Guided, GuidedState, Recipe
+from jaxrel.methods.importance.method import DEFAULTS, make_plan
 from jaxrel.methods.importance.searches import (
     Goal,
-    Pool,
-    PoolState,
     Runs,
-    Search,
     is_clearly_above,
-    one_run_each,
     pooled,
     scaled_search,
     subset_search,
     trusts_scaled,
 )
-from jaxrel.methods.importance.starts import start_after
-from jaxrel.methods.run import Run, conduct, keys_of
 from jaxrel.model.batched import Model
 from jaxrel.model.problem import Problem, as_it_stands
 from jaxrel.results.importance import PARTS, EstimateResult, MeanResult
 from jaxrel.results.status import Status, first_that_applies
-from jaxrel_kernels.counting import Count
-from jaxrel_kernels.selection import evenly_spaced
 
 _FEWEST_CALLS = 3000
 # The default budget over target_cov². Pooled runs need up to about a fifth of it.
 _CALLS_TIMES_VARIANCE = 20_000
 _FEWEST_RUNS = 10
+_WEIGHTED = PARTS.index("importance_sampling")
 _PATIENT_BATCHES = 20
 
 
@@ -79,107 +75,102 @@ def estimate(
         )
     max_calls = int(max_calls)
     subset, scaled = subset_search(problem, max_calls // 4), scaled_search(problem, max_calls // 3)
-    options = checks.with_defaults("", {"target_cov": target_cov}, importance_sampling)
-    del options["start"]
-    options["max_calls"] = max_calls - subset.most_calls - scaled.most_calls
-    recipe = _Recipe((subset, scaled), make_plan(problem, **options), target_cov, float(max_calls))
-    return conduct(recipe.follow, key, problem, None, progress, "step", has_derivative=True)
+    left = max_calls - subset.most_calls - scaled.most_calls
+    options = DEFAULTS | {"target_cov": target_cov, "max_calls": left}
+    recipe = Recipe((subset, scaled), make_plan(problem, **options), float(max_calls))
+    return _Estimator(problem, recipe)._run(key, progress)
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Recipe:
-    searches: tuple[Search, Search]
-    plan: Plan
-    target_cov: float
-    max_calls: float
+class _Estimator(Guided[EstimateResult]):
+    """After the batches, further steps pool runs of the searches if that is called for."""
 
-    def follow(self, run: Run, key: Array, problem: Problem, _: None) -> EstimateResult:
-        keys = keys_of(key, 3)
-        pool = Pool(problem, self.searches, one_run_each())
-        searched = run.finish(pool, keys[0])
-        start, has_failures = _start(self, *searched.runs)
-        sampler = ImportanceSampler(problem, self.plan, start)
-        weighted = run.finish(sampler, keys[1], when=has_failures, decides=True)
-        result, goes_on = _conclusion(self, sampler, weighted, *searched.runs)
-        if checks.is_traced(goes_on) or goes_on:
-            goal, searched, is_wanted = _reopened(self, pool, searched, weighted.calls)
-            pool = Pool(problem, self.searches, goal)
-            searched = run.finish(pool, keys[2], when=goes_on & is_wanted, after=searched)
-            result = _conclusion(self, sampler, weighted, *searched.runs)[0]
-        if run.surface is not None:
-            is_weighted = result._final == PARTS.index("importance_sampling")
-            run.surface = run.surface._replace(is_smooth=run.surface.is_smooth & is_weighted)
-        return result
+    @property
+    def _target(self) -> float:
+        return self._plan.sampling.target_cov or 0.0
 
+    def _batches(self, runs: tuple[Runs, ...]) -> Batches:
+        batches, (subset, scaled) = super()._batches(runs), runs
+        variance = jnp.where(subset.has_failures, subset.first.cov, scaled.first.cov) ** 2
+        # Pooling needs this many calls times cov², so importance sampling may too.
+        spent = subset.calls.joined(scaled.calls).as_float()
+        slowest = subset.calls.as_float() * variance + _FEWEST_RUNS * spent * self._target**2
+        patience = jnp.minimum(
+            _PATIENT_BATCHES * batches.plan.batch_size, batches.start.max_calls / 2
+        )
+        return dataclasses.replace(
+            batches, start=batches.start._replace(patience=patience, slowest=slowest)
+        )
 
-@jax.jit
-def _start(recipe: _Recipe, subset: Runs, scaled: Runs) -> tuple[Start, Array]:
-    spent = subset.calls.as_float() + scaled.calls.as_float()
-    left = recipe.max_calls - spent
-    variance = jnp.where(subset.has_failures, subset.first.cov, scaled.first.cov) ** 2
-    # Pooling needs this many calls times cov², so importance sampling may too.
-    slowest = subset.calls.as_float() * variance + _FEWEST_RUNS * spent * recipe.target_cov**2
-    patience = jnp.minimum(_PATIENT_BATCHES * recipe.plan.batch_size, left / 2)
-    start = start_after(subset, scaled)._replace(max_calls=left, patience=patience, slowest=slowest)
-    return start, subset.has_failures | scaled.has_failures
+    def _goal(self, state: GuidedState, index: Array) -> tuple[Goal, Array]:
+        left = self._plan.max_calls - state.weighted.calls.as_float()
+        exploring, is_first = super()._goal(state, index)
+        goal = jax.tree.map(
+            partial(jnp.where, is_first), exploring, Goal(_FEWEST_RUNS, self._target, left)
+        )
+        return goal, is_first | state.weighted.done
 
+    def _is_done(self, model: Model, state: GuidedState) -> Array:
+        parts, choice = self._parts(model, state)
+        is_settled = (choice == _WEIGHTED) & (parts[_WEIGHTED].cov <= self._target)
+        has_estimate = ~jnp.isnan(_chosen(choice, parts).log_pf)
+        can_pool = self._pool.turn(state.runs, self._goal(state, state.n_steps)[0])[1]
+        return state.weighted.done & (is_settled | ~has_estimate | ~can_pool)
 
-@jax.jit
-def _reopened(
-    recipe: _Recipe, pool: Pool, state: PoolState, spent: Count
-) -> tuple[Goal, PoolState, Array]:
-    """The goal of pooling, the state to go on from, and whether the searches can."""
-    goal = Goal(*jnp.array([_FEWEST_RUNS, recipe.target_cov, recipe.max_calls - spent.as_float()]))
-    pool = Pool(pool._problem, recipe.searches, goal)
-    return goal, PoolState(jnp.int32(0), jnp.bool_(False), state.runs), pool.turn(state.runs)[1]
+    def _parts(self, model: Model, state: GuidedState) -> tuple[list[MeanResult], Array]:
+        """The result of each of `PARTS`, and the number of the one to go by."""
+        batches = self._batches(state.runs)
+        subset, scaled = (pooled(model, runs) for runs in state.runs)
+        sampled = MeanResult(**batches.result(model, state.weighted)._fields_of(MeanResult))
+        is_scaled = trusts_scaled(*state.runs)
+        is_sound = ~(
+            batches.is_heavy(state.weighted) | _exceeds(subset, sampled) | _exceeds(scaled, sampled)
+        )
+        to_beat = jnp.maximum(jnp.where(is_scaled, scaled.cov, subset.cov), self._target)
+        is_weighted = is_sound & ~jnp.isnan(sampled.log_pf) & (sampled.cov <= to_beat)
+        return [subset, scaled, sampled], jnp.where(
+            is_weighted, _WEIGHTED, is_scaled.astype(jnp.int32)
+        )
 
+    def _has_derivative(self, result: EstimateResult) -> Array:
+        return result._final == _WEIGHTED
 
-@jax.jit
-def _conclusion(
-    recipe: _Recipe, sampler: ImportanceSampler, weighted: Any, *searches: Runs
-) -> tuple[EstimateResult, Array]:
-    """The result as things stand, and whether pooling runs could improve on it."""
-    problem = sampler._problem
-    model, sampled = Model(problem), sampler._result(Model(problem), weighted)
-    subset, scaled = (pooled(model, state) for state in searches)
-    parts = [subset, scaled, MeanResult(**sampled._fields_of(MeanResult))]
-
-    def exceeds(first: MeanResult, second: MeanResult) -> Array:
-        variance = first._log_variance + second._log_variance
-        return is_clearly_above(first.log_pf, second.log_pf, variance)
-
-    is_scaled = trusts_scaled(*searches)
-    is_sound = ~sampler._is_heavy(weighted) & ~exceeds(subset, sampled) & ~exceeds(scaled, sampled)
-    to_beat = jnp.maximum(jnp.where(is_scaled, scaled.cov, subset.cov), recipe.target_cov)
-    is_weighted = is_sound & ~jnp.isnan(sampled.log_pf) & (sampled.cov <= to_beat)
-    choice = jnp.where(is_weighted, 2, is_scaled.astype(jnp.int32))
-
-    def chosen(*options: Any) -> Any:
-        return jax.tree.map(lambda *leaves: jnp.stack(leaves)[choice], *options)
-
-    final = chosen(*parts)
-    calls = subset._calls.joined(scaled._calls).joined(sampled._calls)
-    nans = subset._nans.joined(scaled._nans).joined(sampled._nans)
-    is_contradicted = jnp.stack([exceeds(part, final) for part in parts]).any()
-    status = first_that_applies(
-        (jnp.isnan(final.log_pf), final.status),
+    def _result(self, model: Model, state: GuidedState) -> EstimateResult:
+        parts, choice = self._parts(model, state)
+        (subset, scaled, sampled), final = parts, _chosen(choice, parts)
+        calls = subset._calls.joined(scaled._calls).joined(sampled._calls)
         # The scaled search goes where g need not be defined. If that matters, the others see it.
-        (model.warns_of_nan & (nans.as_float() > scaled._nans.as_float()), Status.MODEL_NAN),
-        (~final.ok, final.status),
-        (is_contradicted, Status.DISAGREEMENT),
-        (~(final.cov <= recipe.target_cov), Status.MAX_CALLS),
-    )
-    n_kept = len(searches[0].failures)
-    samples = [model.physical(state.failures) for state in searches] + [sampled.failure_samples]
-    samples = jax.tree.map(lambda x: x[evenly_spaced(len(x), n_kept, jnp.float32(0.5))], samples)
-    result = EstimateResult(
-        **final._fields_of(MeanResult) | {"status": status, "_calls": calls, "_nans": nans},
-        parts=OrderedDict(zip(PARTS, parts, strict=True)),
-        agreed=~is_contradicted & ~jnp.stack([exceeds(final, part) for part in parts]).any(),
-        failure_samples=jax.tree.map(
-            lambda x: jnp.where(jnp.isnan(final.log_pf), jnp.nan, x), chosen(*samples)
-        ),
-        _final=choice,
-    )
-    return result, ~jnp.isnan(final.log_pf) & ~(is_weighted & (final.cov <= recipe.target_cov))
+        nans_at_scale_one = subset._nans.joined(sampled._nans)
+        is_contradicted = jnp.stack([_exceeds(part, final) for part in parts]).any()
+        status = first_that_applies(
+            (jnp.isnan(final.log_pf), final.status),
+            (model.warns_of_nan & (nans_at_scale_one.as_float() > 0), Status.MODEL_NAN),
+            (~final.ok, final.status),
+            (is_contradicted, Status.DISAGREEMENT),
+            (~(final.cov <= self._target), Status.MAX_CALLS),
+        )
+        n_kept = len(state.runs[0].failures)
+        failures = [each.failures for each in state.runs] + [some_failures(state.weighted, n_kept)]
+        failures = [x[np.arange(n_kept) * len(x) // n_kept] for x in failures]
+        totals = {
+            "status": status,
+            "_calls": calls,
+            "_nans": nans_at_scale_one.joined(scaled._nans),
+        }
+        return EstimateResult(
+            **final._fields_of(MeanResult) | totals,
+            parts=OrderedDict(zip(PARTS, parts, strict=True)),
+            agreed=~is_contradicted & ~jnp.stack([_exceeds(final, part) for part in parts]).any(),
+            failure_samples=jax.tree.map(
+                lambda x: jnp.where(jnp.isnan(final.log_pf), jnp.nan, x),
+                model.physical(_chosen(choice, failures)),
+            ),
+            _final=choice,
+        )
+
+
+def _chosen(choice: Array, options: list[Any]) -> Any:
+    return jax.tree.map(partial(lax.select_n, choice), *options)
+
+
+def _exceeds(first: MeanResult, second: MeanResult) -> Array:
+    return is_clearly_above(first.log_pf, second.log_pf, first._log_variance + second._log_variance)

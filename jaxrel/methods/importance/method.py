@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.methods.importance.batches import ImportanceSampler, Plan, Start
-from jaxrel.methods.importance.searches import Pool, Runs, Search, one_run_each, subset_search
-from jaxrel.methods.importance.starts import start_after, start_from
+from jaxrel.methods.importance.batches import Plan
+from jaxrel.methods.importance.guided import Guided, GuidedState, Recipe
+from jaxrel.methods.importance.searches import subset_search
+from jaxrel.methods.importance.starts import start_from
 from jaxrel.methods.memory import require_memory
-from jaxrel.methods.run import Run, conduct, keys_of
 from jaxrel.model.batched import Model
 from jaxrel.model.problem import Problem, as_it_stands, has_black_box
 from jaxrel.results.importance import ImportanceResult, MeanResult
@@ -80,8 +80,12 @@ def importance_sampling(
         max_rank=max_rank,
         batch_size=batch_size,
     )
-    procedure = partial(_procedure, search, plan, float(max_calls or math.inf))
-    return conduct(procedure, key, problem, given, progress, "batch", has_derivative=True)
+    recipe = Recipe((search,) if search else (), plan, float(max_calls or math.inf))
+    return _ImportanceSampler(problem, recipe, given)._run(key, progress)
+
+
+DEFAULTS = checks.with_defaults("", {}, importance_sampling)
+del DEFAULTS["start"]
 
 
 def make_plan(
@@ -136,46 +140,21 @@ def make_plan(
     return plan
 
 
-def _procedure(
-    search: Search | None,
-    plan: Plan,
-    max_calls: float,
-    run: Run,
-    key: Array,
-    problem: Problem,
-    start: Start | None,
-) -> ImportanceResult:
-    keys, searched, when = keys_of(key, 2), None, True
-    if search is not None:
-        searched = run.finish(Pool(problem, (search,), one_run_each()), keys[0]).runs[0]
-        when = searched.has_failures
-    sampler = ImportanceSampler(problem, plan, _start(start, searched, max_calls))
-    return _combined(sampler, run.finish(sampler, keys[1], when=when, decides=True), searched)
-
-
-@jax.jit
-def _start(given: Start, searched: Runs | None, max_calls: float) -> Start:
-    if searched is None:
-        return given._replace(max_calls=max_calls)
-    return start_after(searched)._replace(max_calls=max_calls - searched.calls.as_float())
-
-
-@jax.jit
-def _combined(sampler: ImportanceSampler, state: Any, searched: Runs | None) -> ImportanceResult:
-    model = Model(sampler._problem)
-    result = sampler._result(model, state)
-    if searched is None:
-        return result
-    found = searched.first
-    # Without failures to start from, the search's bound is all there is.
-    own, fallback = result._fields_of(MeanResult), found._fields_of(MeanResult)
-    fields = jax.tree.map(partial(jnp.where, jnp.isnan(result.log_pf)), fallback, own)
-    nans = result._nans.joined(found._nans)
-    status = first_that_applies(
-        (jnp.isnan(found.log_pf), found.status),
-        (model.warns_of_nan & (nans.as_float() > 0), Status.MODEL_NAN),
-        (jnp.isnan(result.log_pf), Status.HEAVY_WEIGHTS),
-        (True, result.status),
-    )
-    totals = {"_calls": result._calls.joined(found._calls), "_nans": nans, "status": status}
-    return dataclasses.replace(result, **(fields | totals | {"n_terms": result.n_terms}))
+class _ImportanceSampler(Guided[ImportanceResult]):
+    def _result(self, model: Model, state: GuidedState) -> ImportanceResult:
+        result = self._batches(state.runs).result(model, state.weighted)
+        if not state.runs:
+            return result
+        # Without an estimate from the batches, the search's own is all there is.
+        found = state.runs[0].first
+        own, fallback = result._fields_of(MeanResult), found._fields_of(MeanResult)
+        fields = jax.tree.map(partial(jnp.where, jnp.isnan(result.log_pf)), fallback, own)
+        nans = result._nans.joined(found._nans)
+        status = first_that_applies(
+            (jnp.isnan(found.log_pf), found.status),
+            (model.warns_of_nan & (nans.as_float() > 0), Status.MODEL_NAN),
+            (jnp.isnan(result.log_pf), Status.HEAVY_WEIGHTS),
+            (True, result.status),
+        )
+        totals = {"_calls": result._calls.joined(found._calls), "_nans": nans, "status": status}
+        return dataclasses.replace(result, **(fields | totals | {"n_terms": result.n_terms}))

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxrel.methods.run import steps_until_done
-from jaxrel.methods.sampler import Sampler, Samples
+from jaxrel.methods.sampler import Sampler
 from jaxrel.methods.subset.method import SubsetSampler
 from jaxrel.methods.susi.robust import RobustSampler
 from jaxrel.model.batched import Model
@@ -21,8 +20,9 @@ from jaxrel.results.result import Result
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel.results.subset import SubsetResult, last_level
 from jaxrel_kernels.counting import Count
+from jaxrel_kernels.loops import loop_until_done, unless
 from jaxrel_kernels.moments import Moments
-from jaxrel_kernels.noise import key_of, stream_of
+from jaxrel_kernels.noise import key_of, stream_of, substream
 
 _SUBSET_SAMPLES, _SCALED_SAMPLES = 2000, 1000
 # Calls for each sample, with which a run gets down to about 1e-9.
@@ -75,48 +75,35 @@ class Runs(NamedTuple):
         return jnp.fmax(self.moments.cov, jnp.sqrt(self.own_variance) / self.moments.count)
 
 
-class PoolState(NamedTuple):
-    """The runs of subset simulation, and then those of the scaled search if there is one."""
-
-    n_steps: Array
-    done: Array
-    runs: tuple[Runs, ...]
-
-
 class Goal(NamedTuple):
-    """When to stop. Exploring and pooling differ in these values only, so they compile once."""
+    """When the searches have had enough runs."""
 
     fewest_runs: Any
     target_cov: Any
-    max_calls: Any  # of all runs, earlier ones included
+    max_calls: Any  # of all their runs
 
 
-def one_run_each() -> Goal:
-    """The goal of exploring."""
-    return Goal(*np.array([1, np.inf, np.inf], jnp.result_type(float)))
+@dataclasses.dataclass(frozen=True)
+class Pool:
+    """Subset simulation, and perhaps then the scaled search, inside compiled code."""
 
+    problem: Problem
+    searches: tuple[Search, ...]
 
-class Pool(Sampler[PoolState, MeanResult]):
-    """Each step is a whole run. Its plan is one or two searches, and its extra leaves a `Goal`."""
-
-    _UNIT = "run"
-    _plan: tuple[Search, ...]
-    _extras: Goal
+    def no_runs(self) -> tuple[Runs, ...]:
+        """The state of each search before its first run."""
+        return tuple(self._no_runs(self._inner(search)) for search in self.searches)
 
     def _inner(self, search: Search) -> Sampler:
-        return search.kind._unflatten(search.plan, [self._problem, search.extras])
-
-    def _blank(self) -> tuple[PoolState, None]:
-        runs = tuple(self._no_runs(self._inner(search)) for search in self._plan)
-        return PoolState(jnp.int32(0), jnp.bool_(False), runs), None
+        return search.kind._unflatten(search.plan, [self.problem, search.extras])
 
     def _no_runs(self, inner: Sampler) -> Runs:
         state = inner._blank()[0]
-        first = jax.eval_shape(lambda: _as_mean(inner._result(Model(self._problem), state)))
+        first = jax.eval_shape(lambda: _as_mean(inner._result(Model(self.problem), state)))
         return Runs(
             moments=Moments.zero(),
             own_variance=jnp.zeros(()),
-            by_component=jnp.zeros(self._n_components),
+            by_component=jnp.zeros(inner._n_components),
             first=jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), first),
             failures=_seeds(state),
             has_failures=jnp.bool_(False),
@@ -125,30 +112,39 @@ class Pool(Sampler[PoolState, MeanResult]):
             nans=Count.zero(),
         )
 
-    def _sample_counts(self) -> tuple[int, int]:
-        return 0, 0
+    def advanced(
+        self, model: Model, stream: Array, runs: tuple[Runs, ...], goal: Goal, when: Array
+    ) -> tuple[Runs, ...]:
+        """With up to as many more runs as there are searches, if `when`."""
 
-    def _step(
-        self, model: Model, stream: Array, index: Array, state: PoolState, storage: None
-    ) -> tuple[PoolState, Samples]:
-        # A run's steps count in the same word as the runs, so each run's stream is scrambled.
-        stream = stream_of(key_of(stream))
+        def add_run(index: Array, runs: tuple[Runs, ...], _: None) -> tuple[Any, None]:
+            # A run's steps count in the same word as the runs, so each run's stream is scrambled.
+            own_stream, turn = (
+                stream_of(key_of(substream(stream, index, 0))),
+                self.turn(runs, goal)[0],
+            )
+            pairs = enumerate(zip(self.searches, runs, strict=True))
+            return tuple(
+                unless(
+                    turn != number,
+                    own,
+                    partial(_with_run, self._inner(search), model, own_stream, own),
+                )
+                for number, (search, own) in pairs
+            ), None
 
-        def with_run_of(number: int) -> tuple[Runs, ...]:
-            runs = list(state.runs)
-            runs[number] = _with_run(self._inner(self._plan[number]), model, stream, runs[number])
-            return tuple(runs)
+        def is_done(runs: tuple[Runs, ...]) -> Array:
+            return ~(when & self.turn(runs, goal)[1])
 
-        branches = [partial(with_run_of, number) for number in range(len(self._plan))]
-        runs = lax.switch(self.turn(state.runs)[0], branches)
-        nothing = Samples(jnp.zeros((0, model.dimension)), jnp.zeros(0))
-        return PoolState(index + 1, ~self.turn(runs)[1], runs), nothing
+        return loop_until_done(add_run, is_done, (runs, None), jnp.int32(0), jnp.int32(len(runs)))[
+            0
+        ]
 
-    def turn(self, runs: tuple[Runs, ...]) -> tuple[Array, Array]:
+    def turn(self, runs: tuple[Runs, ...], goal: Goal) -> tuple[Array, Array]:
         """Whose run is next, and whether one is wanted and affordable."""
         if len(runs) == 1:
             return jnp.int32(0), runs[0].moments.count == 0
-        goal, (subset, scaled) = self._extras, runs
+        subset, scaled = runs
         is_short = [
             (each.moments.count == 0)
             | (each.has_failures & (each.moments.count < goal.fewest_runs))
@@ -160,16 +156,11 @@ class Pool(Sampler[PoolState, MeanResult]):
         is_filling = is_short[0] | is_short[1]
         is_scaled = jnp.where(is_filling, fills_scaled, trusts_scaled(subset, scaled))
         is_wanted = is_filling | (jnp.where(is_scaled, scaled.cov, subset.cov) > goal.target_cov)
-        longest = jnp.where(is_scaled, *(float(search.most_calls) for search in self._plan[::-1]))
+        longest = jnp.where(
+            is_scaled, *(float(search.most_calls) for search in self.searches[::-1])
+        )
         spent = subset.calls.joined(scaled.calls).as_float()
         return is_scaled.astype(jnp.int32), is_wanted & (spent + longest <= goal.max_calls)
-
-    def _result(self, model: Model, state: PoolState) -> MeanResult:
-        return pooled(model, state.runs[0])
-
-    def _describe(self, state: PoolState) -> tuple[int, int | None, str]:
-        n_steps = int(state.n_steps)
-        return n_steps, n_steps if state.done else None, "searching"
 
 
 def _with_run(inner: Sampler, model: Model, stream: Array, runs: Runs) -> Runs:
