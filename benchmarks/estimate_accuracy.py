@@ -5,7 +5,6 @@ two of the reference's own standard errors.
 """
 
 import argparse
-import time
 import warnings
 
 import jax
@@ -20,12 +19,11 @@ def measure(name, n_runs, seed, options):
     parameters = {key: float(value) for key, value in (each.split("=") for each in settings)}
     benchmark, rows = rel.problems.get(name, **parameters), []
     for key in jax.random.split(jax.random.key(seed), n_runs):
-        start = time.perf_counter()
         run = rel.estimate(key, benchmark.problem, **options)
         is_weighted = run.method == "importance_sampling"
         facts = run.pf, *run.interval(), run.cov, run.ok, run.agreed, is_weighted, run.n_calls
-        rows.append([*map(float, facts), time.perf_counter() - start])
-    pf, low, high, cov, ok, agreed, is_weighted, calls, seconds = np.array(rows).T
+        rows.append(list(map(float, facts)))
+    pf, low, high, cov, ok, agreed, is_weighted, calls = np.array(rows).T
     truth, margin = benchmark.reference_pf, 2 * benchmark.reference_error
     ratios = pf / truth
     return [
@@ -35,7 +33,6 @@ def measure(name, n_runs, seed, options):
         f"{np.mean((ok == 1) & ~(np.abs(np.log2(ratios)) <= 1)):.1%}",
         *(f"{flags.mean():.0%}" for flags in (ok, agreed, is_weighted)),
         f"{np.median(calls):,.0f} ({calls.max():,.0f})",
-        f"{1e3 * np.median(seconds):.0f}",
     ]
 
 
@@ -50,7 +47,7 @@ if __name__ == "__main__":
     print(describe_machine())
     print_header(
         *("Problem", "Bias", "CoV (reported)", "Covers", "Wrong", "ok", "Agreed", "By weights"),
-        *("Calls (most)", "ms"),
+        "Calls (most)",
     )
     for name in arguments.problems or [name for name in rel.problems.names() if name != "plate"]:
         options = {"max_calls": arguments.max_calls}

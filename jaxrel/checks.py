@@ -1,6 +1,7 @@
 """Argument checks shared by every layer. Each error names the argument and the remedy."""
 
 import difflib
+import functools
 import inspect
 import numbers
 import os
@@ -77,13 +78,18 @@ def known_options(owner: str, given: Collection[str], known: Collection[str]) ->
 
 def with_defaults(owner: str, given: dict[str, Any], method: Callable[..., Any]) -> dict[str, Any]:
     """`given` options, completed from the signature of `method`, less its `progress`."""
-    defaults = {
+    defaults = _defaults_of(method)
+    known_options(owner, given, defaults)
+    return defaults | given
+
+
+@functools.cache
+def _defaults_of(method: Callable[..., Any]) -> dict[str, Any]:
+    return {
         name: parameter.default
         for name, parameter in inspect.signature(method).parameters.items()
         if parameter.default is not parameter.empty and name != "progress"
     }
-    known_options(owner, given, defaults)
-    return defaults | given
 
 
 def writable_path(name: str, value: Any) -> Path:

@@ -5,8 +5,8 @@ import pytest
 
 import jaxrel as rel
 from helpers import KEY, assert_covers, compilations, many_runs, tail, tail_problem
+from jaxrel.methods.workload import must_run_alone
 from jaxrel.results.pooled import pool
-from jaxrel.studies import lanes
 
 
 def test_the_pool_is_the_mean_with_the_error_of_the_scatter():
@@ -61,7 +61,7 @@ def test_a_second_study_does_not_recompile():
 def test_models_that_could_deadlock_in_parallel_get_one_lane(g, alone):
     problem = rel.Problem(g, rel.Normal(0, 1, shape=2), correlation={(0, 1): 0.5})
     program = jax.make_jaxpr(rel.subset_simulation)(KEY, problem)
-    assert lanes._must_run_alone(program.jaxpr) == alone
+    assert must_run_alone(program.jaxpr) == alone
 
 
 def test_monte_carlo_runs_without_a_failure_count_as_zero():

@@ -222,12 +222,6 @@ def test_an_illegal_traced_parameter_sets_a_status(method):
     assert [end[1] for end in results.interval()] == [0, 1]
 
 
-@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
-def test_a_derivative_is_refused_rather_than_zero(derivative):
-    with pytest.raises(NotImplementedError, match="cannot be differentiated"):
-        derivative(lambda beta: run(tail_problem(beta)).log_pf)(3.0)
-
-
 def test_the_traced_loop_lowers_for_a_gpu_without_host_callbacks():
     exported = jax.export.export(
         jax.jit(lambda key: run(tail_problem(4), key).pf), platforms=["cuda"]

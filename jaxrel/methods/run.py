@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,17 @@ from jaxrel.methods.gradient.nearby import Sampling, Watched
 from jaxrel.methods.gradient.rule import differentiably
 from jaxrel.methods.gradient.surface import Surface, surface_of
 from jaxrel.methods.progress import ProgressBar
+from jaxrel.methods.tuning import tuned
+from jaxrel.methods.workload import workload_of
 from jaxrel.model.batched import Model
 from jaxrel.model.bridge import Bridge
 from jaxrel.model.problem import Problem, has_black_box
 from jaxrel.results.result import warn_unless_ok, with_precision_kept
 from jaxrel_kernels.loops import loop_until_done
 from jaxrel_kernels.noise import stream_of, substream
+from jaxrel_kernels.packing import Packed
+
+_WORTH_SPLITTING = 1e7  # numbers that g computes in a step
 
 
 def conduct(sampler: Any, key: Array, progress: bool | None) -> Any:
@@ -58,31 +63,53 @@ def _finished(
 ) -> tuple[Any, Surface | None]:
     is_watched = wants_derivative and sampler._SAMPLING is not Sampling.POINTS
     stepper = Watched(sampler) if is_watched else sampler
-    state, _ = drive(
-        partial(call, _advance),
+    numbers = max(sampler._sample_counts()) * workload_of(sampler._problem).numbers
+    carry = drive(
+        partial(call, _advance_on_one_core if numbers < _WORTH_SPLITTING else _advance),
         (stepper, key),
         _blank(stepper),
-        position=lambda carry: (carry[0].n_steps, carry[0].done),
-        describe=lambda carry: stepper._describe(carry[0]),
+        position=lambda carry: carry.position.tolist(),
+        describe=lambda carry: stepper._describe(jax.device_get(carry.state).unpacked()),
         bar=bar,
     )
     if not is_watched:
-        return sampler._concluded(call, state)
-    result, _ = sampler._concluded(call, state.own)
+        return call(_concluded, sampler, carry.state)
+    state = carry.state.unpacked()
+    result = sampler.result(state.own)
     surface = surface_of(sampler._SAMPLING, sampler._problem, state.nearby)
     return result, surface._replace(is_smooth=surface.is_smooth & sampler._has_derivative(result))
 
 
+class _Carry(NamedTuple):
+    position: Array  # steps taken, and whether done
+    state: Packed
+    storage: Any
+
+    @classmethod
+    def of(cls, state: Any, storage: Any) -> "_Carry":
+        return cls(jnp.array([state.n_steps, state.done], jnp.int32), Packed.of(state), storage)
+
+
 @jax.jit
-def _blank(sampler: Any) -> Any:
+def _blank(sampler: Any) -> _Carry:
     # A weakly typed number would compile the loop again for its second slice.
-    return jax.tree.map(lambda x: jnp.asarray(x, x.dtype), sampler._blank())
+    return _Carry.of(*jax.tree.map(lambda x: jnp.asarray(x, x.dtype), sampler._blank()))
 
 
-@partial(jax.jit, donate_argnames="carry")
-def _advance(channel: Any, sampler: Any, key: Array, carry: Any, start: Array, stop: Array) -> Any:
-    model = Model(sampler._problem, channel)
-    return steps_until_done(sampler, model, stream_of(key), carry, start, stop)
+def _slice(
+    channel: Any, sampler: Any, key: Array, carry: _Carry, start: Array, stop: Array
+) -> _Carry:
+    model, own = Model(sampler._problem, channel), (carry.state.unpacked(), carry.storage)
+    return _Carry.of(*steps_until_done(sampler, model, stream_of(key), own, start, stop))
+
+
+_advance = tuned(_slice, donate_argnames="carry")
+_advance_on_one_core = tuned(_slice, one_core=True, donate_argnames="carry")
+
+
+@jax.jit
+def _concluded(channel: Any, sampler: Any, state: Packed) -> tuple[Any, Surface | None]:
+    return sampler._concluded(Model(sampler._problem, channel), state.unpacked())
 
 
 def steps_until_done(

@@ -1,7 +1,7 @@
 """The functional core that sampling methods share: `init`, `step` and `result`."""
 
 import abc
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
@@ -108,12 +108,9 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
     def _run(self, key: Array, progress: bool | None) -> ResultT:
         return conduct(self, key, progress)
 
-    def _concluded(self, call: Callable[..., Any], state: StateT) -> tuple[ResultT, Surface | None]:
-        """The result, and the limit state if the method knows it without samples.
-
-        `call(compiled, *arguments)` gives `compiled` the channel to any black boxes.
-        """
-        return _result(self, state), None
+    def _concluded(self, model: Model, state: StateT) -> tuple[ResultT, Surface | None]:
+        """The result, and the limit state if the method knows it without samples."""
+        return self._result(model, state), None
 
     def _has_derivative(self, result: Any) -> Array | bool:
         """Whether the result rests on the samples that were weighed."""

@@ -5,7 +5,7 @@ A custom derivative must get every traced value as an argument.
 
 import dataclasses
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -25,7 +25,7 @@ _self_contained: set[Any] = set()
 
 def traced_parts(problem: Problem) -> tuple[Any, Callable[[Any], Problem]]:
     """The traced values in `problem`, and the function that builds it from such values."""
-    if not _closes_over_tracers(problem):
+    if not closes_over_tracers(problem):
         return _tracers_in(problem)
     inputs, limit_state = problem._inputs, problem._limit_state
     x = jax.eval_shape(inputs.from_normal, _point(inputs.dimension))
@@ -47,7 +47,21 @@ def traced_parts(problem: Problem) -> tuple[Any, Callable[[Any], Problem]]:
     return [values for values, _ in parts], rebuild
 
 
-def _closes_over_tracers(problem: Problem) -> bool:
+def of_some_leaves(
+    function: Callable[[Any], Any], tree: Any, positions: Iterable[int]
+) -> tuple[dict[int, Any], Callable[[dict[int, Any]], Any]]:
+    """These leaves of `tree`, and `function` of the tree as a function of them alone."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(tree)
+
+    def of_chosen(chosen: dict[int, Any]) -> Any:
+        return function(structure.unflatten((dict(enumerate(leaves)) | chosen).values()))
+
+    return {position: leaves[position] for position in positions}, of_chosen
+
+
+def closes_over_tracers(problem: Problem) -> bool:
+    """Whether g, or a map of the inputs, reads a traced value."""
     structure = jax.tree.structure(problem)  # It changes with what g reads.
     if structure in _self_contained:
         return False
@@ -67,6 +81,7 @@ def _point(dimension: int) -> jax.ShapeDtypeStruct:
 
 
 def _tracers_in(tree: Any) -> tuple[list[Any], Rebuild]:
+    structure: Any
     leaves, structure = jax.tree.flatten(tree)
     fixed = [None if is_traced(leaf) else leaf for leaf in leaves]
 

@@ -83,7 +83,8 @@ def _transmission_line(x: Point) -> Array:
     sin_p, cos_p = jnp.sin(x["theta_p"]), jnp.cos(x["theta_p"])
     wavenumber = 2 * math.pi / 3e8 * x["f"]
     along = wavenumber * sin_p * jnp.sin(x["phi_p"])
-    line = as_complex(60 * jnp.arccosh(2 * height / x["d"]))
+    # A search may go far enough out to sink the wire into the ground.
+    line = as_complex(60 * jnp.arccosh(jnp.maximum(2 * height / x["d"], 1)))
     near, load = as_complex(x["Z_0"]), as_complex(x["Z_L"])
 
     def propagation(phase_rate: Array) -> Array:

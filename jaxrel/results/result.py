@@ -77,7 +77,7 @@ class Result(Record, abc.ABC):
 
         storage.save(self, path)
 
-    def _fields_of(self, kind: type["Result"]) -> dict[str, Any]:
+    def _fields_of(self, kind: type) -> dict[str, Any]:
         """The fields that this has in common with its base class `kind`."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(kind)}
 

@@ -137,6 +137,7 @@ def optimise_design(
             "optimise_design loops in Python, so it cannot run under jax.jit or jax.vmap."
         )
     point, parameters_at = _scaled(start, bounds)
+    structure: Any
     problems, structure = jax.tree.flatten(problem_for(parameters_at(point)), _is_problem)
     if not problems or not all(map(_is_problem, problems)):
         raise TypeError("problem_for must return a rel.Problem, or a dict or list of them.")
@@ -168,7 +169,7 @@ def optimise_design(
         cost=float(cost(parameters_at(point))),
         check=structure.unflatten(results),
         history={
-            "parameters": jax.vmap(parameters_at)(steps["point"]),
+            "parameters": jax.vmap(parameters_at)(jnp.asarray(steps["point"])),
             "cost": steps["cost"],
             "beta": structure.unflatten(list(steps["beta"].T)),
         },
@@ -197,7 +198,7 @@ def _scaled(start: Any, bounds: Any) -> tuple[Array, Callable[[Array], Any]]:
     start = jax.tree.map(lambda x: jnp.asarray(x, float), start)
     try:
         if isinstance(bounds, Mapping):
-            bounds = ({name: pair[end] for name, pair in bounds.items()} for end in (0, 1))
+            bounds = [{name: pair[end] for name, pair in bounds.items()} for end in (0, 1)]
         ends = low, high = list(bounds)
     except (TypeError, ValueError, IndexError):
         raise TypeError("bounds must be (low, high), or a dict of such pairs.") from None

@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,6 +18,8 @@ from jaxrel.captured import Captured
 from jaxrel.methods.driver import drive
 from jaxrel.methods.memory import device_memory, require_memory
 from jaxrel.methods.progress import ProgressBar
+from jaxrel.methods.workload import must_run_alone
+from jaxrel.model.parameters import closes_over_tracers
 from jaxrel.model.problem import Problem
 from jaxrel.results.pooled import PooledResult, pool
 from jaxrel.results.result import Result
@@ -48,7 +50,12 @@ def run_in_lanes(
     numbers = numbers_in_run(int(options.get("n_samples") or _ASSUMED_SAMPLES), problem.dimension)
     n_batches = math.ceil(n_runs / (runs_per_batch or runs_at_once(numbers)))
     batch_size = math.ceil(n_runs / n_batches)
-    is_alone = checks.in_trace((key, problem)) or _must_run_alone(traced.jaxpr.jaxpr)
+    if checks.in_trace((key, problem)) or closes_over_tracers(problem):
+        # A loop of fixed length, which jax.grad can reverse.
+        streams = jax.vmap(lambda index: substream(stream_of(key), index, 0))(jnp.arange(n_runs))
+        size = batch_size if batch_size > 1 else None
+        return pool(lax.map(lambda own: _run_once(run, own, problem), streams, batch_size=size))
+    is_alone = must_run_alone(traced.jaxpr.jaxpr)
     n_lanes = 1 if is_alone else _count_lanes(n_batches, numbers * batch_size)
     study = _Study(run, n_runs, n_batches, batch_size, n_lanes)
 
@@ -86,29 +93,6 @@ def _count_lanes(n_batches: int, numbers_in_batch: int) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     fit_in_memory = device_memory() / (3 * 8 * numbers_in_batch)
     return max(int(min(cores or 1, n_batches, fit_in_memory, _MAX_LANES)), 1)
-
-
-@lru_cache(maxsize=64)
-def _must_run_alone(jaxpr: Any) -> bool:
-    """Whether the program holds something that is unsafe in several lanes at once.
-
-    jaxlib's batched LAPACK calls wait on XLA's thread pool from inside it, so one in each lane is
-    a deadlock. And a user's callback or foreign function need not be thread-safe.
-    """
-    linear_algebra = {name.removesuffix("_p") for name in dir(lax.linalg) if name.endswith("_p")}
-
-    def is_unsafe(program: Any) -> bool:
-        for equation in program.eqns:
-            name, inner = equation.primitive.name, jax.tree.leaves(equation.params)
-            if name in linear_algebra and any(len(x.aval.shape) > 2 for x in equation.invars):
-                return True
-            if "callback" in name or "ffi" in name:
-                return True
-            if any(is_unsafe(part) for part in inner if hasattr(part, "eqns")):
-                return True
-        return False
-
-    return is_unsafe(jaxpr)
 
 
 def _advance_lanes(

@@ -13,8 +13,10 @@ from jax import Array
 
 from jaxrel import checks
 from jaxrel.inputs.density import log_density
+from jaxrel.inputs.distribution import as_float
 from jaxrel.inputs.naming import parameters_of
 from jaxrel.methods.subset.method import subset_simulation
+from jaxrel.model.parameters import of_some_leaves
 from jaxrel.model.problem import Problem, as_it_stands, has_black_box
 from jaxrel.results import tables
 from jaxrel.results.pooled import PooledResult, counted_logs
@@ -171,9 +173,8 @@ def sensitivities(
     leaves = jax.tree.leaves(problem)
     values = np.concatenate([np.ravel(leaves[position]) for position in positions])
     names = tuple(name for parameter in parameters for name in parameter.names)
-    found = Sensitivities(
-        names, values, *_pooled(study, gradients, values), estimator, study, status
-    )
+    columns: list[Any] = [*_pooled(study, gradients, values), estimator, study, status]
+    found = Sensitivities(names, values, *columns)
     warn_unless_ok(found, stacklevel=2)
     return found
 
@@ -216,13 +217,8 @@ def _scores(inputs: Any, positions: tuple[int, ...], failure_samples: Any) -> Ar
 
 def _gradient(function: Callable[[Any], Any], tree: Any, positions: tuple[int, ...]) -> Any:
     """With respect to these leaves of `tree`, end to end; and the function's second output."""
-    leaves, structure = jax.tree.flatten(tree)
-
-    def of_chosen(chosen: dict[int, Array]) -> Any:
-        return function(structure.unflatten((dict(enumerate(leaves)) | chosen).values()))
-
-    chosen = {position: jnp.asarray(leaves[position], float) for position in positions}
-    gradients, other = jax.grad(of_chosen, has_aux=True)(chosen)
+    chosen, of_chosen = of_some_leaves(function, tree, positions)
+    gradients, other = jax.grad(of_chosen, has_aux=True)(jax.tree.map(as_float, chosen))
     return jnp.concatenate([gradients[position].ravel() for position in positions]), other
 
 

@@ -97,7 +97,7 @@ def _coefficients(values: Array, masses: Array, below: Array, above: Array) -> A
     rate = jnp.clip(jnp.nan_to_num(jnp.log(right / left) / (1 + middle)), -3, 3)
 
     # From the orthogonal polynomials of exp(rate · x) on the window.
-    nodes, rule = (np.asarray(a, values.dtype) for a in np.polynomial.legendre.leggauss(8))
+    nodes, rule = (jnp.asarray(a, values.dtype) for a in np.polynomial.legendre.leggauss(8))
     nodes = middle + (1 + middle) * nodes
     rule = (1 + middle) * rule * jnp.exp(rate * nodes)
     area, moment = sums(rule, rule * nodes)

@@ -12,7 +12,7 @@ class Moments(NamedTuple):
     """Sums of powers of the numbers, each divided by exp(`log_unit`)."""
 
     log_unit: Array
-    count: Array
+    n_terms: Array
     first: Array
     second: Array
     fourth: Array
@@ -28,7 +28,7 @@ class Moments(NamedTuple):
         first, second, fourth = sums(new, new**2, new**4)
         return Moments(
             log_unit,
-            self.count + len(logs),
+            self.n_terms + len(logs),
             self.first * old + first,
             self.second * old**2 + second,
             self.fourth * old**4 + fourth,
@@ -36,7 +36,7 @@ class Moments(NamedTuple):
 
     @property
     def log_mean(self) -> Array:
-        return self.log_unit + jnp.log(self.first / self.count)
+        return self.log_unit + jnp.log(self.first / self.n_terms)
 
     @property
     def n_effective(self) -> Array:
@@ -46,9 +46,9 @@ class Moments(NamedTuple):
     @property
     def cov(self) -> Array:
         """Of the mean."""
-        return jnp.sqrt(jnp.maximum(self.count / self.n_effective - 1, 0) / (self.count - 1))
+        return jnp.sqrt(jnp.maximum(self.n_terms / self.n_effective - 1, 0) / (self.n_terms - 1))
 
     @property
     def freedom(self) -> Array:
         """Of `cov`, by Satterthwaite's rule: few, if a few large numbers make the scatter."""
-        return jnp.clip(2 * self.second**2 / self.fourth, 1, jnp.maximum(self.count - 1, 1))
+        return jnp.clip(2 * self.second**2 / self.fourth, 1, jnp.maximum(self.n_terms - 1, 1))

@@ -1,7 +1,6 @@
 """FORM and SORM as calls."""
 
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, Literal
 
 import jax
@@ -129,11 +128,11 @@ def _searches(
 class _Form(Search):
     _SAMPLING: ClassVar[Sampling | None] = Sampling.POINTS
 
-    def _concluded(self, call: Callable[..., Any], state: SearchState) -> Any:
-        return call(conclude, self, state)
+    def _concluded(self, model: Model, state: SearchState) -> Any:
+        return conclude(model, self, state)
 
     def _result(self, model: Model, state: SearchState) -> FormResult:
-        return conclude(None, self, state)[0]
+        return conclude(model, self, state)[0]
 
 
 class _Sorm(_Form):

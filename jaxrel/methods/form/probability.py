@@ -2,7 +2,6 @@
 
 from collections import OrderedDict
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,10 +24,9 @@ _MINOR_SHARE = 0.01
 _N_SLICES = 64
 
 
-@jax.jit
-def conclude(channel: Any, search: Search, state: SearchState) -> tuple[FormResult, Surface]:
+def conclude(model: Model, search: Search, state: SearchState) -> tuple[FormResult, Surface]:
     """The result of FORM or SORM, and the design points as the limit state."""
-    model, plan, formula = Model(search._problem, channel), search._plan, search._plan.formula
+    plan, formula = search._plan, search._plan.formula
     side = jnp.where(state.origin_fails, -1, 1).astype(float)
     place, is_found = _distinct(state.place, search.has_converged(state), side)
     # From here on, probabilities are of the side of the limit state that the origin is not on.

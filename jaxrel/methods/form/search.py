@@ -141,6 +141,7 @@ class Search(Sampler[SearchState, FormResult]):
         if plan.step is not None:
             gradients, nearby = _differences(model, points, values, plan.step)
             evaluations.append(nearby)
+        assert gradients is not None
         new = _place(points, values, gradients)
         moves = is_first | (moves & jnp.isfinite(new.gaps))
         place = jax.tree.map(

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrel.checks import is_traced
 from jaxrel.methods.gradient.surface import Surface, log_pf_change
-from jaxrel.model.parameters import traced_parts
+from jaxrel.model.parameters import of_some_leaves, traced_parts
 from jaxrel.model.problem import Problem
 from jaxrel.results.status import ReliabilityWarning, Status
 
@@ -35,40 +35,37 @@ def differentiably(estimator: Estimator, problem: Problem, others: Any) -> Any:
         has_estimate = ~jnp.isnan(result.log_pf)
         if not is_traced(surface) and has_estimate and not surface.is_smooth:
             warnings.warn(Status.NO_DERIVATIVE._described, ReliabilityWarning, stacklevel=2)
-        change = _derivative(
+        change, size = _derivative(
             lambda own: log_pf_change(rebuild(own), surface), primals[0], tangents[0]
         )
-        return result, _tangent_of(result, change, has_estimate & surface.is_smooth)
+        return result, _tangent_of(
+            result, *_known_or_not(change, size, has_estimate & surface.is_smooth)
+        )
 
     estimate.defjvp(rule, symbolic_zeros=True)
     return estimate(parameters, others)
 
 
-def _derivative(function: Callable[[Any], Any], primals: Any, tangents: Any) -> Any:
-    """Only what is varied is differentiated, so an infinite slope elsewhere does no harm."""
-    (values, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
-    varied = [
-        i for i, x in enumerate(changes) if not isinstance(x, jax.custom_derivatives.SymbolicZero)
-    ]
+def _derivative(function: Callable[[Any], Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """The function's change, and the sum of its arguments' changes.
 
-    def of_varied(*own: Any) -> Any:
-        return function(
-            structure.unflatten(
-                (dict(enumerate(values)) | dict(zip(varied, own, strict=True))).values()
-            )
-        )
-
-    return jax.jvp(of_varied, [values[i] for i in varied], [changes[i] for i in varied])[1]
+    Only what is varied is differentiated, so an infinite slope elsewhere does no harm.
+    """
+    leaves = enumerate(jax.tree.leaves(tangents))
+    changes = {i: x for i, x in leaves if not isinstance(x, jax.custom_derivatives.SymbolicZero)}
+    values, of_varied = of_some_leaves(function, primals, changes)
+    size = sum(jnp.sum(change, dtype=float) for change in changes.values())
+    return jax.jvp(of_varied, (values,), (changes,))[1], size
 
 
 @jax.jit
-def _scaled(change: Any, exists: Any) -> tuple[Any, Any]:
-    return change * jnp.where(exists, 1, jnp.nan).astype(change.dtype), change * jnp.nan
+def _known_or_not(change: Any, size: Any, exists: Any) -> tuple[Any, Any]:
+    # A NaN must not pass through g on its way back, where a flat g would turn it into 0.
+    return change + size * jnp.where(exists, 0, jnp.nan).astype(change.dtype), size * jnp.nan
 
 
-def _tangent_of(result: Any, change: Any, exists: Any) -> Any:
+def _tangent_of(result: Any, known: Any, unknown: Any) -> Any:
     """Only log pf has a derivative. That of any other number is NaN, and never a silent zero."""
-    known, unknown = _scaled(change, exists)
 
     def tangent(leaf: Any) -> Any:
         if not jnp.issubdtype(leaf.dtype, jnp.floating):

@@ -200,7 +200,7 @@ class Batches:
     def _next(self, state: ImportanceState) -> tuple[Array, Array]:
         """Whether to stop, and whether to fit again and begin anew."""
         plan, start, moments = self.plan, self.start, state.tally.moments
-        calls, n_batches = state.calls.as_float(), moments.count / plan.batch_size
+        calls, n_batches = state.calls.as_float(), moments.n_terms / plan.batch_size
         is_spent = calls + plan.batch_size > start.max_calls
         counts = self.counts(state.n_steps)
         is_spent |= counts & (n_batches > plan.n_batches - 0.5)
@@ -208,7 +208,7 @@ class Batches:
             return is_spent, jnp.bool_(False)
         is_due, is_heavy = counts & (n_batches > plan.fewest_batches - 0.5), self.is_heavy(state)
         has_arrived = self._meets_target(state) & ~is_heavy
-        is_poor = is_heavy | ~(moments.count * _cov(moments) ** 2 <= start.slowest)
+        is_poor = is_heavy | ~(moments.n_terms * _cov(moments) ** 2 <= start.slowest)
         gives_up = is_poor & (calls >= start.patience)
         renewal = N_GRADIENTS + max(plan.fewest_batches, 2) * plan.batch_size
         can_restart = (state.n_restarts < plan.n_restarts) & (
@@ -250,7 +250,7 @@ class Batches:
             cov=jnp.where(estimated, _cov(moments), jnp.inf),
             status=status,
             component_shares=model.by_component(state.tally.by_component / moments.first),
-            n_terms=moments.count,
+            n_terms=moments.n_terms,
             effective_samples=jnp.where(estimated, moments.n_effective, 0),
             tail_index=_tail_index(state.tally.largest),
             rank=state.fit.rank,
@@ -263,7 +263,7 @@ class Batches:
             _log_probability=log_pf,
             _log_variance=jnp.log1p(_cov(moments) ** 2),
             _freedom=moments.freedom,
-            _n_independent=jnp.where(self.start.is_common & valid, moments.count, 0),
+            _n_independent=jnp.where(self.start.is_common & valid, moments.n_terms, 0),
         )
 
 

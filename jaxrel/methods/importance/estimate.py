@@ -76,7 +76,7 @@ def estimate(
     max_calls = int(max_calls)
     subset, scaled = subset_search(problem, max_calls // 4), scaled_search(problem, max_calls // 3)
     left = max_calls - subset.most_calls - scaled.most_calls
-    options = DEFAULTS | {"target_cov": target_cov, "max_calls": left}
+    options: dict[str, Any] = DEFAULTS | {"target_cov": target_cov, "max_calls": left}
     recipe = Recipe((subset, scaled), make_plan(problem, **options), float(max_calls))
     return _Estimator(problem, recipe)._run(key, progress)
 
@@ -138,12 +138,11 @@ class _Estimator(Guided[EstimateResult]):
         parts, choice = self._parts(model, state)
         (subset, scaled, sampled), final = parts, _chosen(choice, parts)
         calls = subset._calls.joined(scaled._calls).joined(sampled._calls)
-        # The scaled search goes where g need not be defined. If that matters, the others see it.
-        nans_at_scale_one = subset._nans.joined(sampled._nans)
+        nans = subset._nans.joined(scaled._nans).joined(sampled._nans)
         is_contradicted = jnp.stack([_exceeds(part, final) for part in parts]).any()
         status = first_that_applies(
             (jnp.isnan(final.log_pf), final.status),
-            (model.warns_of_nan & (nans_at_scale_one.as_float() > 0), Status.MODEL_NAN),
+            (model.warns_of_nan & (nans.as_float() > 0), Status.MODEL_NAN),
             (~final.ok, final.status),
             (is_contradicted, Status.DISAGREEMENT),
             (~(final.cov <= self._target), Status.MAX_CALLS),
@@ -151,11 +150,7 @@ class _Estimator(Guided[EstimateResult]):
         n_kept = len(state.runs[0].failures)
         failures = [each.failures for each in state.runs] + [some_failures(state.weighted, n_kept)]
         failures = [x[np.arange(n_kept) * len(x) // n_kept] for x in failures]
-        totals = {
-            "status": status,
-            "_calls": calls,
-            "_nans": nans_at_scale_one.joined(scaled._nans),
-        }
+        totals = {"status": status, "_calls": calls, "_nans": nans}
         return EstimateResult(
             **final._fields_of(MeanResult) | totals,
             parts=OrderedDict(zip(PARTS, parts, strict=True)),

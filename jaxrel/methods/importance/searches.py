@@ -72,7 +72,7 @@ class Runs(NamedTuple):
     @property
     def cov(self) -> Array:
         """The larger of the scatter and the runs' own claims, so that luck stops nothing."""
-        return jnp.fmax(self.moments.cov, jnp.sqrt(self.own_variance) / self.moments.count)
+        return jnp.fmax(self.moments.cov, jnp.sqrt(self.own_variance) / self.moments.n_terms)
 
 
 class Goal(NamedTuple):
@@ -143,22 +143,23 @@ class Pool:
     def turn(self, runs: tuple[Runs, ...], goal: Goal) -> tuple[Array, Array]:
         """Whose run is next, and whether one is wanted and affordable."""
         if len(runs) == 1:
-            return jnp.int32(0), runs[0].moments.count == 0
+            return jnp.int32(0), runs[0].moments.n_terms == 0
         subset, scaled = runs
         is_short = [
-            (each.moments.count == 0)
-            | (each.has_failures & (each.moments.count < goal.fewest_runs))
+            (each.moments.n_terms == 0)
+            | (each.has_failures & (each.moments.n_terms < goal.fewest_runs))
             for each in runs
         ]
         # If a tenth of plain samples fail, no other region is worth looking for.
         is_short[1] &= ~is_common(subset) & (subset.first.status != Status.INVALID_PARAMETER.value)
-        fills_scaled = is_short[1] & (~is_short[0] | (scaled.moments.count < subset.moments.count))
+        fills_scaled = is_short[1] & (
+            ~is_short[0] | (scaled.moments.n_terms < subset.moments.n_terms)
+        )
         is_filling = is_short[0] | is_short[1]
         is_scaled = jnp.where(is_filling, fills_scaled, trusts_scaled(subset, scaled))
         is_wanted = is_filling | (jnp.where(is_scaled, scaled.cov, subset.cov) > goal.target_cov)
-        longest = jnp.where(
-            is_scaled, *(float(search.most_calls) for search in self.searches[::-1])
-        )
+        most_calls = [float(search.most_calls) for search in self.searches]
+        longest = jnp.where(is_scaled, most_calls[1], most_calls[0])
         spent = subset.calls.joined(scaled.calls).as_float()
         return is_scaled.astype(jnp.int32), is_wanted & (spent + longest <= goal.max_calls)
 
@@ -174,7 +175,7 @@ def _with_run(inner: Sampler, model: Model, stream: Array, runs: Runs) -> Runs:
         moments=moments,
         own_variance=runs.own_variance + jnp.where(estimated, run.cov**2, 0),
         by_component=runs.by_component * jnp.exp(runs.moments.log_unit - moments.log_unit) + gain,
-        first=jax.tree.map(partial(jnp.where, runs.moments.count == 0), run, runs.first),
+        first=jax.tree.map(partial(jnp.where, runs.moments.n_terms == 0), run, runs.first),
         failures=jnp.where(estimated, _seeds(last), runs.failures),
         has_failures=runs.has_failures | estimated,
         n_unsound=runs.n_unsound + (~is_sound).astype(jnp.int32),
@@ -189,7 +190,9 @@ def trusts_scaled(subset: Runs, scaled: Runs) -> Array:
     variance = jnp.log1p(subset.cov**2) + jnp.log1p(scaled.cov**2)
     costs = [each.calls.as_float() * each.cov**2 for each in (subset, scaled)]
     is_as_good = (
-        (costs[1] < costs[0]) & ~is_clearly_above(*logs, variance) & (scaled.n_unsound == 0)
+        (costs[1] < costs[0])
+        & ~is_clearly_above(logs[0], logs[1], variance)
+        & (scaled.n_unsound == 0)
     )
     is_alone = (scaled.moments.first > 0) & ~(subset.moments.first > 0)
     return is_clearly_above(logs[1], logs[0], variance) | is_as_good | is_alone
@@ -204,12 +207,12 @@ def pooled(model: Model, runs: Runs) -> MeanResult:
         log_pf=log_pf,
         cov=jnp.where(estimated, cov, jnp.inf),
         status=first_that_applies(
-            (moments.count == 0, Status.MAX_CALLS),
+            (moments.n_terms == 0, Status.MAX_CALLS),
             (estimated & model.warns_of_nan & (runs.nans.as_float() > 0), Status.MODEL_NAN),
             (runs.n_unsound > 0, Status.RUNS_FAILED),
         ),
         component_shares=model.by_component(runs.by_component / moments.first),
-        n_terms=moments.count,
+        n_terms=moments.n_terms,
         _calls=runs.calls,
         _nans=runs.nans,
         _log_probability=log_pf,
@@ -217,7 +220,7 @@ def pooled(model: Model, runs: Runs) -> MeanResult:
         _freedom=moments.freedom,
         _n_independent=jnp.zeros(()),
     )
-    return jax.tree.map(partial(jnp.where, moments.count == 1), runs.first, many)
+    return jax.tree.map(partial(jnp.where, moments.n_terms == 1), runs.first, many)
 
 
 def is_common(subset: Runs) -> Array:

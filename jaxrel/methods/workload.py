@@ -1,0 +1,69 @@
+"""What g's program says about how to use a CPU's cores."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxrel.model.batched import Model
+from jaxrel.model.problem import Problem, has_black_box
+
+_LINEAR_ALGEBRA = {name.removesuffix("_p") for name in dir(lax.linalg) if name.endswith("_p")}
+_ASSUMED_ITERATIONS = 100
+
+
+class Workload(NamedTuple):
+    """Of the map from standard normal space, and g."""
+
+    numbers: float  # computed for each point
+    must_run_alone: bool
+
+
+def workload_of(problem: Problem) -> Workload:
+    """Remembered for each program."""
+    if has_black_box(problem):
+        return Workload(math.inf, True)
+    leaves, structure = jax.tree.flatten(problem)
+    return _workload(structure, tuple(map(jax.typeof, leaves)))
+
+
+@functools.lru_cache(maxsize=256)
+def _workload(structure: Any, leaves: tuple[Any, ...]) -> Workload:
+    def evaluate(problem: Problem) -> Any:
+        return Model(problem).evaluate(jnp.zeros((2, problem.dimension)))
+
+    program = jax.make_jaxpr(evaluate)(structure.unflatten(leaves)).jaxpr
+    numbers = sum(
+        n * getattr(x.aval, "size", 0) for n, step in _equations(program) for x in step.outvars
+    )
+    return Workload(numbers / 2, must_run_alone(program))
+
+
+@functools.lru_cache(maxsize=64)
+def must_run_alone(program: Any) -> bool:
+    """Whether a jaxpr holds something that is unsafe on several cores at once.
+
+    jaxlib's batched LAPACK calls wait on XLA's thread pool from inside it, so one on each core is
+    a deadlock. And a user's callback or foreign function need not be thread-safe.
+    """
+
+    def is_unsafe(step: Any) -> bool:
+        name = step.primitive.name
+        is_batched = name in _LINEAR_ALGEBRA and any(x.aval.ndim > 2 for x in step.invars)
+        return is_batched or "callback" in name or "ffi" in name or "debug" in name
+
+    return any(is_unsafe(step) for _, step in _equations(program))
+
+
+def _equations(program: Any, n_times: int = 1) -> Iterator[tuple[int, Any]]:
+    """All that a jaxpr does, each with about how often."""
+    for step in program.eqns:
+        yield n_times, step
+        loops = {"scan": step.params.get("length"), "while": _ASSUMED_ITERATIONS}
+        for inner in jax.tree.leaves(step.params):
+            if hasattr(inner, "eqns"):
+                yield from _equations(inner, n_times * loops.get(step.primitive.name, 1))
