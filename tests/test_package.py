@@ -74,6 +74,12 @@ def test_importing_changes_no_setting_and_starts_no_backend():
         rel.assis,
         rel.sser,
         rel.replicate,
+        rel.estimate,
+        rel.importance_sampling,
+        rel.form,
+        rel.sorm,
+        rel.sensitivities,
+        rel.optimise_design,
         rel.problems.get,
     ],
 )

@@ -34,7 +34,7 @@ def parameters_of(inputs: Inputs) -> list[Parameter]:
         pairs = zip(*dependence._positions(), strict=True)
         described.append(([f"correlation({members[j]}, {members[i]})" for i, j in pairs], True))
         described += [] if dependence.freedom is None else [(["degrees_of_freedom"], True)]
-        has_density = inputs.continuous_coordinates()[list(dependence.members)].all()
+        has_density = bool(inputs.continuous_coordinates()[list(dependence.members)].all())
     return [
         Parameter(position, each[0], bool(each[1] and has_density))
         for position, each in enumerate(described)
