@@ -16,6 +16,8 @@ from common import describe_machine, print_header, print_row
 TARGET = 3.5
 LOAD, STRENGTH = rel.LogNormal(log_mean=0.0, log_std=0.4), rel.LogNormal(log_mean=0.0, log_std=0.3)
 FACTOR = np.exp(0.5 * TARGET)  # of load over strength, at the target
+SHEAR = 0.32
+CORNER = [1 / SHEAR, SHEAR**2 * FACTOR]  # The optimum of either limit state alone fails the other.
 FLEXIBILITIES, PRICES = np.linspace(0.1, 0.4, 10), np.linspace(3, 1, 10)
 
 
@@ -28,7 +30,7 @@ def bending(size):
 
 def bending_and_shear(size):
     def g(x):
-        return x["strength"] * size[0] * size[1] - 0.4 * x["load"]
+        return x["strength"] * size[0] * size[1] - SHEAR * x["load"]
 
     return [bending(size), rel.Problem(g, {"load": LOAD, "strength": STRENGTH})]
 
@@ -45,7 +47,7 @@ def best_areas():
 # problems, prices, bounds, the optimum
 CASES = {
     "beam in bending": (bending, [1, 4], (0.1, 6), np.cbrt(8 * FACTOR) * np.array([1, 1 / 8])),
-    "beam in bending and shear": (bending_and_shear, [1, 4], (0.1, 6), [2.5, 0.16 * FACTOR]),
+    "beam in bending and shear": (bending_and_shear, [1, 4], (0.1, 6), CORNER),
     "ten bars": (bars, PRICES, (0.5, 10), best_areas()),
 }
 

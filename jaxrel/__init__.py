@@ -47,6 +47,7 @@ from jaxrel.results.susi import PooledSusiResult, RobustSusiResult, SusiResult
 from jaxrel.studies.design import Design, optimise_design
 from jaxrel.studies.replicate import replicate
 from jaxrel.studies.sensitivities import Sensitivities, sensitivities
+from jaxrel.studies.sweep import Sweep, sweep
 from jaxrel.studies.time_dependence import Lifetime, change_period, lifetime
 
 __version__ = "0.1.0"
@@ -92,6 +93,7 @@ __all__ = [
     "SurrogateResult",
     "SusiResult",
     "SusiSampler",
+    "Sweep",
     "Truncated",
     "Uniform",
     "Weibull",
@@ -121,4 +123,5 @@ __all__ = [
     "ssis",
     "subset_simulation",
     "susi",
+    "sweep",
 ]

@@ -41,7 +41,10 @@ class Captured:
         self._version = _version_of(function, object())
 
     def __call__(self, *arguments: Any) -> Any:
-        output = self.function(*arguments)
+        # A GPU's default, TF32, keeps three digits, and g is often a small difference.
+        chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+        with jax.default_matmul_precision(chosen or "highest"):
+            output = self.function(*arguments)
         # What a function changes itself, such as a call counter, does not make it a new one.
         _version_of(self.function, self._version)
         return output

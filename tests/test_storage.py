@@ -91,6 +91,16 @@ def test_the_sis_sample_of_format_1_opens_whole():
     np.testing.assert_allclose(np.array(found, float), expected, rtol=1e-5)
 
 
+@pytest.mark.parametrize("name", ["estimate", "importance", "sorm"])
+def test_the_samples_of_weights_and_design_points_open_whole(name):
+    result = rel.load(SAMPLES / f"{name}-v1.jaxrel")
+    expected = json.loads((SAMPLES / "expected-studies-v1.json").read_text())[name]
+    points = result.design_points if name == "sorm" else result.failure_samples
+    found = [result.pf, *result.interval(), result.n_calls, points["R"][0]]
+    np.testing.assert_allclose(np.array(found, float), expected["numbers"], rtol=1e-5)
+    assert all(words in str(result) for words in expected["shown"])
+
+
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     result, path = rel.load(SAMPLES / "subset-v1.jaxrel"), tmp_path / "result"
     path.write_text("old")

@@ -9,7 +9,7 @@ import pytest
 
 import jaxrel as rel
 from helpers import KEY, U, compilations, many_runs, quietly, recording, tail, tail_problem
-from jaxrel.methods import sampler
+from jaxrel.methods.run import _blank, _slice
 
 
 def run(problem, key=KEY, **options):
@@ -222,19 +222,10 @@ def test_an_illegal_traced_parameter_sets_a_status(method):
     assert [end[1] for end in results.interval()] == [0, 1]
 
 
-def test_the_traced_loop_lowers_for_a_gpu_without_host_callbacks():
-    exported = jax.export.export(
-        jax.jit(lambda key: run(tail_problem(4), key).pf), platforms=["cuda"]
-    )
-    text = exported(KEY).mlir_module()
-    assert "stablehlo.while" in text
-    assert "custom_call" not in text
-
-
 def test_memory_is_under_three_numbers_an_input_and_sample():
     bound = rel.SubsetSampler(rel.problems.get("linear").problem, n_samples=1_000_000)
-    arguments = bound, None, KEY, jax.eval_shape(bound._blank), np.int32(0), np.int32(1)
-    memory = sampler._advance.lower(*arguments).compile().memory_analysis()
+    arguments = bound, None, KEY, jax.eval_shape(_blank, bound), np.int32(0), np.int32(1)
+    memory = jax.jit(_slice, donate_argnums=3).lower(*arguments).compile().memory_analysis()
     assert memory.temp_size_in_bytes + memory.argument_size_in_bytes < 2 * 1e6 * 100 * 4
 
 

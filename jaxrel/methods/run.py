@@ -63,9 +63,14 @@ def _finished(
 ) -> tuple[Any, Surface | None]:
     is_watched = wants_derivative and sampler._SAMPLING is not Sampling.POINTS
     stepper = Watched(sampler) if is_watched else sampler
-    numbers = max(sampler._sample_counts()) * workload_of(sampler._problem).numbers
+    workload = workload_of(sampler._problem)
+    is_large = max(sampler._sample_counts()) * workload.numbers >= _WORTH_SPLITTING
+    if is_large and not (wants_derivative or workload.must_run_alone):
+        result = None if checks.in_trace((sampler, key)) else sampler._in_lanes(key, bar)
+        if result is not None:
+            return result, None
     carry = drive(
-        partial(call, _advance_on_one_core if numbers < _WORTH_SPLITTING else _advance),
+        partial(call, _advance if is_large else _advance_on_one_core),
         (stepper, key),
         _blank(stepper),
         position=lambda carry: carry.position.tolist(),

@@ -11,6 +11,7 @@ from jax import Array
 from jaxrel import checks
 from jaxrel.methods.gradient.nearby import Sampling
 from jaxrel.methods.gradient.surface import Surface
+from jaxrel.methods.progress import ProgressBar
 from jaxrel.methods.run import conduct
 from jaxrel.model.batched import Model
 from jaxrel.model.bridge import Bridge
@@ -107,6 +108,10 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
 
     def _run(self, key: Array, progress: bool | None) -> ResultT:
         return conduct(self, key, progress)
+
+    def _in_lanes(self, key: Array, bar: ProgressBar) -> ResultT | None:
+        """A large run on several devices or cores, if the method can share one out."""
+        return None
 
     def _concluded(self, model: Model, state: StateT) -> tuple[ResultT, Surface | None]:
         """The result, and the limit state if the method knows it without samples."""

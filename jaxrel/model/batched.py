@@ -135,6 +135,12 @@ class Model:
         return table if self._differentiable else _not_differentiable(table)
 
 
+@jax.jit
+def values_at(problem: Problem, points: Array) -> Array:
+    """A g that is JAX code, at standard normal `points` (n, dimension)."""
+    return Model(problem).evaluate(points).values
+
+
 @jax.custom_jvp
 def _not_differentiable(values: Array) -> Array:
     return values

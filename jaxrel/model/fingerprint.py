@@ -20,13 +20,17 @@ _TOLERANCE = 1e-5
 
 def describe(inputs: Inputs) -> dict[str, Any]:
     """The description, ready for JSON."""
-    counts = np.arange(1, _N_PROBES * inputs.dimension + 1, dtype=np.float64)
-    probes = 3 * np.sin(counts**2).reshape(_N_PROBES, -1)
     return {
         "parts": [[name, list(shape)] for name, shape in Layout.of(inputs).parts],
-        "constants": {name: _digest(value) for name, value in inputs.constants().items()},
-        "probes": np.asarray(rows_of(inputs, probes)).tolist(),
+        "constants": {name: digest(value) for name, value in inputs.constants().items()},
+        "probes": np.asarray(rows_of(inputs, probes(inputs.dimension))).tolist(),
     }
+
+
+def probes(dimension: int) -> np.ndarray:
+    """(16, dimension): the fixed points."""
+    counts = np.arange(1, _N_PROBES * dimension + 1, dtype=np.float64)
+    return 3 * np.sin(counts**2).reshape(_N_PROBES, -1)
 
 
 def layout_in(description: dict[str, Any]) -> Layout:
@@ -51,7 +55,8 @@ def difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
     return None
 
 
-def _digest(constant: Any) -> str:
+def digest(constant: Any) -> str:
+    """A number, or an array's shape and hash, as text."""
     array = np.asarray(constant, "<f8")
     if array.ndim == 0:
         return repr(float(array))

@@ -25,7 +25,7 @@ _self_contained: set[Any] = set()
 
 def traced_parts(problem: Problem) -> tuple[Any, Callable[[Any], Problem]]:
     """The traced values in `problem`, and the function that builds it from such values."""
-    if not closes_over_tracers(problem):
+    if not _closes_over_tracers(problem):
         return _tracers_in(problem)
     inputs, limit_state = problem._inputs, problem._limit_state
     x = jax.eval_shape(inputs.from_normal, _point(inputs.dimension))
@@ -60,7 +60,7 @@ def of_some_leaves(
     return {position: leaves[position] for position in positions}, of_chosen
 
 
-def closes_over_tracers(problem: Problem) -> bool:
+def _closes_over_tracers(problem: Problem) -> bool:
     """Whether g, or a map of the inputs, reads a traced value."""
     structure = jax.tree.structure(problem)  # It changes with what g reads.
     if structure in _self_contained:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxrel import checks
 from jaxrel.methods.subset.method import SubsetSampler
-from jaxrel.model.batched import Model
+from jaxrel.model.batched import values_at
 from jaxrel.model.problem import Problem, has_black_box
 from jaxrel.plot.canvas import axes
 
@@ -45,7 +45,7 @@ def levels(key: Array, problem: Problem, *, ax: Any = None, **options: Any) -> A
         line = np.linspace(-reach, reach, _N_CELLS)
         points = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
         values = (
-            np.asarray(_values(sampler._problem, points), float)
+            np.asarray(values_at(sampler._problem, points), float)
             .reshape(_N_CELLS, -1)
             .clip(-1e300, 1e300)
         )
@@ -56,8 +56,3 @@ def levels(key: Array, problem: Problem, *, ax: Any = None, **options: Any) -> A
     ax.set(xlabel="u₁", ylabel="u₂", aspect="equal", xlim=(-reach, reach), ylim=(-reach, reach))
     ax.legend(markerscale=2.5, loc="upper left", bbox_to_anchor=(1.02, 1))
     return ax
-
-
-@jax.jit
-def _values(problem: Problem, points: Array) -> Array:
-    return Model(problem).evaluate(points).values

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel import checks
 from jaxrel.results import intervals
 from jaxrel.results.monte_carlo import MonteCarloResult
 from jaxrel.results.result import Result
@@ -29,6 +30,38 @@ class PooledResult(Result):
     def n_runs(self) -> int:
         """The number of runs."""
         return self.runs.log_pf.shape[-1]
+
+    def summary(self, reference: float | None = None, level: float = 0.95) -> dict[str, Any]:
+        """How single runs do, as one row for `pandas.DataFrame([...])`. Every run counts.
+
+        `cov` is the runs' scatter over their mean, and `pooled_cov` that of the mean. `bias`,
+        `relative_rmse` and the `coverage` of `interval(level)` need the true pf, `reference`.
+        """
+        if checks.is_traced(self.log_pf) or self.log_pf.ndim:
+            raise TypeError("summary takes one study, outside jax.jit and jax.vmap.")
+        runs, logs = self.runs, np.asarray(self._run_logs(), np.float64)
+        truth = math.nan
+        if reference is not None:
+            truth = checks.fraction("reference", reference, one_allowed=True)
+        low, high = (np.asarray(end, np.float64) for end in runs.interval(level))
+        errors, own_covs = np.expm1(logs - math.log(truth)), np.asarray(runs.cov)[logs > -np.inf]
+        with np.errstate(invalid="ignore"):
+            scatter = np.exp(logs - float(self.log_pf)).std(ddof=1)
+        return {
+            "pf": math.exp(self.log_pf),
+            "pooled_cov": float(self.cov),
+            "reference": truth,
+            "bias": float(errors.mean()),
+            "bias_error": float(errors.std(ddof=1)) / math.sqrt(self.n_runs),
+            "cov": float(scatter),
+            "reported_cov": float(own_covs.mean()) if len(own_covs) else math.nan,
+            "relative_rmse": math.sqrt(np.mean(errors**2)),
+            "coverage": float(np.mean((low <= truth) & (truth <= high))) if reference else math.nan,
+            "mean_calls": int(self.n_calls) / self.n_runs,
+            "n_runs": self.n_runs,
+            "n_not_ok": int(np.sum(~np.asarray(runs.ok))),
+            "status": Status(int(self.status)).name,
+        }
 
     def _interval(self, level: float) -> tuple[Array, Array]:
         runs = self.runs
@@ -70,10 +103,16 @@ def counted_logs(runs: Result) -> Array:
     return jnp.where(is_empty, -jnp.inf, runs.log_pf)
 
 
-@jax.jit
 def pool(runs: Result) -> PooledResult:
     """Pool results along their leading axis. No run is ever left out."""
+    from jaxrel.results.susi import PooledSusiResult, SusiResult  # They build on this module.
 
+    kind = PooledSusiResult if isinstance(runs, SusiResult) else PooledResult
+    return kind(**_pooled_fields(runs), runs=runs)
+
+
+@jax.jit
+def _pooled_fields(runs: Result) -> dict[str, Any]:
     def ended(*statuses: Status) -> Array:
         return functools.reduce(jnp.logical_or, [runs.status == int(status) for status in statuses])
 
@@ -99,17 +138,14 @@ def pool(runs: Result) -> PooledResult:
         (n_with_nan > 0, Status.MODEL_NAN),
         (n_faulty > 0, Status.RUNS_FAILED),
     )
-    from jaxrel.results.susi import PooledSusiResult, SusiResult  # They build on this module.
-
-    return (PooledSusiResult if isinstance(runs, SusiResult) else PooledResult)(
-        log_pf=log_pf,
-        cov=jnp.where(jnp.isnan(log_pf), jnp.inf, cov),
-        status=status,
-        component_shares=jax.tree.map(
+    return {
+        "log_pf": log_pf,
+        "cov": jnp.where(jnp.isnan(log_pf), jnp.inf, cov),
+        "status": status,
+        "component_shares": jax.tree.map(
             lambda shares: jnp.sum(ratios * jnp.where(ratios == 0, 0, shares)) / ratios.sum(),
             runs.component_shares,
         ),
-        _calls=runs._calls.total(),
-        _nans=runs._nans.total(),
-        runs=runs,
-    )
+        "_calls": runs._calls.total(),
+        "_nans": runs._nans.total(),
+    }

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import io
 import json
 import os
 import uuid
@@ -10,7 +11,7 @@ import zlib
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import jax
 import numpy as np
@@ -73,16 +74,10 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     if checks.is_traced(result):
         raise TypeError("A result cannot be saved inside jax.jit or jax.vmap. Return it first.")
     path = checks.writable_path("path", path)
-    arrays: list[np.ndarray] = []
-    manifest = {"format": _FORMAT, "version": FORMAT_VERSION, "result": _encode(result, arrays)}
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("wb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr(_MANIFEST, json.dumps(manifest))
-                for number, array in enumerate(arrays):
-                    with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, array, allow_pickle=False)
+            _write(result, file, zipfile.ZIP_DEFLATED)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
@@ -92,7 +87,33 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
 
 def load(path: str | os.PathLike[str]) -> Any:
     """The result that `result.save(path)` stored, with this or any earlier release."""
-    with Path(path).expanduser().open("rb") as file, _damage_explained(path):
+    with Path(path).expanduser().open("rb") as file:
+        return with_precision_kept(_read(file, path))
+
+
+def as_bytes(result: Result) -> bytes:
+    """What `save` would write, but not compressed: that takes as long as the runs do."""
+    _write(result, file := io.BytesIO(), zipfile.ZIP_STORED)
+    return file.getvalue()
+
+
+def from_bytes(content: bytes, origin: Any) -> Any:
+    """The result, in NumPy arrays. `origin` is named in errors."""
+    return jax.device_get(_read(io.BytesIO(content), origin))
+
+
+def _write(result: Result, file: BinaryIO, compression: int) -> None:
+    arrays: list[np.ndarray] = []
+    manifest = {"format": _FORMAT, "version": FORMAT_VERSION, "result": _encode(result, arrays)}
+    with zipfile.ZipFile(file, "w", compression, compresslevel=1) as archive:
+        archive.writestr(_MANIFEST, json.dumps(manifest))
+        for number, array in enumerate(arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def _read(file: BinaryIO, origin: Any) -> Any:
+    with _damage_explained(origin):
         archive = zipfile.ZipFile(file)
         if (member := archive.testzip()) is not None:
             raise zipfile.BadZipFile(f"{member} fails its checksum")
@@ -108,7 +129,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             with archive.open(name) as member:
                 return np.lib.format.read_array(member, allow_pickle=False)
 
-        return with_precision_kept(_decode(manifest["result"], array_in))
+        return _decode(manifest["result"], array_in)
 
 
 class _TooNew(Exception):

@@ -1,13 +1,15 @@
 """Many independent runs of a method."""
 
+import contextlib
+import dataclasses
 import inspect
-import warnings
+import json
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from jaxrel import checks
@@ -16,9 +18,11 @@ from jaxrel.methods.progress import ProgressBar
 from jaxrel.model.problem import Problem, as_it_stands, has_black_box
 from jaxrel.results.pooled import PooledResult, pool
 from jaxrel.results.result import Result, warn_unless_ok, with_precision_kept
-from jaxrel.results.status import ReliabilityWarning
-from jaxrel.studies.lanes import as_result, run_in_lanes
-from jaxrel_kernels.noise import key_of, stream_of, substream
+from jaxrel.studies import identity
+from jaxrel.studies.checkpoint import Checkpoint
+from jaxrel.studies.collecting import Collection
+from jaxrel.studies.processes import Team
+from jaxrel.studies.runners import Compiled, OneByOne
 
 
 def replicate(
@@ -28,20 +32,26 @@ def replicate(
     *,
     n_runs: int = 100,
     runs_per_batch: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    distributed: bool = True,
     progress: bool | None = None,
     **options: Any,
 ) -> PooledResult:
     """Run `method(key, problem, **options)` `n_runs` times, and pool the estimates.
 
-    The pooled pf is the mean of the runs, and its error comes from their scatter.
+    The pooled pf is the mean of the runs, and its error comes from their scatter. The runs are
+    spread over all devices, which changes results by rounding only.
 
     Args:
         key: a JAX key. Each run gets its own key from it, whatever `n_runs` is.
         method: a method such as `rel.subset_simulation`.
         problem: the problem.
         n_runs: the number of runs, at least 2.
-        runs_per_batch: how many runs go side by side. By default, what suits the device. It
-            changes results by rounding only.
+        runs_per_batch: how many runs go side by side on a device. By default, what suits it and
+            its memory. It changes results by rounding only.
+        checkpoint: a file that keeps finished runs. The same call goes on where it was stopped.
+        distributed: whether the processes of `jax.distributed` share the runs. Each must then
+            make this call, and each gets the whole result.
         progress: whether to show a bar. By default, on long studies in a terminal or notebook.
         **options: passed to `method`.
 
@@ -52,74 +62,85 @@ def replicate(
         >>> print(f"{study.beta:.1f}", study.runs.pf.shape)
         4.0 (50,)
     """
-    result = pooled_runs(
-        key,
-        method,
-        problem,
-        n_runs,
-        runs_per_batch=runs_per_batch,
-        progress=progress,
-        options=options,
-    )
+    study = Study(key, method, options, n_runs, progress, runs_per_batch, checkpoint, distributed)
+    result = study.of(problem)
     warn_unless_ok(result, stacklevel=2)
     return result
 
 
-def pooled_runs(
-    key: Array,
-    method: Callable[..., Result],
-    problem: Problem,
-    n_runs: int,
-    *,
-    runs_per_batch: int | None = None,
-    progress: bool | None,
-    options: dict[str, Any],
-) -> PooledResult:
-    """`replicate`, without a warning."""
-    key = checks.random_key(key)
-    if not callable(method):
-        raise TypeError(f"method must be a function such as rel.subset_simulation; got {method!r}.")
-    problem, n_runs = as_it_stands(problem), checks.whole_number("n_runs", n_runs, 2, 2**30)
-    if runs_per_batch is not None:
-        runs_per_batch = checks.whole_number("runs_per_batch", runs_per_batch, 1)
-    with ProgressBar("run", progress) as bar:
-        result = None
+@dataclasses.dataclass
+class Study:
+    """The checked arguments of `replicate`, less the problem."""
+
+    key: Array
+    method: Callable[..., Result]
+    options: dict[str, Any]
+    n_runs: int
+    progress: bool | None
+    runs_per_batch: int | None = None
+    checkpoint: Any = None
+    distributed: bool = False
+
+    def __post_init__(self) -> None:
+        self.key = checks.random_key(self.key)
+        if not callable(self.method):
+            raise TypeError(
+                f"method must be a function such as rel.subset_simulation; got {self.method!r}."
+            )
+        self.n_runs = checks.whole_number("n_runs", self.n_runs, 2, 2**30)
+        if self.runs_per_batch is not None:
+            self.runs_per_batch = checks.whole_number("runs_per_batch", self.runs_per_batch, 1)
+        if self.checkpoint is not None:
+            self.checkpoint = checks.writable_path("checkpoint", self.checkpoint)
+        self.distributed = checks.flag("distributed", self.distributed) and jax.process_count() > 1
+
+    def of(
+        self,
+        problem: Problem,
+        point: dict[str, Any] | None = None,
+        problem_for: Callable[..., Problem] | None = None,
+    ) -> PooledResult:
+        """The pooled runs, without a warning.
+
+        In a sweep, `point` names the problem, and compiled code builds it by any `problem_for`.
+        """
+        problem = as_it_stands(problem)
+        runner = self._runner(problem, point, problem_for)
+        if isinstance(runner, Compiled) and runner.is_traced:
+            if self.checkpoint is not None:
+                raise TypeError("checkpoint cannot be used under jax.jit, jax.vmap or jax.grad.")
+            return pool(runner.all_in_a_trace(self.n_runs))
+
+        team, checkpoint = Team(), None
+        with contextlib.ExitStack() as stack:
+            if self.distributed or self.checkpoint is not None:
+                description = identity.describe(self.key, self.method, self.options, problem)
+                if self.distributed:
+                    team = Team.for_study(description, self.n_runs)
+                if self.checkpoint is not None and team.index == 0:
+                    checkpoint = Checkpoint(self.checkpoint, json.dumps(identity.in_words(point)))
+                    stack.enter_context(contextlib.closing(checkpoint)).adopt(description)
+            bar = stack.enter_context(ProgressBar("run", self.progress))
+            runs = Collection(self.n_runs, team, checkpoint).completed(runner, bar)
+        with jax.enable_x64(runs.log_pf.dtype == "float64"):
+            pooled = pool(runs)
+        return with_precision_kept(pooled)
+
+    def _runner(self, problem: Problem, point: Any, problem_for: Any) -> Compiled | OneByOne:
+        run = partial(self.method, **self.options)
         if not has_black_box(problem):
             try:
-                result = run_in_lanes(key, method, options, problem, n_runs, runs_per_batch, bar)
+                own = (
+                    (partial(_at_point, run, problem_for), point) if problem_for else (run, problem)
+                )
+                return Compiled(own[0], self.key, own[1], self.n_runs, self.runs_per_batch)
             except NeedsPython:
-                if checks.in_trace((key, problem)):
+                if checks.in_trace((self.key, problem)):
                     raise
-        if result is None:
-            if progress is False and "progress" in inspect.signature(method).parameters:
-                options["progress"] = False
-            result = _one_by_one(key, partial(method, **options), problem, n_runs, bar)
-    return result
+        if self.progress is False and "progress" in inspect.signature(self.method).parameters:
+            run = partial(run, progress=False)
+        return OneByOne(run, self.key, problem)
 
 
-def _one_by_one(
-    key: Array, run: Callable[..., Result], problem: Problem, n_runs: int, bar: ProgressBar
-) -> PooledResult:
-    stream, results = stream_of(key), []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)  # The pool speaks for its runs.
-        for index in range(n_runs):
-            results.append(as_result(run(key_of(substream(stream, index, 0)), problem)))
-            if bar.is_due(ending=index + 1 == n_runs):
-                bar.show(index + 1, n_runs)
-    with jax.enable_x64(True):
-        pooled = pool(jax.tree.map(_stacked, *results))
-    return with_precision_kept(pooled)
-
-
-def _stacked(*leaves: Any) -> np.ndarray:
-    """One field of all runs. Designs and histories differ in length, and are filled up with NaN."""
-    shape = np.max([np.shape(leaf) for leaf in leaves], axis=0).astype(int)
-
-    def filled(leaf: np.ndarray) -> np.ndarray:
-        if leaf.shape == tuple(shape):
-            return leaf
-        missing = [(0, size) for size in shape - leaf.shape]
-        return np.pad(leaf, missing, constant_values=np.nan if leaf.dtype.kind == "f" else 0)
-
-    return np.stack([filled(np.asarray(leaf)) for leaf in leaves])
+def _at_point(run: Any, problem_for: Any, key: Array, point: dict[str, Any]) -> Result:
+    return run(key, problem_for(**point))

@@ -22,7 +22,7 @@ from jaxrel.results import tables
 from jaxrel.results.pooled import PooledResult, counted_logs
 from jaxrel.results.result import Result, warn_unless_ok
 from jaxrel.results.status import Status
-from jaxrel.studies.replicate import pooled_runs
+from jaxrel.studies.replicate import Study
 
 _MOST_SHOWN = 40
 _BLACK_BOX_SAMPLES = 1000
@@ -154,10 +154,10 @@ def sensitivities(
     positions = tuple(parameter.position for parameter in parameters)
 
     if estimator == "score":
-        study = pooled_runs(key, method, problem, n_runs, progress=progress, options=options)
+        study = Study(key, method, options, n_runs, progress).of(problem)
     else:
         run = partial(_with_gradient, method, positions)
-        study = pooled_runs(key, run, problem, n_runs, progress=progress, options=options)
+        study = Study(key, run, options, n_runs, progress).of(problem)
         gradients = np.asarray(study.runs.gradient, np.float64)
         study = dataclasses.replace(study, runs=study.runs.own)
     status, has_estimate = Status(int(study.status)), ~np.isnan(study.runs.log_pf)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 # A CPU wants arrays that stay in its cache; an accelerator wants arrays that fill it.
 _NUMBERS_ON_CPU, _NUMBERS_ON_ACCELERATOR = 2**15, 2**24
-_NUMBERS_IN_BATCH_OF_RUNS = 2**26
+_BYTES_IN_BATCH_OF_RUNS = 2**28
 # Enough for a g that loops, such as a time integration, to vectorise across points.
 _FEWEST_POINTS = 64
 
@@ -20,14 +20,9 @@ def points_at_once(dimension: int) -> int:
     return max(numbers // (dimension + 1), _FEWEST_POINTS)
 
 
-def numbers_in_run(n_samples: int, dimension: int) -> int:
-    """Roughly what a run holds: each sample drags values, flags and indices along."""
-    return n_samples * (dimension + 8)
-
-
-def runs_at_once(numbers_in_each: int) -> int:
-    """How many runs to `vmap`. On a CPU, runs in turn are as fast and compile sooner."""
-    return 1 if on_cpu() else max(_NUMBERS_IN_BATCH_OF_RUNS // numbers_in_each, 1)
+def runs_at_once(largest_bytes: int) -> int:
+    """How many runs with an array of this size to `vmap`. A CPU is as fast with runs in turn."""
+    return 1 if on_cpu() else max(_BYTES_IN_BATCH_OF_RUNS // largest_bytes, 1)
 
 
 def on_cpu() -> bool:

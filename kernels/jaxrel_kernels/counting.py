@@ -25,7 +25,7 @@ class Count(NamedTuple):
     def of(cls, numbers: np.ndarray) -> Self:
         """From NumPy's 64-bit integers."""
         high, low = divmod(numbers, 2**_LOW_BITS)
-        return cls(jnp.asarray(high, jnp.int32), jnp.asarray(low, jnp.int32))
+        return cls(*jax.device_put([np.asarray(word, np.int32) for word in (high, low)]))
 
     def plus(self, amount: Array | int) -> "Count":
         """Add an int32."""

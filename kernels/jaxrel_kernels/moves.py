@@ -74,6 +74,13 @@ class Population(NamedTuple):
         return Points(*(take(table, rows) for table in self[:3]))
 
 
+class Share(NamedTuple):
+    """The blocks from `first` on, up to `count` of them, stored from a population's first row."""
+
+    first: Array
+    count: Array
+
+
 def beginning_with(first: Points, storage: Array) -> Population:
     """A population of these points, if any, in the first rows of the recycled `storage`."""
     missing = len(storage) - len(first.values)
@@ -116,9 +123,16 @@ def fill_independently(
     when: Array,
     n_points: int,
     block_size: int,
+    share: Share | None = None,
 ) -> Population:
     """Fill the first `n_points` rows with independent draws, `block_size` at a time."""
-    n_blocks, remainder = divmod(n_points, block_size)
+    n_whole, remainder = divmod(n_points, block_size)
+    n_blocks: Array | int = n_whole
+    has_remainder = when
+    if share is not None:
+        stream, n_blocks = substream(stream, share.first, 1), n_whole - share.first
+        has_remainder &= (n_blocks >= 0) & (n_blocks < share.count)
+        n_blocks = jnp.clip(n_blocks, 0, share.count)
 
     def fill(block: Array | int, population: Population, n_rows: int = block_size) -> Population:
         shape, dtype = (n_rows, population.points.shape[1]), population.points.dtype
@@ -127,10 +141,10 @@ def fill_independently(
         drawn = Points(points, found.values, found.marks)
         return _written(population, block * block_size, drawn, np.True_, found)
 
-    population = _repeat(when, n_blocks, fill, population)
-    if remainder:
-        population = _repeat(when, 1, lambda _, rest: fill(n_blocks, rest, remainder), population)
-    return population
+    filled = _repeat(when, n_blocks, fill, population)
+    if not remainder:
+        return filled
+    return _repeat(has_remainder, 1, lambda _, rest: fill(n_blocks, rest, remainder), filled)
 
 
 def fill_by_chains(
@@ -147,12 +161,13 @@ def fill_by_chains(
     n_steps: int,
     block_size: int,
     backward: bool = False,
+    share: Share | None = None,
 ) -> Population:
     """Run chains from `starts`, each moving if `accepts(stream, states, candidates)` says so.
 
     Their states are written step by step from `first_row` on, the last step first if `backward`.
     Chains run `block_size` at a time, which must divide their number, so that a block stays in
-    cache from one step to the next.
+    cache from one step to the next. With a `share`, `starts` begin at its first block.
     """
     Carry = tuple[Points, Population]
     n_chains = len(starts.values)
@@ -181,12 +196,17 @@ def fill_by_chains(
         own = Points(*(lax.dynamic_slice_in_dim(x, first_chain, block_size) for x in starts))
         return _repeat(when, n_steps, step, (own, population))[1]
 
+    if share is not None:
+        stream = substream(stream, share.first * n_steps, 1)
+        return _repeat(when, share.count, run_block, population)
     if block_size == n_chains:
         return run_block(0, population)
     return _repeat(when, n_chains // block_size, run_block, population)
 
 
-def _repeat(when: Array, count: int, body: Callable[[Array, State], State], state: State) -> State:
+def _repeat(
+    when: Array, count: Array | int, body: Callable[[Array, State], State], state: State
+) -> State:
     return lax.fori_loop(np.int32(0), when.astype(jnp.int32) * count, body, state)
 
 

@@ -20,7 +20,7 @@ from jaxrel_kernels import genealogy, moves
 from jaxrel_kernels.adaptation import next_spread
 from jaxrel_kernels.counting import Count
 from jaxrel_kernels.fusion import sums
-from jaxrel_kernels.moves import Evaluate, Points, Population
+from jaxrel_kernels.moves import Evaluate, Points, Population, Share
 from jaxrel_kernels.noise import substream, uniform
 from jaxrel_kernels.selection import evenly_spaced, positions_of_true, take
 
@@ -151,33 +151,61 @@ def fill_level(
     plan: Plan, evaluate: Evaluate, stream: Array, state: SubsetState, level: Array, storage: Array
 ) -> Filled:
     """The level's samples: independent at level 0, and from chains after it."""
-    is_first, (start_offset, seed_offset) = level == 0, uniform(substream(stream, -1, 1), (2,))
+    starts, started_by, seed_offset = chain_starts(plan, stream, state)
+    population = moves.beginning_with(kept_seeds(plan, state), storage)
+    population = sampled(plan, evaluate, stream, state, level, population, starts)
+    return Filled(population, started_by, seed_offset)
+
+
+def kept_seeds(plan: Plan, state: SubsetState) -> Points:
+    """Those that count among the next level's samples."""
+    return Points(*(x[: plan.n_kept] for x in (state.seeds, state.seed_values, state.seed_marks)))
+
+
+def chain_starts(plan: Plan, stream: Array, state: SubsetState) -> tuple[Points, Array, Array]:
+    """Where the chains start, and the last two fields of `Filled`."""
+    start_offset, seed_offset = uniform(substream(stream, -1, 1), (2,))
     started_by = evenly_spaced(plan.n_seeds, plan.n_chains, start_offset)
-    seeds = Points(state.seeds, state.seed_values, state.seed_marks)
-    population = moves.beginning_with(Points(*(x[: plan.n_kept] for x in seeds)), storage)
+    starts = Points(state.seeds, state.seed_values, state.seed_marks)
+    if plan.n_chains != plan.n_seeds:
+        starts = Points(*(take(x, started_by) for x in starts))
+    return starts, started_by, seed_offset
+
+
+def sampled(
+    plan: Plan,
+    evaluate: Evaluate,
+    stream: Array,
+    state: SubsetState,
+    level: Array,
+    population: Population,
+    starts: Points,
+    shares: tuple[Share, Share] | None = None,
+) -> Population:
+    """With a level's new samples, or with a share of the independent ones and of the chains."""
     population = moves.fill_independently(
         population,
         stream,
         evaluate,
-        when=is_first,
+        when=level == 0,
         n_points=plan.n_samples,
         block_size=plan.samples_at_once,
+        share=shares[0] if shares else None,
     )
-    every_seed = plan.n_chains == plan.n_seeds
-    population = moves.fill_by_chains(
+    return moves.fill_by_chains(
         population,
         stream,
         evaluate,
         plan.propose,
         lambda _stream, _states, candidates: candidates.values <= state.threshold,
-        when=~is_first,
+        when=level != 0,
         spread=state.spread,
-        starts=seeds if every_seed else Points(*(take(x, started_by) for x in seeds)),
-        first_row=plan.n_kept,
+        starts=starts,
+        first_row=0 if shares else plan.n_kept,
         n_steps=plan.n_chain_steps,
         block_size=plan.chains_at_once,
+        share=shares[1] if shares else None,
     )
-    return Filled(population, started_by, seed_offset)
 
 
 def _of_starts(plan: Plan, chain: Array, started_by: Array) -> Array:

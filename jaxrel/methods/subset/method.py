@@ -9,9 +9,12 @@ from jax import Array
 
 from jaxrel import checks
 from jaxrel.methods.gradient.nearby import Sampling
+from jaxrel.methods.lanes import Lanes
+from jaxrel.methods.progress import ProgressBar
 from jaxrel.methods.sampler import Sampler, Samples
 from jaxrel.methods.subset.levels import SubsetState, before_first_level, next_level
 from jaxrel.methods.subset.plan import BiasCorrection, Kernel, Plan, make_plan
+from jaxrel.methods.subset.sharded import run_in_lanes
 from jaxrel.model.batched import Model
 from jaxrel.model.problem import Problem, as_it_stands, has_black_box
 from jaxrel.results.level_record import LevelRecord
@@ -111,6 +114,13 @@ class SubsetSampler(Sampler[SubsetState, SubsetResult]):
     ) -> tuple[SubsetState, Samples]:
         state, population = next_level(self._plan, model, stream, state, index, storage)
         return state, Samples(population.points, population.values)
+
+    def _in_lanes(self, key: Array, bar: ProgressBar) -> SubsetResult | None:
+        lanes = Lanes.at_most(self._plan.n_shareable)
+        if lanes.count == 1:
+            return None
+        state = run_in_lanes(self, key, lanes, bar)
+        return self.result(state if lanes.mesh is None else jax.device_get(state))
 
     def _sample_counts(self) -> tuple[int, int]:
         return self._plan.n_samples, self._plan.n_kept + self._plan.n_new

@@ -14,7 +14,7 @@ from jaxrel.captured import Captured
 from jaxrel.methods.memory import require_memory
 from jaxrel.results.status import Status
 from jaxrel_kernels import moves
-from jaxrel_kernels.batching import part_size, points_at_once
+from jaxrel_kernels.batching import on_cpu, part_size, points_at_once
 from jaxrel_kernels.noise import key_of
 
 Kernel = Literal["conditional", "metropolis"] | Callable[[Array, Array, Array], Array]
@@ -67,6 +67,11 @@ class Plan:
         return min(self.n_samples, self.n_kept + self.n_new)
 
     @property
+    def n_shareable(self) -> int:
+        """The blocks of chains that can run side by side. A user's kernel may not be safe there."""
+        return 1 if isinstance(self.propose, _OwnKernel) else self.n_chains // self.chains_at_once
+
+    @property
     def fall(self) -> float:
         """By how much a level lowers log P."""
         return math.log(self.n_samples / self.n_seeds)
@@ -95,7 +100,9 @@ def make_plan(
 ) -> Plan:
     """See `subset_simulation` for the options. Black boxes want `whole_batches`."""
     n_samples = checks.whole_number("n_samples", n_samples, 4)
-    n_bytes = n_samples * (3 * dimension + 8) * jnp.result_type(float).itemsize
+    # Accelerators share out the points, and each holds a few copies of the seeds.
+    copies = 3 if on_cpu() else min(3, 3 / jax.local_device_count() + 4 * checks.fraction("p0", p0))
+    n_bytes = n_samples * (copies * dimension + 8) * jnp.result_type(float).itemsize
     require_memory(n_bytes, f"n_samples={n_samples:,} in {dimension:,} dimensions", _SHRINK_REMEDY)
     checks.whole_number("n_samples", n_samples, 4, 2**28)
 

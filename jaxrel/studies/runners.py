@@ -1,0 +1,147 @@
+"""A range of a study's runs, made in this process: compiled in lanes, or one by one."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrel import checks
+from jaxrel.captured import Captured
+from jaxrel.methods.lanes import Lanes
+from jaxrel.methods.memory import device_memory, require_memory
+from jaxrel.methods.workload import largest_array, must_run_alone
+from jaxrel.results.result import Result
+from jaxrel.results.status import ReliabilityWarning
+from jaxrel_kernels.batching import on_cpu, runs_at_once
+from jaxrel_kernels.noise import key_of, stream_of, substream
+
+_ANY_STREAM = jax.ShapeDtypeStruct((2,), jnp.uint32)
+_LIVE_ARRAYS = 3  # A run's peak memory over its largest array.
+# What a lane holds before it hands its results over.
+_MOST_BATCHES, _MOST_BYTES = 128, 2**23
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Batches:
+    """Everything that shapes the compiled program. The number of runs does not."""
+
+    run: Captured
+    size: int
+    count: int
+
+
+class Compiled:
+    """`run(key, argument)` as a compiled loop in each lane."""
+
+    def __init__(
+        self,
+        run: Callable[[Array, Any], Result],
+        key: Array,
+        argument: Any,
+        n_runs: int,
+        runs_per_batch: int | None,
+    ) -> None:
+        captured = Captured(run)
+        traced = _run_once.trace(captured, _ANY_STREAM, argument)
+        program, leaves = traced.jaxpr.jaxpr, jax.tree.leaves(_as_result(traced.out_info))
+        n_kept = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+        require_memory(2 * n_kept * n_runs, f"Keeping n_runs={n_runs:,} results", "Lower n_runs.")
+
+        # The method or g may close over a traced value.
+        outer = jax.make_jaxpr(partial(_run_once, captured))(_ANY_STREAM, argument)
+        self.is_traced = checks.in_trace((key, argument, outer.consts))
+
+        largest = largest_array(program)
+        n_fitting = max(min(device_memory() / (_LIVE_ARRAYS * largest + n_kept), n_runs), 1)
+        self._lanes = Lanes.at_most(
+            1 if must_run_alone(program) else n_fitting if on_cpu() else n_runs
+        )
+        n_each = math.ceil(n_runs / (self._lanes.count * jax.process_count()))
+        size = min(runs_per_batch or min(runs_at_once(largest), int(n_fitting)), n_each)
+        size = math.ceil(n_each / math.ceil(n_each / size))
+        if size > 1:
+            remedy = "Lower runs_per_batch."
+            require_memory(size * _LIVE_ARRAYS * largest, f"A batch of {size:,} runs", remedy)
+        count = max(min(_MOST_BYTES // (size * n_kept), _MOST_BATCHES), 1)
+        self.shared = _Batches(captured, size, count), key, argument
+        self.runs_in_round, self.most_rounds = size * self._lanes.count, count
+
+    def runs(self, first: int, stop: int) -> Result:
+        """In NumPy arrays, for at most `most_rounds` rounds."""
+        size, n_lanes = self.shared[0].size, self._lanes.count
+        n_each = size * math.ceil((stop - first) / self.runs_in_round)
+        firsts = first + n_each * np.arange(n_lanes)
+        counts = np.clip(stop - firsts, 0, n_each)
+        numbers = np.stack([firsts, -(-counts // size)], axis=1)
+
+        def used(*parts: Array) -> np.ndarray:
+            lanes = [own for x in parts for own in np.split(np.asarray(x), n_lanes // len(parts))]
+            return np.concatenate([own[:count] for own, count in zip(lanes, counts, strict=True)])
+
+        return jax.tree.map(used, *self._lanes.each(_lane_of_runs, self.shared, numbers))
+
+    def all_in_a_trace(self, n_runs: int) -> Result:
+        """By a loop of fixed length, which `jax.grad` can reverse."""
+        batches, key, argument = self.shared
+        run = partial(_run_number, batches.run, stream_of(key), argument)
+        size = batches.size if batches.size > 1 else None
+        return lax.map(run, jnp.arange(n_runs, dtype=jnp.int32), batch_size=size)
+
+
+class OneByOne:
+    """For black boxes, and for methods that loop in Python."""
+
+    shared, runs_in_round, most_rounds = (), 1, 1
+
+    def __init__(self, run: Callable[[Array, Any], Result], key: Array, argument: Any) -> None:
+        self._run, self._stream, self._argument = run, stream_of(key), argument
+
+    def runs(self, first: int, stop: int) -> Result:
+        """Run number `first`, in NumPy arrays with a leading axis."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ReliabilityWarning)  # The pool speaks for its runs.
+            result = self._run(key_of(substream(self._stream, first, 0)), self._argument)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], _as_result(result))
+
+
+@partial(jax.jit, static_argnums=0)
+def _run_once(run: Captured, stream: Array, argument: Any) -> Any:
+    return run(key_of(stream), argument)
+
+
+def _run_number(run: Captured, stream: Array, argument: Any, index: Array) -> Any:
+    return _run_once(run, substream(stream, index, 0), argument)
+
+
+def _lane_of_runs(shared: tuple[_Batches, Array, Any], numbers: Array, storage: None) -> Any:
+    (batches, key, argument), (first, n_batches) = shared, numbers
+    run, size = partial(_run_number, batches.run, stream_of(key), argument), batches.size
+
+    def add_batch(number: Array, runs: Any) -> Any:
+        row = number * size
+        if size == 1:
+            batch = jax.tree.map(lambda leaf: leaf[None], run(first + row))
+        else:
+            batch = jax.vmap(run)(first + row + jnp.arange(size, dtype=jnp.int32))
+        write = partial(lax.dynamic_update_slice_in_dim, start_index=row, axis=0)
+        return jax.tree.map(write, runs, batch)
+
+    blank = jax.tree.map(
+        lambda leaf: jnp.zeros((batches.count * size, *leaf.shape), leaf.dtype),
+        _run_once.eval_shape(batches.run, _ANY_STREAM, argument),
+    )
+    return lax.fori_loop(np.int32(0), n_batches, add_batch, blank)
+
+
+def _as_result(output: Any) -> Result:
+    if not isinstance(output, Result):
+        raise TypeError(f"method must return a jaxrel result; got {type(output).__name__}.")
+    return output

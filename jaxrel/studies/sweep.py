@@ -1,0 +1,165 @@
+"""A study at each point of a grid of a problem's parameters."""
+
+import dataclasses
+import itertools
+import os
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrel import checks
+from jaxrel.methods.progress import ProgressBar
+from jaxrel.model.batched import values_at
+from jaxrel.model.problem import Problem, has_black_box
+from jaxrel.results import tables
+from jaxrel.results.pooled import PooledResult
+from jaxrel.results.result import Result, warn_unless_ok
+from jaxrel.studies.replicate import Study
+
+_SHOWN = {"pf": ".3e", "cov": ".3g", "bias": "+.1%", "coverage": ".1%", "mean_calls": ",.0f"}
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Sweep:
+    """Three lists, with an entry for each point of the grid. The last parameter varies fastest.
+
+    Attributes:
+        points: the parameters, by name.
+        studies: what `replicate` gives there.
+        references: the true pf of a catalogue problem, or None.
+    """
+
+    points: list[dict[str, Any]]
+    studies: list[PooledResult]
+    references: list[float | None]
+
+    @property
+    def ok(self) -> bool:
+        """Whether every study is."""
+        return all(study.ok for study in self.studies)
+
+    def summary(
+        self, reference: Callable[..., float] | None = None, level: float = 0.95
+    ) -> list[dict[str, Any]]:
+        """Rows for `pandas.DataFrame`: each point's parameters and `PooledResult.summary`.
+
+        `reference(**point)` gives the true pf. A parameter with the name of a column, such as
+        `cov`, is called `parameter_cov`.
+        """
+        if not (reference is None or callable(reference)):
+            raise TypeError(f"reference must be a function of the parameters; got {reference!r}.")
+        rows = []
+        for point, study, known in zip(self.points, self.studies, self.references, strict=True):
+            row = study.summary(reference(**point) if reference else known, level)
+            rows.append({"parameter_" * (name in row) + name: x for name, x in point.items()} | row)
+        return rows
+
+    def _summary(self) -> tuple[str, tables.Rows]:
+        has_truth = any(self.references)
+        shown = [name for name in _SHOWN if has_truth or name not in ("bias", "coverage")]
+        return "Sweep", [(*self.points[0], *shown, "status")] + [
+            (*map(str, point.values()), *(format(row[x], _SHOWN[x]) for x in shown), row["status"])
+            for point, row in zip(self.points, self.summary(), strict=True)
+        ]
+
+    def __repr__(self) -> str:
+        return tables.as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return tables.as_html(*self._summary())
+
+
+def sweep(
+    key: Array,
+    method: Callable[..., Result],
+    problem_for: Callable[..., Any],
+    parameters: Mapping[str, Iterable[Any]],
+    *,
+    n_runs: int = 100,
+    runs_per_batch: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    distributed: bool = True,
+    progress: bool | None = None,
+    **options: Any,
+) -> Sweep:
+    """`replicate` at every combination of the `parameters`, compiled once where shapes allow.
+
+    Every point gets the same key, so its study does not depend on the rest of the grid.
+
+    Args:
+        problem_for: takes the parameters by name, and returns a `Problem` or a catalogue entry.
+        parameters: the values of each, by name. The other arguments are those of `replicate`.
+
+    Example:
+        >>> import jax, jaxrel as rel
+        >>> def problem_for(capacity):
+        ...     return rel.Problem(lambda u: capacity - u, rel.Normal(0.0, 1.0))
+        >>> key, grid = jax.random.key(0), {"capacity": [3.0, 4.0]}
+        >>> found = rel.sweep(key, rel.subset_simulation, problem_for, grid)
+        >>> print(*(f"{study.beta:.1f}" for study in found.studies))
+        3.0 4.0
+    """
+    quiet = False if progress else progress  # A forced bar counts points, and not their runs.
+    study = Study(key, method, options, n_runs, quiet, runs_per_batch, checkpoint, distributed)
+    if not callable(problem_for):
+        raise TypeError(f"problem_for must be a function of the parameters; got {problem_for!r}.")
+    if checks.in_trace(key):
+        raise TypeError("sweep cannot run under jax.jit or jax.vmap. Use jax.vmap of replicate.")
+    points = _grid(parameters)
+    entries = [problem_for(**point) for point in points]  # A bad point raises before any run.
+    problems = list(map(_problem_in, entries))
+    builder = (
+        partial(_built, problem_for) if _differ_by_closure(problem_for, points, problems) else None
+    )
+    studies = []
+    with ProgressBar("point", progress) as bar:
+        for point, problem in zip(points, problems, strict=True):
+            studies.append(study.of(problem, point, builder))
+            if bar.is_due(ending=len(studies) == len(points)):
+                bar.show(len(studies), len(points))
+    warn_unless_ok(next((each for each in studies if not each.ok), studies[0]), stacklevel=2)
+    return Sweep(
+        points, studies, [getattr(entry, "reference_pf", None) or None for entry in entries]
+    )
+
+
+def _grid(parameters: Any) -> list[dict[str, Any]]:
+    rule = 'parameters must give a list of values for each name, as in {"load": [1.0, 2.0]}'
+    if not (isinstance(parameters, Mapping) and parameters):
+        raise TypeError(f"{rule}; got {parameters!r}.")
+    axes = []
+    for name, values in parameters.items():
+        is_list = isinstance(values, Iterable) and getattr(values, "ndim", 1) > 0
+        if not (isinstance(name, str) and is_list) or isinstance(values, str):
+            raise TypeError(f"{rule}; got {name!r}: {values!r}.")
+        if not (values := [x.item() if getattr(x, "ndim", 1) == 0 else x for x in values]):
+            raise ValueError(f"{rule}; {name!r} has none.")
+        is_mixed = set(map(type, values)) == {int, float}  # Two types would compile twice.
+        axes.append(list(map(float, values)) if is_mixed else values)
+    return [dict(zip(parameters, each, strict=True)) for each in itertools.product(*axes)]
+
+
+def _problem_in(entry: Any) -> Problem:
+    if not isinstance(problem := getattr(entry, "problem", entry), Problem):
+        raise TypeError(f"problem_for must return a rel.Problem; got {type(entry).__name__}.")
+    return problem
+
+
+def _built(problem_for: Callable[..., Any], /, **point: Any) -> Problem:
+    return _problem_in(problem_for(**point))
+
+
+def _differ_by_closure(problem_for: Any, points: list[Any], problems: list[Problem]) -> bool:
+    """Whether the problems are different programs, which tracing the parameters makes one."""
+    if any(map(has_black_box, problems)) or len(set(map(jax.tree.structure, problems))) == 1:
+        return False
+    origin = np.zeros((1, problems[0].dimension), np.float32)
+    try:
+        jax.eval_shape(lambda point: values_at(_built(problem_for, **point), origin), points[0])
+    except Exception:  # It ran on plain values, so a parameter sets a shape or meets NumPy.
+        return False
+    return True
