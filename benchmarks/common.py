@@ -2,6 +2,7 @@
 
 import os
 import platform
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -17,6 +18,14 @@ def describe_machine() -> str:
         f"{processor}, {os.cpu_count()} cores; JAX {jax.__version__} on "
         f"{jax.devices()[0].device_kind}; Python {platform.python_version()}"
     )
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has had resident."""
+    import resource  # Windows has none, and other commands need none.
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def print_header(*columns: str) -> None:

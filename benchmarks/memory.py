@@ -5,14 +5,13 @@ the same program at N = 1000, which stands for the constant: Python, JAX and the
 """
 
 import argparse
-import resource
 import subprocess
 import sys
 
 import jax
 
 import jaxrel as rel
-from common import describe_machine, print_header, print_row
+from common import describe_machine, peak_bytes, print_header, print_row
 
 # (N, d, beta, p0, precision)
 CASES = [
@@ -32,8 +31,7 @@ def run_case(case: int, n_samples: int) -> None:
     benchmark = rel.problems.get("linear", d=dimension, beta=beta)
     result = rel.subset_simulation(jax.random.key(0), benchmark.problem, n_samples=n_samples, p0=p0)
     accuracy = float(result.pf) / benchmark.reference_pf
-    unit = 1 if sys.platform == "darwin" else 1024
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit, result.n_levels, accuracy)
+    print(peak_bytes(), result.n_levels, accuracy)
 
 
 def measure(case: int, n_samples: int) -> list[float]:

@@ -2,6 +2,9 @@
 
 The contenders take turns, and each figure is the median over the turns, so that a machine whose
 speed drifts slows all alike. `--peers` adds OpenTURNS and Pystra (the `benchmark` extra).
+
+The floor is the time that one core takes to draw as much noise and evaluate g as often, in float32,
+with no chains and no selection.
 """
 
 import argparse
@@ -11,17 +14,22 @@ import time
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxrel as rel
 import numpy_baseline
 from common import describe_machine, print_header, print_row
+from jaxrel.methods.tuning import tuned
+from jaxrel.model.batched import Model
+from jaxrel_kernels.batching import points_at_once
+from jaxrel_kernels.noise import standard_normal, substream
 
 PROBLEMS = {"linear": (numpy_baseline.linear, 100), "four_branch": (numpy_baseline.four_branch, 2)}
 CASES = [(name, *size) for name in PROBLEMS for size in ((1000, 200), (100_000, 1))]
 PRECISIONS = ("float32", "float64")
 
-Contender = Callable[[int], tuple[float, int]]
+Contender = Callable[[int], tuple[float, float]]
 """seed -> (mean pf, runs done)"""
 
 
@@ -37,6 +45,28 @@ def ours(name: str, n_samples: int, n_runs: int, precision: str) -> Contender:
                 method = rel.subset_simulation
                 result = rel.replicate(key, method, problem, n_runs=n_runs, n_samples=n_samples)
             return float(np.exp(np.asarray(jax.block_until_ready(result).log_pf))), n_runs
+
+    return run
+
+
+def floor(name: str, n_samples: int, n_runs: int) -> Contender:
+    problem, key = rel.problems.get(name).problem, jax.random.key(0)
+    n_calls = n_runs * int(rel.subset_simulation(key, problem, n_samples=n_samples).n_calls)
+    size = min(points_at_once(problem.dimension), n_calls)
+    n_blocks = round(n_calls / size)
+
+    def least_value(problem: rel.Problem, stream: jax.Array) -> jax.Array:
+        def block(index: jax.Array, least: jax.Array) -> jax.Array:
+            points = standard_normal(substream(stream, index, 0), (size, problem.dimension), "f4")
+            return jnp.minimum(least, Model(problem).evaluate(points).values)
+
+        return jax.lax.fori_loop(0, n_blocks, block, jnp.full(size, jnp.inf))
+
+    compiled = tuned(least_value, one_core=True)
+
+    def run(seed: int) -> tuple[float, float]:
+        compiled(problem, np.full(2, seed, np.uint32)).block_until_ready()
+        return np.nan, n_runs * n_blocks * size / n_calls
 
     return run
 
@@ -58,6 +88,7 @@ def contenders(name: str, n_samples: int, n_runs: int, with_peers: bool) -> dict
 
     field = {"baseline": in_turn(baseline, n_runs)}
     field |= {precision: ours(name, n_samples, n_runs, precision) for precision in PRECISIONS}
+    field["floor"] = floor(name, n_samples, n_runs)
     if with_peers:
         import peers
 
@@ -68,24 +99,28 @@ def contenders(name: str, n_samples: int, n_runs: int, with_peers: bool) -> dict
 
 
 def compare(n_turns: int, with_peers: bool) -> None:
-    print_header("Problem", "N", "Runs", "Contender", "ms a run", "× baseline", "pf / reference")
+    columns = "ms a run", "× baseline", "Cores busy", "pf / reference"
+    print_header("Problem", "N", "Runs", "Contender", *columns)
     for name, n_samples, n_runs in CASES:
         field = contenders(name, n_samples, n_runs, with_peers)
-        for precision in PRECISIONS:
-            field[precision](0)
-        seconds, estimates = ({label: [] for label in field} for _ in range(2))
+        for label in (*PRECISIONS, "floor"):
+            field[label](0)
+        seconds, busy, estimates = ({label: [] for label in field} for _ in range(3))
         # The small cases are the noisiest, and can afford more turns.
-        for seed in range(1, 1 + n_turns * (1 if name == "linear" else 3)):
+        for seed in range(1, 1 + n_turns * (1 if name == "linear" else 5)):
             for label, run in field.items():
-                start = time.perf_counter()
+                start, used = time.perf_counter(), time.process_time()
                 pf, runs_done = run(seed)
-                seconds[label].append((time.perf_counter() - start) / runs_done)
+                elapsed = time.perf_counter() - start
+                busy[label].append((time.process_time() - used) / elapsed)
+                seconds[label].append(elapsed / runs_done)
                 estimates[label].append(pf)
         for label in field:
             ratio = np.median(np.divide(seconds["baseline"], seconds[label]))
             accuracy = np.mean(estimates[label]) / rel.problems.get(name).reference_pf
-            figures = f"{np.median(seconds[label]) * 1e3:.4g}", f"{ratio:.2f}", f"{accuracy:.2f}"
-            print_row([name, f"{n_samples:,}", n_runs, label, *figures])
+            figures = f"{np.median(seconds[label]) * 1e3:.4g}", f"{ratio:.2f}"
+            checks = f"{np.median(busy[label]):.1f}", "" if label == "floor" else f"{accuracy:.2f}"
+            print_row([name, f"{n_samples:,}", n_runs, label, *figures, *checks])
 
 
 def time_first_call(case: int, precision: str) -> None:

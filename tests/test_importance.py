@@ -109,7 +109,7 @@ def test_gradients_pick_out_the_subspace(dimension):
     problem = rel.Problem(curved, rel.Normal(0.0, 1.0, shape=dimension))
     runs = runs_of(rel.importance_sampling, problem, 20, target_cov=0.02)
     assert_mean_is(runs.pf, 6.620614e-6, resolution=0.01)
-    assert np.all(runs.rank == 2)
+    assert np.all(runs.n_directions == 2)
     assert np.all(runs.cov <= 0.02)
     assert np.all(runs.n_calls < 30_000)
 

@@ -9,14 +9,14 @@ from jax import Array
 from jaxrel import checks
 from jaxrel.methods.learning import survey
 from jaxrel.methods.learning.batch import Batch
-from jaxrel.methods.learning.emulator import Covariance, Emulation, Trend, default_budget
+from jaxrel.methods.learning.emulator import Emulation, default_budget
 from jaxrel.methods.learning.experiment import Experiment
 from jaxrel.methods.learning.report import report
 from jaxrel.methods.learning.survey import Cloud
 from jaxrel.methods.memory import require_memory
 from jaxrel.model.problem import Problem, as_it_stands
 from jaxrel.results.surrogate import SurrogateResult
-from jaxrel.surrogates.gaussian_process import GaussianProcess
+from jaxrel.surrogates.gaussian_process import Covariance, GaussianProcess, Trend
 from jaxrel_kernels.padding import bucket
 
 _SHORTLIST = 256

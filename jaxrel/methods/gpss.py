@@ -9,13 +9,13 @@ from jax import Array
 from jaxrel import checks
 from jaxrel.methods.learning import survey
 from jaxrel.methods.learning.batch import Batch
-from jaxrel.methods.learning.emulator import Covariance, Emulation, Trend, default_budget
+from jaxrel.methods.learning.emulator import Emulation, default_budget
 from jaxrel.methods.learning.experiment import Experiment
 from jaxrel.methods.learning.report import report
 from jaxrel.methods.learning.survey import Cloud
 from jaxrel.model.problem import Problem, as_it_stands
 from jaxrel.results.surrogate import BAND, SurrogateResult
-from jaxrel.surrogates.gaussian_process import GaussianProcess
+from jaxrel.surrogates.gaussian_process import Covariance, GaussianProcess, Trend
 
 _MOST_CLUSTERED, _NEIGHBOURS = 400, 4
 # Once failure is the aim, a mode gets a call only if it holds this share of the worst one's doubt.

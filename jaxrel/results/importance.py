@@ -47,13 +47,13 @@ class ImportanceResult(MeanResult):
         n_terms: the number of fresh samples behind the estimate.
         effective_samples: how many equally weighted failures they are worth.
         tail_index: of the largest weights. Above 0.5 their variance would be infinite.
-        rank: the number of directions in which the proposal was fitted.
+        n_directions: in how many the proposal was fitted.
         failure_samples: points of the failure region, as in `SubsetResult`.
     """
 
     effective_samples: Array
     tail_index: Array
-    rank: Array
+    n_directions: Array
     failure_samples: Any
 
     def _details(self) -> list[tuple[str, str]]:

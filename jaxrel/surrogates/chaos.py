@@ -32,9 +32,9 @@ class Expansion(Record):
     degrees: Any
     coefficients: Any
 
-    def basis(self, x: Any, xp: Any = jnp) -> Any:
+    def basis(self, x: Any) -> Any:
         """(terms, n) at `x` (n, variables)."""
-        return sparse_products(orthonormal(x.T, self.recurrence, xp), self.variables, self.degrees)
+        return sparse_products(orthonormal(x.T, self.recurrence, jnp), self.variables, self.degrees)
 
     def padded_to(self, n_terms: int) -> "Expansion":
         """The same function, with room for this many terms."""

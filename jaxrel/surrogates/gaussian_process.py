@@ -9,17 +9,19 @@ import functools
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel import checks
 from jaxrel.surrogates.model import FittedModel, without_padding
 from jaxrel.surrogates.optimise import minimise
 from jaxrel.surrogates.scaling import features, size_of
 from jaxrel_kernels import kriging
+from jaxrel_kernels.covariance import FAMILIES
 from jaxrel_kernels.padding import bucket, in_blocks, padded
 
 TRENDS = ("constant", "linear", "quadratic")
@@ -27,6 +29,21 @@ LEAST_NUGGET = 1e-10
 _SMALL_BLOCK, _BLOCK = 128, 1024
 # Spare points, beyond the trend's terms, that it takes to estimate a variance.
 SPARE_POINTS = 3
+
+
+Covariance = Literal["auto", "squared_exponential", "matern52", "matern32"]
+Trend = Literal["constant", "linear", "quadratic"]
+
+
+def families_for(covariance: str) -> list[int]:
+    """The checked option, as the families among which the likelihood chooses."""
+    checks.one_of("covariance", covariance, ("auto", *FAMILIES[:3]))
+    return [0, 1, 2] if covariance == "auto" else [FAMILIES.index(covariance)]
+
+
+def degree_for(trend: str) -> int:
+    """The checked option."""
+    return TRENDS.index(checks.one_of("trend", trend, TRENDS))
 
 
 class GaussianProcess(FittedModel):

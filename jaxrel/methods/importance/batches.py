@@ -253,7 +253,7 @@ class Batches:
             n_terms=moments.n_terms,
             effective_samples=jnp.where(estimated, moments.n_effective, 0),
             tail_index=_tail_index(state.tally.largest),
-            rank=state.fit.rank,
+            n_directions=state.fit.rank,
             failure_samples=jax.tree.map(
                 lambda x: jnp.where(estimated, x, jnp.nan),
                 model.physical(some_failures(state, max(self.plan.batch_size // 10, 1))),

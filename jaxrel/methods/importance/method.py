@@ -36,7 +36,7 @@ def importance_sampling(
     max_calls: int | None = None,
     n_components: int = 8,
     n_refinements: int = 2,
-    max_rank: int | None = None,
+    max_directions: int | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
 ) -> ImportanceResult:
@@ -55,7 +55,7 @@ def importance_sampling(
         max_calls: never call g more often than this, the search and refinements included.
         n_components: the number of Gaussians that are fitted.
         n_refinements: the batches that are spent on refining them.
-        max_rank: the most directions to fit in. By default all of up to 16, and else 8.
+        max_directions: the most directions to fit in. By default all of up to 16, and else 8.
         batch_size: the samples in a batch; 2000 by default.
         progress: whether to show a bar. By default, on long runs in a terminal or notebook.
 
@@ -77,7 +77,7 @@ def importance_sampling(
         max_calls=max_calls and max_calls - (search.most_calls if search else 0),
         n_components=n_components,
         n_refinements=n_refinements,
-        max_rank=max_rank,
+        max_directions=max_directions,
         batch_size=batch_size,
     )
     recipe = Recipe((search,) if search else (), plan, float(max_calls or math.inf))
@@ -96,7 +96,7 @@ def make_plan(
     max_calls: int | None,
     n_components: int,
     n_refinements: int,
-    max_rank: int | None,
+    max_directions: int | None,
     batch_size: int | None,
 ) -> Plan:
     """See `importance_sampling`. `max_calls` is the least that is left after any search."""
@@ -107,9 +107,9 @@ def make_plan(
         n_samples = _DEFAULT_SAMPLES if target_cov is None else _DEFAULT_SAMPLES_FOR_TARGET
     n_samples = checks.whole_number("n_samples", n_samples, 2, 10**11)
     n_refinements = checks.whole_number("n_refinements", n_refinements, 0, 1000)
-    if max_rank is None:
-        max_rank = dimension if dimension <= _WHOLE_SPACE else _DEFAULT_RANK
-    rank = min(checks.whole_number("max_rank", max_rank, 1, 100), dimension)
+    if max_directions is None:
+        max_directions = dimension if dimension <= _WHOLE_SPACE else _DEFAULT_RANK
+    rank = min(checks.whole_number("max_directions", max_directions, 1, 100), dimension)
     if batch_size is None:
         affordable = math.inf if max_calls is None else max_calls // (2 * n_refinements + 4)
         batch_size = int(max(min(_DEFAULT_BATCH, affordable), 2))

@@ -2,7 +2,6 @@
 
 import abc
 import math
-from typing import Literal
 
 import numpy as np
 
@@ -15,11 +14,7 @@ from jaxrel.methods.learning.first_design import spread_out, wide_design
 from jaxrel.methods.learning.report import SAMPLING_SHARE, Finding, concluded, no_failure_found
 from jaxrel.methods.learning.survey import Cloud, Function
 from jaxrel.results.status import Status
-from jaxrel.surrogates.gaussian_process import TRENDS, Fitter, GaussianProcess
-from jaxrel_kernels.covariance import FAMILIES
-
-Covariance = Literal["auto", "squared_exponential", "matern52", "matern32"]
-Trend = Literal["constant", "linear", "quadratic"]
+from jaxrel.surrogates.gaussian_process import Fitter, GaussianProcess, degree_for, families_for
 
 # Of earlier evaluations, the process takes this many: its cost grows as the cube.
 _MOST_EARLIER = 256
@@ -28,17 +23,6 @@ _GROWTH = 1.08
 # A run ends when it has looked converged before and after this many rounds of challenges.
 _CHALLENGES = 2
 _PROBES_WITHOUT_FAILURE = 6
-
-
-def families_for(covariance: str) -> list[int]:
-    """The checked option, as the families among which the likelihood chooses."""
-    checks.one_of("covariance", covariance, ("auto", *FAMILIES[:3]))
-    return [0, 1, 2] if covariance == "auto" else [FAMILIES.index(covariance)]
-
-
-def degree_for(trend: str) -> int:
-    """The checked option."""
-    return TRENDS.index(checks.one_of("trend", trend, TRENDS))
 
 
 def default_budget(max_calls: int | None, dimension: int) -> int:

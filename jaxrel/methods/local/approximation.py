@@ -7,9 +7,8 @@ import numpy as np
 
 from jaxrel import checks
 from jaxrel.methods.learning.calibration import Calibration
-from jaxrel.methods.learning.emulator import degree_for
 from jaxrel.methods.learning.experiment import Experiment
-from jaxrel.surrogates.gaussian_process import SPARE_POINTS
+from jaxrel.surrogates.gaussian_process import SPARE_POINTS, degree_for
 from jaxrel.surrogates.local import LOCAL_COMPONENTS, REGRESSION, LocalModel
 from jaxrel.surrogates.scaling import features
 from jaxrel.surrogates.subspace import Ridges, Sample, Subspace, find_subspace

@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxrel import checks
 from jaxrel.methods.learning.descent import Level, descend, plan_for
-from jaxrel.methods.learning.emulator import Trend
 from jaxrel.methods.learning.experiment import Experiment
 from jaxrel.methods.learning.first_design import latin_hypercube
 from jaxrel.methods.learning.report import Band, Finding, no_failure_found, report
@@ -21,6 +20,7 @@ from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.status import Status
 from jaxrel.results.subset import is_poorly_mixed, last_level
 from jaxrel.results.surrogate import BAND, SurrogateResult
+from jaxrel.surrogates.gaussian_process import Trend
 
 
 def local_subset_simulation(
