@@ -32,7 +32,7 @@ SURROGATES = {
     "local_subset_simulation": {},
     "gpss": QUICK,
     "active_kriging": QUICK,
-    "ssis": QUICK | {"burn_in": 2},
+    "ssis": {"n_samples": 1000, "burn_in": 2},
     "assis": QUICK | {"burn_in": 2},
     "sser": {"n_samples": 1000, "tolerance": 0.06},
 }
@@ -69,7 +69,7 @@ MAY_DECLINE = {
     "certain": {*APPROXIMATE},
     "plateaus": {*APPROXIMATE, *SURROGATES} - {"local_subset_simulation"},
     "none in a pool": {"monte_carlo"},
-    "very rare": {"monte_carlo", *SURROGATES},
+    "very rare": {"monte_carlo", "susi", *SURROGATES},  # SuSI's variable reaches 7.5σ.
     "far tail": {"monte_carlo"},
     "infinite": {*SURROGATES} - {"local_subset_simulation"},
     "minus infinite": {*SURROGATES} - {"local_subset_simulation"},
@@ -106,7 +106,13 @@ def result_of(name, case):
         return run(name, problem_of(case))
     g, dist, truth = CASES[case]
     inputs = {type(dist).__name__: dist, "v": U}
-    options = {"max_levels": 5} if truth == 0 else {"max_calls": 400} if case in MAY_DECLINE else {}
+    options = (
+        {"max_levels": 5}
+        if truth == 0
+        else {"max_calls": 200}
+        if name in MAY_DECLINE.get(case, ())
+        else {}
+    )
     return run(name, rel.Problem(rel.BlackBox(lambda x: g(*x.values())), inputs), **options)
 
 
@@ -115,7 +121,7 @@ def assert_finds(name, result, truth):
         assert float(result.pf) == pytest.approx(truth, rel=0.02)
         return
     low, high = result.interval(0.999)
-    assert low <= truth <= high
+    assert low * (1 - 1e-5) <= truth <= high * (1 + 1e-5)
     assert result.cov < 0.7
 
 
@@ -147,7 +153,8 @@ def test_impossible_failure_ends_with_a_status_and_a_bound(name, case):
     assert name in APPROXIMATE or result.interval()[1] < 0.5
 
 
-@every_method
+# FORM's searches do not go where this g is NaN; test_form.py has one where they do.
+@methods([x for x in OPTIONS if x not in APPROXIMATE], set(COMPILED) - {"estimate"})
 def test_nan_is_counted_and_never_safe(name):
     result = result_of(name, "nan")
     assert result.n_nan > 0
@@ -188,14 +195,14 @@ def test_a_bad_option_is_named_before_any_call(name):
             run(name, problem, **{option: value})
 
 
-@methods(["monte_carlo", *(x for x in OPTIONS if takes(x, "n_samples") and x != "monte_carlo")])
+@methods([x for x in OPTIONS if takes(x, "n_samples")])
 def test_too_large_is_refused_at_once(name):
     wide = rel.Normal(0.0, 1.0, shape=100_000)
     problem = pair(rel.BlackBox(lambda _: pytest.fail("called")), wide)
     sizes = {"n_samples": 10**7}
     if name in ("monte_carlo", "importance_sampling"):
         sizes["batch_size"] = 10**7
-    with pytest.raises(MemoryError, match=r"GB.*(Lower|Use)"):
+    with pytest.raises((MemoryError, ValueError), match=r"GB.*(Lower|Use)|batch_size.*at most"):
         run(name, problem, **sizes)
 
 

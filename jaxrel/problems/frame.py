@@ -51,7 +51,8 @@ def frame(max_drift: float = 0.09) -> Benchmark:
     correlation[3:5, 3:5] = 0.9
     correlation[5:, 5:] = np.where(np.tile(np.eye(8), (2, 2)), 0.95, 0.13)
     np.fill_diagonal(correlation, 1)
-    problem = Problem(_drift_margin, inputs, copula=GaussianCopula(correlation))
+    # Far out a section vanishes, and the frame is a mechanism, whose factorisation gives NaN.
+    problem = Problem(_drift_margin, inputs, copula=GaussianCopula(correlation), on_nan="fail")
     references = {0.09: (1.631e-6, 6e-9), 0.07: (3.75e-5, 2e-7), 0.05: (1.514e-3, 6e-6)}
     source = (
         "The SSER paper, after Blatman and Sudret, with Timoshenko members. Importance sampling."

@@ -73,13 +73,14 @@ def sser(
         n_per_domain = min(round(12 + 0.6 * problem.dimension), 100)
     n_per_domain = checks.whole_number("n_per_domain", n_per_domain, 4)
     budget = 50 * n_per_domain if max_calls is None else max_calls
+    plan = plan_for(problem.dimension, n_samples, p0, max_levels)
     experiment = Experiment(key, problem, budget, evaluations, progress)
     setting = Setting(
         experiment.random,
         _marginals(problem),
         Truncation.checked(max_degree, q_norm, max_interaction),
         checks.whole_number("n_replications", n_replications, 20, 5000),
-        plan_for(problem.dimension, n_samples, p0, max_levels),
+        plan,
     )
     n_initial = checks.whole_number(
         "n_initial", 2 * n_per_domain if n_initial is None else n_initial, 2

@@ -146,7 +146,9 @@ class SusiSampler(LevelsAlongAxis):
         super().__init__(problem, plan, (axis, None if previous is None else previous._curve))
 
     def _result(self, model: Model, state: SusiState) -> SusiResult:
-        return curve_result(model, state, self._extras[0].nominal, state.levels.threshold <= 0)
+        return curve_result(
+            self._plan, model, state, self._extras[0].nominal, state.levels.threshold <= 0
+        )
 
 
 def plan_along(

@@ -127,4 +127,4 @@ class _TailSampler(LevelsAlongAxis):
         return state, Samples(filled.population.points, values)
 
     def _result(self, model: Model, state: SusiState) -> SusiResult:
-        return curve_result(model, state, self._extras, jnp.bool_(True))
+        return curve_result(self._plan, model, state, self._extras, jnp.bool_(True))

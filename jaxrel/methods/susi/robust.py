@@ -9,7 +9,7 @@ from jax import Array
 from jaxrel import checks
 from jaxrel.methods.susi.axes import ScaleAxis
 from jaxrel.methods.susi.method import LevelsAlongAxis, plan_along
-from jaxrel.methods.susi.state import SusiState, freedom_of, status_of, variance_so_far
+from jaxrel.methods.susi.state import SusiState, freedom_of, log_unseen, status_of, variance_so_far
 from jaxrel.model.batched import Model
 from jaxrel.model.problem import Problem, as_it_stands
 from jaxrel.results.susi import RobustSusiResult
@@ -61,6 +61,8 @@ class RobustSampler(LevelsAlongAxis):
             estimated, variance_so_far(levels) + state.extra_variance, latest.log_variance
         )
 
+        log_bound = latest.log_q + log_unseen(self._plan, state)
+
         def if_estimated(x: Array) -> Array:
             return jnp.where(estimated, x, jnp.nan)
 
@@ -76,7 +78,7 @@ class RobustSampler(LevelsAlongAxis):
             failure_samples=jax.tree.map(if_estimated, model.physical(levels.seeds)),
             _calls=levels.calls,
             _nans=levels.nans,
-            _log_bound=jnp.where(estimated, log_pf, jnp.where(valid, latest.log_q, 0)),
+            _log_bound=jnp.where(estimated, log_pf, jnp.where(valid, log_bound, 0)),
             _log_variance=variance,
             _freedom=freedom_of(state),
         )

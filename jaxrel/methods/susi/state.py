@@ -125,7 +125,18 @@ def freedom_of(state: SusiState) -> Array:
     return LevelRecord.unpacked(state.levels.history).freedom[state.n_steps - 1]
 
 
-def curve_result(model: Model, state: SusiState, nominal: Any, reached: Array) -> SusiResult:
+def log_unseen(plan: SusiPlan, state: SusiState) -> Array:
+    """After a level that is all one safe plateau: a 97.5% bound on the share that fails."""
+    levels = state.levels
+    is_flat = LevelRecord.unpacked(levels.history).nominal_share[levels.n_steps - 1] == 1
+    n_independent = min(plan.levels.n_chains, plan.levels.n_seeds)
+    log_share = float(np.log1p(-(0.025 ** (1 / n_independent))))
+    return jnp.where(is_flat & (levels.threshold > 0), log_share, jnp.zeros_like(state.here))
+
+
+def curve_result(
+    plan: SusiPlan, model: Model, state: SusiState, nominal: Any, reached: Array
+) -> SusiResult:
     """The curve, and pf for the variable's `nominal` distribution or value."""
     curve = state.recording.as_curve(state.span.sign)
     log_pf, log_inside = (
@@ -146,7 +157,7 @@ def curve_result(model: Model, state: SusiState, nominal: Any, reached: Array) -
         _nans=state.levels.nans,
         _curve=curve,
         _log_inside=log_inside,
-        _log_bound=jnp.where(valid, log_pf, 0),
+        _log_bound=jnp.where(valid, log_pf + jnp.where(reached, 0, log_unseen(plan, state)), 0),
         _log_variance=variance,
         _freedom=freedom_of(state),
     )
