@@ -99,6 +99,7 @@ def test_discrete_inputs_are_never_evaluated_twice():
     assert low < stats.poisson(4).sf(6) < high < 1.3 * low
 
 
+@pytest.mark.thorough
 def test_replicate_with_correlated_inputs():
     inputs = {"a": U, "b": U, "limit": 5.0}
     problem = rel.Problem(
@@ -152,7 +153,7 @@ def test_whole_batches_reach_the_executor_and_order_does_not_matter(expected):
     assert run(rel.BlackBox(models.margin, executor=Lockstep())).pf == expected.pf
 
 
-@pytest.fixture(params=["processes", "dask"])
+@pytest.fixture(params=["processes", pytest.param("dask", marks=pytest.mark.thorough)])
 def remote_executor(request):
     if request.param == "processes":
         with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:

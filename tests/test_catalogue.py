@@ -22,15 +22,12 @@ DECEPTIVE = ["hidden_branch", "piecewise_linear"]
 
 
 RUNS = {"hypersphere": 100, "bouc_wen": 12, "frame": 12}
-# These have check values below, or are sampled by other tests.
-CHECKED_ELSEWHERE = {
-    *("borehole", "bouc_wen", "frame", "oscillator", "transmission_line", "truss", "wing_weight"),
-    *("four_branch", "gaussian_mixture", "hat", "linear", "quadratic", "quadratic_concave"),
-}
+# Each takes a compilation. Most others have check values below, or are sampled by other tests.
+IN_CI = "cantilever", "four_branch_rare", "four_branch_uniform", "hypersphere"
 SAMPLED = sorted(set(rel.problems.names()) - {*DECEPTIVE, "plate"})
 
 
-@pytest.mark.parametrize("name", [thorough(x) if x in CHECKED_ELSEWHERE else x for x in SAMPLED])
+@pytest.mark.parametrize("name", [x if x in IN_CI else thorough(x) for x in SAMPLED])
 def test_subset_simulation_finds_the_reference(name):
     for parameters in [{}, *SETTINGS.get(name, [])]:
         benchmark = rel.problems.get(name, **parameters)

@@ -1,4 +1,6 @@
 import json
+import re
+from pathlib import Path
 
 import pytest
 
@@ -37,6 +39,20 @@ def test_the_readme_run(capsys):
     assert f"{output['pf']:.3e}" in capsys.readouterr().out
 
 
+def test_the_commands_in_the_manual(capsys, tmp_path, monkeypatch):
+    page = (Path(__file__).parent.parent / "docs" / "command-line.md").read_text("utf-8")
+    monkeypatch.chdir(tmp_path)
+    Path("my_model.py").write_text(MODEL, encoding="utf-8")
+    assert [main(line.split()) for line in re.findall(r"^jaxrel (.*)", page, re.M)] == [0] * 4
+    assert Path("runs.sqlite").exists()
+
+
+def test_estimate_is_the_default_and_tells_its_parts(capsys):
+    output = run_json(capsys, "run", "oscillator")
+    assert (output["method"], output["finished_by"]) == ("estimate", "importance_sampling")
+    assert output["n_calls"] == sum(part["n_calls"] for part in output["parts"].values())
+
+
 def test_methods_options_and_parameters(capsys, tmp_path):
     words = "run linear --set d=2 --set beta=2 --method monte-carlo --n-samples 1e4 --n-runs 5"
     output = run_json(capsys, *words.split(), "--save", str(tmp_path / "result"))
@@ -68,6 +84,7 @@ def test_a_result_that_is_not_ok_sets_the_exit_status(capsys):
         ("hat --p0 1.5", "p0 must be"),
         ("hat --p0 0.2 --target-cov 0.1", "--target-cov does not apply"),
         ("hat --method form --n-runs 3", "--n-runs does not apply"),
+        ("hat --checkpoint runs", "needs --n-runs"),
         ("hat --set d=3", "no option 'd'"),
         ("hat --save no/such/folder/result", "does not exist"),
         ("hat --method susi", "needs --variable"),

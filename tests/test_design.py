@@ -73,6 +73,7 @@ def test_sensitivities_against_exact_values(g):
     assert rel.plot.sensitivities(found, n_largest=4).get_yticklabels()[0].get_text() == "R.mean"
 
 
+@pytest.mark.thorough
 def test_a_jump_falls_back_on_the_score():
     inputs = {"c": 3.0, "x": rel.Gumbel(loc=0.0, scale=0.5)}
     with pytest.warns(rel.ReliabilityWarning, match="NO_DERIVATIVE"):

@@ -76,7 +76,9 @@ def exact_score(cdf, x):
     return float(mp.sqrt(2) * mp.erfinv(2 * min(max(mp.re(p), 0), 1) - 1))
 
 
-@pytest.mark.parametrize("name", [thorough(x) if x == "cut gamma" else x for x in LAWS])
+@pytest.mark.parametrize(
+    "name", [thorough(x) if x in ("cut gamma", "cut gumbel") else x for x in LAWS]
+)
 def test_both_maps_match_high_precision_values_in_both_tails(name, precision):
     build, cdf = LAWS[name]
     dist, info = build(), np.finfo(precision)
@@ -132,7 +134,9 @@ def cut_normal(mean, std):
     return rel.Truncated(rel.Normal(mean, std), low=mean / 2)
 
 
-@pytest.mark.parametrize("family", [*FAMILIES, cut_normal])
+@pytest.mark.parametrize(
+    "family", [thorough(x) if x is rel.Beta else x for x in (*FAMILIES, cut_normal)]
+)
 def test_gradients_reach_parameters_and_scores(family, float64):
     def quantile(arguments):
         return family(mean=arguments[0], std=arguments[1]).from_normal(arguments[2])
@@ -149,6 +153,7 @@ def test_truncated_moments():
     assert (dist.mean, dist.std) == pytest.approx((law.mean(), law.std()), rel=1e-4)
 
 
+@pytest.mark.thorough
 def test_truncating_twice_is_truncating_once():
     once = rel.Truncated(rel.Normal(0, 1), low=-1, high=2)
     twice = rel.Truncated(rel.Truncated(rel.Normal(0, 1), low=-1), high=2)

@@ -109,7 +109,7 @@ def result_of(name, case):
     options = (
         {"max_levels": 5}
         if truth == 0
-        else {"max_calls": 200}
+        else {"max_calls": 100}
         if name in MAY_DECLINE.get(case, ())
         else {}
     )
@@ -125,7 +125,8 @@ def assert_finds(name, result, truth):
     assert result.cov < 0.7
 
 
-every_method = methods(quick=set(COMPILED) - {"estimate"})
+IN_CI = "monte_carlo", "subset_simulation", "sis", "susi", "importance_sampling", "active_kriging"
+every_method = methods(quick=IN_CI)
 
 
 @every_method
@@ -154,7 +155,7 @@ def test_impossible_failure_ends_with_a_status_and_a_bound(name, case):
 
 
 # FORM's searches do not go where this g is NaN; test_form.py has one where they do.
-@methods([x for x in OPTIONS if x not in APPROXIMATE], set(COMPILED) - {"estimate"})
+@methods([x for x in OPTIONS if x not in APPROXIMATE], IN_CI)
 def test_nan_is_counted_and_never_safe(name):
     result = result_of(name, "nan")
     assert result.n_nan > 0
@@ -162,7 +163,7 @@ def test_nan_is_counted_and_never_safe(name):
     assert result.interval(0.999)[1] >= tail(3)
 
 
-@methods([x for x in OPTIONS if x not in ("monte_carlo", "susi")], set(COMPILED) - {"estimate"})
+@methods([x for x in OPTIONS if x not in ("monte_carlo", "susi")], IN_CI)
 def test_returned_points_are_physical(name):
     result = result_of(name, "physical")
     if name in APPROXIMATE:
@@ -175,7 +176,7 @@ def test_returned_points_are_physical(name):
         assert np.all(result.failure_samples["Normal"] >= 16)
 
 
-@methods(COMPILED, set(COMPILED) - {"estimate"})
+@methods(COMPILED, IN_CI)
 def test_a_bad_parameter_that_escaped_its_check_sets_a_status(name):
     spoiled = jax.tree.map(lambda x: x * -1 if np.all(x == 20) else x, problem_of("common"))
     result = run(name, spoiled)

@@ -42,8 +42,8 @@ def exact_log_pf(theta):
     ("method", "options"),
     [
         (rel.subset_simulation, {}),
-        (rel.sis, {}),
-        (rel.importance_sampling, {}),
+        thorough(rel.sis, {}),
+        thorough(rel.importance_sampling, {}),
         (rel.monte_carlo, {"n_samples": 1_000_003}),
         thorough(rel.estimate, {}),
     ],
@@ -144,6 +144,7 @@ def test_outside_jit_a_jump_is_warned_of():
         assert np.isnan(jax.grad(log_pf)(1.0))
 
 
+@pytest.mark.thorough
 def test_a_discrete_input_is_no_jump():
     inputs = {"n": stats.poisson(2), "u": U}
 

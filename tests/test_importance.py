@@ -41,7 +41,9 @@ def runs_of(method, problem, n_runs=100, **options):
     return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *results)
 
 
-@pytest.mark.parametrize("shape", ["four branches", "hidden", "ring", "plateau", "thin slab"])
+@pytest.mark.parametrize(
+    "shape", ["four branches", "hidden", "ring", "plateau", thorough("thin slab")]
+)
 def test_estimate_is_right_and_knows_its_error(shape):
     runs = runs_of(rel.estimate, problem_of(shape))
     assert_mean_is(runs.pf, SHAPES[shape][1], bias=0.01, resolution=0.01)
@@ -74,6 +76,7 @@ def test_estimate_counts_nan_and_says_so():
     assert result.n_nan > 0
 
 
+@pytest.mark.thorough
 def test_estimate_serves_a_black_box_system_within_its_budget():
     seen = []
 
@@ -114,6 +117,7 @@ def test_gradients_pick_out_the_subspace(dimension):
     assert np.all(runs.n_calls < 30_000)
 
 
+@pytest.mark.thorough
 def test_earlier_results_as_the_start():
     inputs = {"x": rel.Uniform(2.0, 3.0), "y": rel.LogNormal(mean=1.0, cov=0.2)}
     problem = rel.Problem(lambda x: 0.4999 - jnp.abs(x["x"] - 2.5), inputs)

@@ -15,7 +15,7 @@ from helpers import (
     tail,
     tail_problem,
 )
-from jaxrel.methods import sampler
+from jaxrel.methods.run import _blank, _slice
 
 
 def test_unbiased_with_an_honest_error(precision):
@@ -86,7 +86,7 @@ def test_nan_counts_as_failure_and_is_reported():
 def test_memory_does_not_grow_with_the_samples():
     def n_bytes(n_samples):
         bound = rel.MonteCarloSampler(tail_problem(2), n_samples=n_samples, batch_size=10_000)
-        arguments = bound, None, KEY, bound._blank(), np.int32(0), np.int32(1)
-        return sampler._advance.lower(*arguments).compile().memory_analysis().temp_size_in_bytes
+        arguments = None, bound, KEY, _blank(bound), np.int32(0), np.int32(1)
+        return jax.jit(_slice).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
 
     assert n_bytes(10**12) == n_bytes(10**5) < 1e6

@@ -14,6 +14,7 @@ from jaxrel.methods import progress as progress_bar
 def always_long(monkeypatch):
     monkeypatch.setattr(progress_bar, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(driver, "_SLICE_SECONDS", 0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)  # The notebooks' tests import it.
     driver._pace_of.cache_clear()
 
 

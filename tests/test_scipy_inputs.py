@@ -98,6 +98,7 @@ def test_subset_simulation_with_scipy_inputs():
     assert_mean_is(many_runs(problem, 200, 5000).runs.pf, exact, resolution=0.05)
 
 
+@pytest.mark.thorough
 def test_arrays_and_truncation_of_scipy_laws():
     inputs = {"x": rel.from_scipy(stats.expon(), shape=2), "y": rel.Truncated(stats.t(4), low=1)}
     problem = rel.Problem(lambda x: jax.numpy.maximum(2 - x["x"].sum(), 2 - x["y"]), inputs)

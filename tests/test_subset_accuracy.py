@@ -44,7 +44,7 @@ def test_error_bars_hold_where_chains_mix_slowly():
     assert_cov_is_honest(runs, 0.2)
 
 
-@pytest.mark.parametrize(("d", "n_runs"), [(2, 400), (100, 400), (1000, 100)])
+@pytest.mark.parametrize(("d", "n_runs"), [(2, 400), (100, 400), thorough(1000, 100)])
 def test_dimension_changes_neither_pf_nor_scatter(d, n_runs):
     runs = many_runs(rel.problems.get("linear", d=d).problem, n_runs).runs
     assert_mean_is(runs.pf, tail(4))
@@ -52,7 +52,8 @@ def test_dimension_changes_neither_pf_nor_scatter(d, n_runs):
 
 
 @pytest.mark.parametrize(
-    ("n_samples", "p0"), [(1005, 0.1), (1000, 0.3), (100, 0.07), (100, 0.29), thorough(1000, 0.8)]
+    ("n_samples", "p0"),
+    [(1005, 0.1), thorough(1000, 0.3), thorough(100, 0.07), (100, 0.29), thorough(1000, 0.8)],
 )
 def test_any_p0_and_size(n_samples, p0):
     with quietly():
@@ -73,7 +74,7 @@ def uniform_window_kernel(key, point, spread):
     [
         {"kernel": "metropolis"},
         {"kernel": uniform_window_kernel},
-        {"p0": 0.05, "chain_length": 5},
+        thorough({"p0": 0.05, "chain_length": 5}),
         {"reuse_seeds": False, "adaptive": False, "chain_length": 20},
     ],
     ids=["metropolis", "own kernel", "more chains than seeds", "no reuse, fixed spread"],
@@ -88,7 +89,7 @@ def test_kernels_and_chain_layouts(options):
     ("options", "thesis_ratio"),
     [
         ({"drop_threshold_seeds": False}, 1.08),
-        ({"bias_correction": "none"}, 1.11),
+        thorough({"bias_correction": "none"}, 1.11),
         ({"bias_correction": "effective"}, 0.97),
     ],
     ids=["I4", "I5", "I6"],
@@ -98,7 +99,9 @@ def test_the_thesis_variants_have_its_biases(options, thesis_ratio):
     assert_mean_is(runs.pf / 5e-5, thesis_ratio, bias=0.015, error=0.005, resolution=0.01)
 
 
-@pytest.mark.parametrize("options", [{}, {"drop_threshold_seeds": False}], ids=["default", "I4"])
+@pytest.mark.parametrize(
+    "options", [{}, thorough({"drop_threshold_seeds": False})], ids=["default", "I4"]
+)
 def test_plateaus_use_the_realised_fractions(options):
     with quietly():
         runs = many_runs(rel.Problem(lambda u: jnp.ceil(3 - u), U), 3000, **options).runs
@@ -153,6 +156,7 @@ def test_failure_samples_follow_the_conditional_law():
     assert_mean_is(excess, stats.truncnorm(4, np.inf).mean() - 4, bias=0.02, resolution=0.01)
 
 
+@pytest.mark.thorough
 def test_the_posterior_covers_where_levels_are_nearly_independent():
     posterior = many_runs(tail_problem(4), n_runs=2000).runs.posterior()
     low, high = (np.asarray(posterior.from_normal(z)) for z in (-1.96, 1.96))

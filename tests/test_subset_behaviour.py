@@ -102,6 +102,7 @@ def test_g_sees_physical_points_and_every_call_is_counted(options, first, later)
     assert (result.spreads[1] == result.spreads[2]) == ("adaptive" in options)
 
 
+@pytest.mark.thorough
 def test_failure_samples_are_physical_and_in_the_order_written():
     inputs = {"x": rel.Normal(10, 2), "c": 16, "ignored": rel.Gamma(mean=1, cov=1, shape=2)}
     result = run(rel.Problem(lambda x: x["c"] - x["x"], inputs))
@@ -164,6 +165,7 @@ def test_nan_is_never_silent():
 
 
 @pytest.mark.parametrize("n_samples", [10, 20])
+@pytest.mark.thorough
 def test_tiny_runs_give_a_number_or_a_status(n_samples):
     with quietly():
         runs = many_runs(tail_problem(3), 2000, n_samples).runs
@@ -205,6 +207,7 @@ def test_jit_and_vmap_over_keys_and_parameters():
     assert "3 of 3" in str(results)
 
 
+@pytest.mark.thorough
 def test_vmap_over_a_value_that_g_closes_over():
     betas = np.array([2.0, 4.0])
     results = jax.vmap(lambda beta: run(rel.Problem(lambda u: beta - u, U)))(betas)
@@ -224,7 +227,7 @@ def test_an_illegal_traced_parameter_sets_a_status(method):
 
 def test_memory_is_under_three_numbers_an_input_and_sample():
     bound = rel.SubsetSampler(rel.problems.get("linear").problem, n_samples=1_000_000)
-    arguments = bound, None, KEY, jax.eval_shape(_blank, bound), np.int32(0), np.int32(1)
+    arguments = None, bound, KEY, jax.eval_shape(_blank, bound), np.int32(0), np.int32(1)
     memory = jax.jit(_slice, donate_argnums=3).lower(*arguments).compile().memory_analysis()
     assert memory.temp_size_in_bytes + memory.argument_size_in_bytes < 2 * 1e6 * 100 * 4
 

@@ -10,7 +10,16 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxrel as rel
-from helpers import KEY, assert_covers, assert_mean_is, compilations, quietly, recording, tail
+from helpers import (
+    KEY,
+    assert_covers,
+    assert_mean_is,
+    compilations,
+    quietly,
+    recording,
+    tail,
+    thorough,
+)
 
 PAIR = rel.Normal(0.0, 1.0, shape=2)
 QUICK = {"n_samples": 1000, "target_cov": 0.25}
@@ -21,7 +30,14 @@ METHODS = {
     "assis": functools.partial(rel.assis, **QUICK, burn_in=2),
     "sser": functools.partial(rel.sser, n_samples=1000, tolerance=0.06),
 }
-every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+
+
+def methods(*in_ci):
+    cases = [method if name in in_ci else thorough(method) for name, method in METHODS.items()]
+    return pytest.mark.parametrize("method", cases, ids=METHODS)
+
+
+every_method = methods(*METHODS)
 LOADED = {"R": rel.LogNormal(mean=5.0, cov=0.1), "S": rel.LogNormal(mean=3.0, cov=0.15), "k": 1.0}
 LOADED_PF = tail(np.log(5 / 3 * np.sqrt(1.0225 / 1.01)) / np.sqrt(np.log(1.0225 * 1.01)))
 
@@ -41,7 +57,7 @@ def loaded_run(method):
     return method(KEY, rel.Problem(rel.BlackBox(margin), LOADED))
 
 
-@every_method
+@methods("local", "gpss", "kriging")
 def test_many_runs_are_unbiased_and_cover(method):
     benchmark = rel.problems.get("quadratic", d=2, curvature=-0.2, beta=3.0)
     study = rel.replicate(KEY, method, benchmark.problem, n_runs=10)
@@ -58,14 +74,14 @@ def test_many_runs_are_unbiased_and_cover(method):
     ("method", "name", "options", "most_calls"),
     [
         ("local", "four_branch", {}, 350),
-        ("local", "four_branch", {"local_model": "quadratic"}, 450),
+        thorough("local", "four_branch", {"local_model": "quadratic"}, 450),
         ("gpss", "gaussian_mixture", {"n_samples": 10_000, "target_cov": 0.1}, 80),
         ("kriging", "four_branch", {}, 64),
         ("kriging", "four_branch", {"learning": "u", "batch_size": 4}, 128),
         ("assis", "four_branch", {}, 400),
-        ("assis", "hat", {"variant": "R"}, 400),
+        thorough("assis", "hat", {"variant": "R"}, 400),
         ("sser", "four_branch", {}, 300),
-        ("sser", "piecewise_linear", {}, 400),
+        thorough("sser", "piecewise_linear", {}, 400),
     ],
 )
 def test_every_failure_region_is_found(method, name, options, most_calls):
@@ -84,7 +100,7 @@ def test_pls_is_chosen_in_high_dimension_and_finds_the_curvature():
     assert result.surrogate({"x": point}) == pytest.approx(3 - 1.6 - 0.3 * 20**0.5, abs=0.1)
 
 
-@pytest.mark.parametrize("method", [rel.ssis, rel.assis])
+@pytest.mark.parametrize("method", [rel.ssis, thorough(rel.assis)])
 def test_the_subspace_methods_find_two_directions_among_many(method):
     benchmark = rel.problems.get("quadratic", d=20)
     result = method(KEY, benchmark.problem, n_samples=1000, burn_in=2, max_directions=2)
@@ -135,7 +151,7 @@ def test_the_result_holds_the_design_the_history_and_the_surrogate(method, tmp_p
     )
 
 
-@every_method
+@methods("local", "gpss", "kriging")
 def test_a_crash_and_a_spent_budget_resume_from_the_journal(method, tmp_path):
     seen, limit = [], 9
 
@@ -166,7 +182,7 @@ def test_earlier_evaluations_are_used_and_not_repeated(method):
     np.testing.assert_array_equal(second.design.values[: first.n_calls], first.design.values)
 
 
-@every_method
+@methods("local", "kriging", "assis")
 def test_points_reach_an_executor_in_batches_and_a_bar_counts_them(method, capsys):
     sizes = []
 
@@ -195,27 +211,7 @@ def test_a_model_that_never_settles_keeps_to_its_budget(method, max_calls):
     assert result.interval()[0] <= tail(2**0.5) <= result.interval()[1]
 
 
-@every_method
-@pytest.mark.parametrize(
-    ("g", "inputs", "truth"),
-    [
-        (lambda u: u[0] - 100, PAIR, 1.0),
-        (lambda u: 5 - u[0], PAIR, tail(5)),
-        (lambda x: 1e-12 * (2.6e11 - x[0]), rel.Normal(2e11, 2e10, shape=2), tail(3)),
-        (lambda x: 1e12 * (1.3e-6 - x[0]), rel.Normal(1e-6, 1e-7, shape=2), tail(3)),
-        (
-            lambda x: 2.999 - x[0] + 0 * np.sqrt((x - 2) * (3 - x))[0],
-            rel.Uniform(2, 3, shape=2),
-            1e-3,
-        ),
-    ],
-    ids=["common", "rare", "small units", "large units", "bounded"],
-)
-def test_awkward_but_smooth_problems(method, g, inputs, truth):
-    assert_finds(method(KEY, rel.Problem(rel.BlackBox(g), inputs)), truth)
-
-
-@every_method
+@methods("local", "kriging")
 @pytest.mark.parametrize(
     ("g", "truth"),
     [
@@ -235,7 +231,7 @@ def test_a_jump_gives_the_right_answer_or_a_status(method, g, truth):
         assert result.status in (rel.Status.ROUGH_MODEL, rel.Status.MAX_CALLS)
 
 
-@every_method
+@methods("local", "kriging")
 def test_impossible_failure_ends_with_a_bound(method):
     problem = rel.Problem(rel.BlackBox(lambda x: 2 - x[0]), rel.Uniform(0, 1, shape=2))
     with pytest.warns(rel.ReliabilityWarning, match="no estimate"):

@@ -133,6 +133,7 @@ def test_a_variable_that_is_not_monotone_clears_ok(problem):
         assert np.all(study_of(problem).runs.status == rel.Status.NOT_MONOTONE)
 
 
+@pytest.mark.thorough
 def test_an_earlier_result_places_the_levels_for_free(study, single):
     runs = study_of(plane(), previous=single).runs
     assert_mean_is(runs.pf, tail(6 / 2**0.5), bias=0.02, resolution=0.02)
@@ -153,6 +154,7 @@ def test_a_budget_is_kept_where_the_thesis_fails():
     assert_covers(runs, 1e-6)
 
 
+@pytest.mark.thorough
 def test_time_as_the_variable_under_jit_and_vmap_with_correlated_inputs():
     def at(level):
         inputs = {"t": 1.0, "a": U, "level": level, "b": U}
@@ -176,6 +178,7 @@ def test_time_as_the_variable_under_jit_and_vmap_with_correlated_inputs():
     assert compiled == []
 
 
+@pytest.mark.thorough
 def test_the_network_example(tmp_path):
     example = runpy.run_path(str(Path(__file__).parent.parent / "examples" / "network.py"))
     seen, scope = [], example["main"].__globals__

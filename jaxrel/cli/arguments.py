@@ -66,6 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument("--variable", type=_label, help="for susi: an input's name, or its index")
     run.add_argument("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="for susi")
     run.add_argument("--n-runs", type=number, metavar="X", help="pool this many independent runs")
+    run.add_argument("--checkpoint", metavar="PATH", help="keep those runs, and resume from them")
     run.add_argument(
         "--set",
         type=_assignment,

@@ -95,6 +95,8 @@ def _run(arguments: argparse.Namespace) -> int:
     is_random = "key" in inspect.signature(method).parameters
     if arguments.n_runs is not None and not is_random:
         raise ValueError(f"--n-runs does not apply to --method {arguments.method}.")
+    if arguments.checkpoint is not None and arguments.n_runs is None:
+        raise ValueError("--checkpoint needs --n-runs.")
     if method is rel.susi and "variable" not in options:
         raise ValueError("--method susi needs --variable.")
     for name in options.keys() - inspect.signature(method).parameters.keys():
@@ -116,7 +118,8 @@ def _run(arguments: argparse.Namespace) -> int:
         elif arguments.n_runs is None:
             result = method(key, problem, **options)
         else:
-            result = rel.replicate(key, method, problem, n_runs=arguments.n_runs, **options)
+            options |= {"n_runs": arguments.n_runs, "checkpoint": arguments.checkpoint}
+            result = rel.replicate(key, method, problem, **options)
 
     if arguments.json:
         run = {"problem": arguments.problem, "method": arguments.method, "seed": seed}

@@ -30,6 +30,8 @@ _WORTH_SPLITTING = 1e7  # numbers that g computes in a step
 def conduct(sampler: Any, key: Array, progress: bool | None) -> Any:
     """Take a `Sampler` to its result. A warning blames the caller of the public function."""
     key, problem, plan = checks.random_key(key), sampler._problem, sampler._plan
+    if progress is not None:
+        checks.flag("progress", progress)  # before g is traced
     rebuild = partial(type(sampler)._unflatten, plan)
 
     def estimator(problem: Problem, others: Any, wants_derivative: bool) -> Any:

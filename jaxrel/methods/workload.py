@@ -11,6 +11,7 @@ from jax import lax
 
 from jaxrel.model.batched import Model
 from jaxrel.model.problem import Problem, has_black_box
+from jaxrel_kernels.batching import on_cpu
 
 _LINEAR_ALGEBRA = {name.removesuffix("_p") for name in dir(lax.linalg) if name.endswith("_p")}
 _ASSUMED_ITERATIONS = 100
@@ -44,17 +45,18 @@ def _workload(structure: Any, leaves: tuple[Any, ...]) -> Workload:
 
 
 @functools.lru_cache(maxsize=64)
-def must_run_alone(program: Any) -> bool:
-    """Whether a jaxpr holds something that is unsafe on several cores at once.
+def must_run_alone(program: Any, is_vmapped: bool = False) -> bool:
+    """Whether a jaxpr holds something that is unsafe in several lanes at once.
 
-    jaxlib's batched LAPACK calls wait on XLA's thread pool from inside it, so one on each core is
-    a deadlock. And a user's callback or foreign function need not be thread-safe.
+    On a CPU, jaxlib's batched LAPACK calls wait on XLA's thread pool from inside it, so one in each
+    lane is a deadlock. And a user's callback or foreign function need not be thread-safe.
     """
 
     def is_unsafe(step: Any) -> bool:
         name = step.primitive.name
-        is_batched = name in _LINEAR_ALGEBRA and any(x.aval.ndim > 2 for x in step.invars)
-        return is_batched or "callback" in name or "ffi" in name or "debug" in name
+        if name in _LINEAR_ALGEBRA:
+            return on_cpu() and (is_vmapped or any(x.aval.ndim > 2 for x in step.invars))
+        return "callback" in name or "ffi" in name or "debug" in name
 
     return any(is_unsafe(step) for _, step in equations(program))
 

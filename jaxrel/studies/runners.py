@@ -61,9 +61,9 @@ class Compiled:
 
         largest = largest_array(program)
         n_fitting = max(min(device_memory() / (_LIVE_ARRAYS * largest + n_kept), n_runs), 1)
-        self._lanes = Lanes.at_most(
-            1 if must_run_alone(program) else n_fitting if on_cpu() else n_runs
-        )
+        is_alone = must_run_alone(program, is_vmapped=(runs_per_batch or 1) > 1)
+        # A CPU's lanes share its memory.
+        self._lanes = Lanes.at_most(1 if is_alone else n_fitting if on_cpu() else n_runs)
         n_each = math.ceil(n_runs / (self._lanes.count * jax.process_count()))
         size = min(runs_per_batch or min(runs_at_once(largest), int(n_fitting)), n_each)
         size = math.ceil(n_each / math.ceil(n_each / size))

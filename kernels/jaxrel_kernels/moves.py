@@ -75,10 +75,10 @@ class Population(NamedTuple):
 
 
 class Share(NamedTuple):
-    """The blocks from `first` on, up to `count` of them, stored from a population's first row."""
+    """Up to `n_blocks` blocks from `first` on, stored from a population's first row."""
 
     first: Array
-    count: Array
+    n_blocks: Array
 
 
 def beginning_with(first: Points, storage: Array) -> Population:
@@ -131,8 +131,8 @@ def fill_independently(
     has_remainder = when
     if share is not None:
         stream, n_blocks = substream(stream, share.first, 1), n_whole - share.first
-        has_remainder &= (n_blocks >= 0) & (n_blocks < share.count)
-        n_blocks = jnp.clip(n_blocks, 0, share.count)
+        has_remainder &= (n_blocks >= 0) & (n_blocks < share.n_blocks)
+        n_blocks = jnp.clip(n_blocks, 0, share.n_blocks)
 
     def fill(block: Array | int, population: Population, n_rows: int = block_size) -> Population:
         shape, dtype = (n_rows, population.points.shape[1]), population.points.dtype
@@ -198,7 +198,7 @@ def fill_by_chains(
 
     if share is not None:
         stream = substream(stream, share.first * n_steps, 1)
-        return _repeat(when, share.count, run_block, population)
+        return _repeat(when, share.n_blocks, run_block, population)
     if block_size == n_chains:
         return run_block(0, population)
     return _repeat(when, n_chains // block_size, run_block, population)
