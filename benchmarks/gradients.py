@@ -102,7 +102,9 @@ def measure(method, case, n_runs):
     keys = list(jax.random.split(jax.random.key(0), n_runs))
     ratios = np.array([both(theta, key)[1] for key in keys]) / exact_gradient(exact, theta)
     value(theta, keys[0])
-    times = np.array([[seconds(f, theta, key) for f in (value, both)] for key in keys[:50]])
+    times = np.array(
+        [[seconds(f, theta, key) for f in (value, both)] for key in keys[: n_runs // 8]]
+    )
     bias, scatter = ratios.mean(axis=0) - 1, ratios.std(axis=0, ddof=1)
     worst = np.argmax(np.abs(bias))
     return [
@@ -123,5 +125,5 @@ if __name__ == "__main__":
     for method in arguments.methods:
         is_plain = method == "monte_carlo"
         for case in ["lognormal R − S"] if is_plain else CASES:
-            figures = measure(method, case, arguments.runs // (20 if is_plain else 1))
+            figures = measure(method, case, arguments.runs // (5 if is_plain else 1))
             print_row([method, case, len(CASES[case][2]), *figures])

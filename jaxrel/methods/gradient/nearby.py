@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrel.model.batched import Model
-from jaxrel_kernels.selection import kth_smallest, positions_of_true
+from jaxrel_kernels.selection import kth_smallest, positions_of_true, take
 
-_MOST_KEPT = 2**14
+_MOST_KEPT, _MOVED_AT_ONCE = 2**14, 128
 
 
 class Sampling(enum.Enum):
@@ -31,11 +32,19 @@ class Nearby(NamedTuple):
     ceiling: Array
 
 
+class Vacancies(NamedTuple):
+    """The first `n_free` of these rows of a `Nearby` are empty."""
+
+    rows: Array
+    n_free: Array
+
+
 class WatchedState(NamedTuple):
     """A sampler's own state, and what was kept of its samples."""
 
     own: Any
     nearby: Nearby
+    vacancies: Vacancies
 
     @property
     def n_steps(self) -> Array:
@@ -62,7 +71,8 @@ class Watched:
         if self.sampler._SAMPLING is Sampling.BATCHES:
             size = max(min(size * self.sampler._plan.n_batches, _MOST_KEPT), 2 * size)
         points, empty = jnp.zeros((size, self._problem.dimension)), jnp.full(size, jnp.inf)
-        return WatchedState(own, Nearby(points, empty, -empty, empty[0])), storage
+        vacancies = Vacancies(lax.iota(jnp.int32, size), jnp.int32(size))
+        return WatchedState(own, Nearby(points, empty, -empty, empty[0]), vacancies), storage
 
     def _step(
         self, model: Model, stream: Array, index: Array, state: WatchedState, storage: Any
@@ -73,31 +83,43 @@ class Watched:
         log_weights, ceiling = self.sampler._weighed(state.own, own, values)
         is_row = jnp.arange(len(values)) < jnp.where(index == 0, n_first, n_later)
         values = jnp.where(is_row & (log_weights > -jnp.inf), values, jnp.inf)
-        nearby = Nearby(points, values, log_weights, ceiling)
+        nearby, vacancies = Nearby(points, values, log_weights, ceiling), state.vacancies
         if self.sampler._SAMPLING is Sampling.BATCHES:
-            nearby = _merged(state.nearby, nearby)
-        return WatchedState(own, nearby), samples
+            nearby, vacancies = _merged(state.nearby, vacancies, nearby)
+        return WatchedState(own, nearby, vacancies), samples
 
     def _describe(self, state: WatchedState) -> tuple[int, int | None, str]:
         return self.sampler._describe(state.own)
 
 
-def _merged(kept: Nearby, batch: Nearby) -> Nearby:
+def _merged(kept: Nearby, vacancies: Vacancies, batch: Nearby) -> tuple[Nearby, Vacancies]:
     """The lowest values of both, until enough have failed that later batches are not needed."""
-    room, n_new = len(kept.values), len(batch.values)
-
-    def merge() -> tuple[Array, Array, Array]:
-        ceiling = kth_smallest(jnp.concatenate([kept.values, batch.values]), room + 1)
-        ceiling = jnp.minimum(ceiling, kept.ceiling)
-        stays, enters = kept.values < ceiling, batch.values < ceiling
-        rank = jnp.maximum(jnp.cumsum(enters, dtype=jnp.int32) - 1, 0)
-        slots = jnp.where(enters, positions_of_true(~stays, rank), room)
-        return jnp.where(stays, kept.values, jnp.inf), slots, ceiling
-
+    room = len(kept.values)
     is_open = jnp.sum(kept.values <= 0, dtype=jnp.int32) <= room // 4
-    values, slots, ceiling = lax.cond(
-        is_open, merge, lambda: (kept.values, jnp.full(n_new, room, jnp.int32), kept.ceiling)
+    offered = jnp.where(is_open, batch.values, jnp.inf)
+
+    def make_room() -> tuple[Array, Array, Vacancies]:
+        # More than is needed now, because selecting costs more than a batch does.
+        ceiling = kth_smallest(jnp.concatenate([kept.values, offered]), room - room // 8)
+        is_free = kept.values >= ceiling
+        rows = positions_of_true(is_free, lax.iota(jnp.int32, room))
+        values = jnp.where(is_free, jnp.inf, kept.values)
+        return values, ceiling, Vacancies(rows, is_free.sum(dtype=jnp.int32))
+
+    is_full = jnp.sum(offered < kept.ceiling, dtype=jnp.int32) > vacancies.n_free
+    values, ceiling, (free_rows, n_free) = lax.cond(
+        is_full, make_room, lambda: (kept.values, kept.ceiling, vacancies)
     )
-    tables = zip((kept.points, values, kept.log_weights), batch[:3], strict=True)
-    points, values, log_weights = (old.at[slots].set(new, mode="drop") for old, new in tables)
-    return Nearby(points, values, log_weights, ceiling)
+    enters = offered < ceiling
+    n_entering = enters.sum(dtype=jnp.int32)
+
+    def move(number: Array, tables: tuple[Array, ...]) -> tuple[Array, ...]:
+        ranks = number * _MOVED_AT_ONCE + lax.iota(jnp.int32, _MOVED_AT_ONCE)
+        slots = jnp.where(ranks < n_entering, free_rows[n_free - 1 - ranks], room)
+        rows, pairs = positions_of_true(enters, ranks), zip(tables, batch[:3], strict=True)
+        return tuple(old.at[slots].set(take(new, rows), mode="drop") for old, new in pairs)
+
+    n_moves = (n_entering + _MOVED_AT_ONCE - 1) // _MOVED_AT_ONCE
+    tables = lax.fori_loop(np.int32(0), n_moves, move, (kept.points, values, kept.log_weights))
+    nearby = Nearby(tables[0], tables[1], tables[2], ceiling)
+    return nearby, Vacancies(free_rows, n_free - n_entering)

@@ -100,7 +100,9 @@ class SisSampler(Sampler[SisState, SisResult]):
         return self._plan.n_samples, self._plan.n_samples
 
     def _weighed(self, before: SisState, after: SisState, values: Array) -> tuple[Array, Array]:
-        return -before.density.log_indicator(values), jnp.full((), jnp.inf)
+        # Further out on the safe side, samples are few and their weights huge.
+        density = before.density
+        return -density.log_indicator(values), density.shift + 1 / density.sharpness
 
     def _result(self, model: Model, state: SisState) -> SisResult:
         valid = model.has_valid_parameters()
