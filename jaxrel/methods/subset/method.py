@@ -15,11 +15,15 @@ from jaxrel.methods.sampler import Sampler, Samples
 from jaxrel.methods.subset.levels import SubsetState, before_first_level, next_level
 from jaxrel.methods.subset.plan import BiasCorrection, Kernel, Plan, make_plan
 from jaxrel.methods.subset.sharded import run_in_lanes
+from jaxrel.methods.workload import workload_of
 from jaxrel.model.batched import Model
 from jaxrel.model.problem import Problem, as_it_stands, has_black_box
 from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel.results.subset import SubsetResult, is_poorly_mixed, log_variance_of
+
+# Where g computes fewer numbers for a point, choosing the seeds takes most of the time.
+_WORTH_A_CORE = 50
 
 
 def subset_simulation(
@@ -117,7 +121,8 @@ class SubsetSampler(Sampler[SubsetState, SubsetResult]):
 
     def _in_lanes(self, key: Array, bar: ProgressBar) -> SubsetResult | None:
         lanes = Lanes.at_most(self._plan.n_shareable)
-        if lanes.count == 1:
+        is_cheap = workload_of(self._problem).numbers < _WORTH_A_CORE
+        if lanes.count == 1 or (is_cheap and lanes.mesh is None):
             return None
         state = run_in_lanes(self, key, lanes, bar)
         return self.result(state if lanes.mesh is None else jax.device_get(state))

@@ -6,6 +6,7 @@ they were drawn. Only values of g and the seeds are brought together.
 
 import dataclasses
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -23,7 +24,6 @@ from jaxrel.methods.subset.threshold import cut_level
 from jaxrel.methods.tuning import tuned
 from jaxrel.model.batched import Model
 from jaxrel.model.problem import Problem
-from jaxrel_kernels import moves
 from jaxrel_kernels.moves import Points, Population, Share
 from jaxrel_kernels.noise import stream_of, substream
 from jaxrel_kernels.selection import take
@@ -53,12 +53,34 @@ class _Layout:
         return block_size * math.ceil(total / (block_size * self.lanes.count))
 
     def place_of(self, rows: Array, is_first: Array) -> Array:
-        """Where rows of the level lie among all lanes' rows. Kept seeds lie nowhere."""
+        """Where rows of the level lie among all lanes' rows. Kept seeds get −1."""
         step, chain = jnp.divmod(jnp.maximum(rows - self.plan.n_kept, 0), self.plan.n_chains)
         lane, own = jnp.divmod(
             jnp.where(is_first, rows, chain), jnp.where(is_first, self.n_independent, self.n_chains)
         )
-        return lane * self.n_rows + own + jnp.where(is_first, 0, step * self.n_chains)
+        places = lane * self.n_rows + own + jnp.where(is_first, 0, step * self.n_chains)
+        return jnp.where(is_first | (rows >= self.plan.n_kept), places, -1)
+
+    def in_order(self, is_first: Array, table: Array, kept: Array, empty: Any) -> Array:
+        """One field of all lanes' rows, as a run in one lane would hold it."""
+        plan, n_lanes, rest = self.plan, self.lanes.count, table.shape[1:]
+        table, n_steps = table.reshape(n_lanes, self.n_rows, *rest), plan.n_chain_steps
+
+        def padded(rows: Array) -> Array:
+            missing = [(0, plan.larger_size - len(rows)), *[(0, 0)] * len(rest)]
+            return jnp.pad(rows, missing, constant_values=empty)
+
+        def independent() -> Array:
+            return padded(jnp.concatenate(list(table[:, : self.n_independent]))[: plan.n_samples])
+
+        def from_chains() -> Array:
+            steps = table[:, : n_steps * self.n_chains].reshape(
+                n_lanes, n_steps, self.n_chains, *rest
+            )
+            steps = jnp.concatenate(list(steps), axis=1)[:, : plan.n_chains]
+            return padded(jnp.concatenate([kept, steps.reshape(plan.n_new, *rest)]))
+
+        return lax.cond(is_first, independent, from_chains)
 
 
 def run_in_lanes(sampler: Any, key: Array, lanes: Lanes, bar: ProgressBar) -> SubsetState:
@@ -128,36 +150,21 @@ def _closed(
     layout: _Layout, stream: Array, state: SubsetState, parts: list[Population]
 ) -> SubsetState:
     plan, whole, level = layout.plan, layout.lanes.whole, state.n_steps
-    is_first, rows = level == 0, lax.iota(jnp.int32, plan.larger_size)
-
-    def gathered(rows: Array, kept: Array, *tables: Array) -> Array:
-        """These rows of one field of the level."""
-
-        def where(chosen: Array, new: Array, old: Array) -> Array:
-            return jnp.where(chosen.reshape(-1, *[1] * (new.ndim - 1)), new, old)
-
-        def at(table: Array, places: Array) -> Array:
-            return whole(take(table, jnp.clip(places, 0, len(table) - 1)))
-
-        places = layout.place_of(rows, is_first)
-        found = at(tables[0], places)
-        for table in tables[1:]:
-            places -= len(table)
-            found = where(places >= 0, at(table, places), found)
-        later = (rows >= plan.n_kept) & (rows < plan.n_kept + plan.n_new)
-        return where(
-            jnp.where(is_first, rows < plan.n_samples, later),
-            found,
-            at(kept, rows + is_first.astype(jnp.int32) * plan.n_kept),
-        )
-
-    # The kept seeds, and an empty row. Row numbers stand in for points until the seeds are chosen.
-    seeds = levels.kept_seeds(plan, state)
-    kept = moves.beginning_with(seeds._replace(points=rows[: plan.n_kept]), rows[: plan.n_kept + 1])
-    fields = zip(kept[1:], *(whole(part[1:]) for part in parts), strict=True)
-    population = Population(rows, *(gathered(rows, *field) for field in fields))
+    kept, is_first = levels.kept_seeds(plan, state), level == 0
+    own = whole(jax.tree.map(lambda *each: jnp.concatenate(each), *(part[1:] for part in parts)))
+    firsts = kept.values, kept.marks, jnp.zeros(plan.n_kept, jnp.int8)
+    fields = map(partial(layout.in_order, is_first), own, firsts, (jnp.nan, False, 0))
+    # Row numbers stand in for points until the seeds are chosen.
+    population = Population(lax.iota(jnp.int32, plan.larger_size), *fields)
     starts = levels.chain_starts(plan, substream(stream, level, 0), state)[1:]
     filled = levels.Filled(population, *starts)
     closed = levels.close_level(plan, state, level, filled, cut_level(plan, population))
-    points = gathered(closed.seeds, state.seeds, *(part.points for part in parts))
-    return whole(closed._replace(seeds=points))
+
+    def at(table: Array, places: Array) -> Array:
+        return whole(take(table, jnp.clip(places, 0, len(table) - 1)))
+
+    places, seeds = layout.place_of(closed.seeds, is_first), at(state.seeds, closed.seeds)
+    for part in parts:
+        seeds = jnp.where(places[:, None] >= 0, at(part.points, places), seeds)
+        places -= len(part.points)
+    return whole(closed._replace(seeds=seeds))
