@@ -63,6 +63,7 @@ def test_nan_is_counted():
     assert_mean_is(runs.pf, 2 * tail(3))
 
 
+@pytest.mark.thorough
 def test_the_mixture_proposal_finds_every_region_of_bounded_inputs_with_the_papers_densities():
     benchmark = rel.problems.get("gaussian_mixture")
     options = {"n_samples": 2000, "proposal": "mixture", "shift": False}
@@ -72,6 +73,14 @@ def test_the_mixture_proposal_finds_every_region_of_bounded_inputs_with_the_pape
     assert (runs.thresholds[:, 0] == 0).all()
     failed = jax.vmap(benchmark.problem.g)(runs.failure_samples[0])
     assert (failed <= 1e-4).all()
+
+
+def test_the_mixture_proposal_is_unbiased_where_its_components_differ():
+    benchmark = rel.problems.get("hat")
+    options = {"n_samples": 2000, "proposal": "mixture"}
+    runs = rel.replicate(KEY, rel.sis, benchmark.problem, n_runs=100, **options).runs
+    assert_mean_is(runs.pf, benchmark.reference_pf, bias=0.01, resolution=0.02)
+    assert_covers(runs, benchmark.reference_pf)
 
 
 def test_a_black_box_is_counted_and_kept_within_its_budget():

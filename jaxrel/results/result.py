@@ -130,11 +130,11 @@ Tree = TypeVar("Tree")
 def with_precision_kept(tree: Tree) -> Tree:
     """JAX arrays throughout, except NumPy ones for float64 values while JAX is in float32."""
 
-    def convert(leaf: Any) -> Any:
-        fits = jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
-        return jax.device_put(leaf) if fits else np.asarray(leaf)
+    def fits(leaf: Any) -> bool:
+        return jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
 
-    return jax.tree.map(convert, tree)
+    placed = iter(jax.device_put(list(filter(fits, jax.tree.leaves(tree)))))
+    return jax.tree.map(lambda leaf: next(placed) if fits(leaf) else np.asarray(leaf), tree)
 
 
 def warn_unless_ok(result: Any, stacklevel: int) -> None:

@@ -44,7 +44,7 @@ class Collection:
                 describe=lambda _: (self.n_done, self.n_runs, ""),
                 bar=bar,
             )
-        runs = jax.tree.map(_joined, *self.pieces)
+        runs = jax.tree.map(_joined, *self.pieces) if self.pieces[1:] else self.pieces[0]
         self.pieces.clear()
         return runs
 

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -50,14 +50,11 @@ class Compiled:
         runs_per_batch: int | None,
     ) -> None:
         captured = Captured(run)
-        traced = _run_once.trace(captured, _ANY_STREAM, argument)
-        program, leaves = traced.jaxpr.jaxpr, jax.tree.leaves(_as_result(traced.out_info))
-        n_kept = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+        leaves, structure = jax.tree.flatten(argument)
+        types = jax.typeof(0.0), *map(jax.typeof, leaves)
+        program, n_kept, reads_tracers = _outline(captured, structure, types)
+        self.is_traced = reads_tracers or checks.in_trace((key, argument))
         require_memory(2 * n_kept * n_runs, f"Keeping n_runs={n_runs:,} results", "Lower n_runs.")
-
-        # The method or g may close over a traced value.
-        outer = jax.make_jaxpr(partial(_run_once, captured))(_ANY_STREAM, argument)
-        self.is_traced = checks.in_trace((key, argument, outer.consts))
 
         largest = largest_array(program)
         n_fitting = max(min(device_memory() / (_LIVE_ARRAYS * largest + n_kept), n_runs), 1)
@@ -77,13 +74,15 @@ class Compiled:
     def runs(self, first: int, stop: int) -> Result:
         """In NumPy arrays, for at most `most_rounds` rounds."""
         size, n_lanes = self.shared[0].size, self._lanes.count
+        n_rows = size * self.most_rounds
         n_each = size * math.ceil((stop - first) / self.runs_in_round)
         firsts = first + n_each * np.arange(n_lanes)
         counts = np.clip(stop - firsts, 0, n_each)
         numbers = np.stack([firsts, -(-counts // size)], axis=1)
 
         def used(*parts: Array) -> np.ndarray:
-            lanes = [own for x in parts for own in np.split(np.asarray(x), n_lanes // len(parts))]
+            shape = n_lanes // len(parts), n_rows, *parts[0].shape[1:]
+            lanes = [own for part in parts for own in np.asarray(part).reshape(shape)]
             return np.concatenate([own[:count] for own, count in zip(lanes, counts, strict=True)])
 
         return jax.tree.map(used, *self._lanes.each(_lane_of_runs, self.shared, numbers))
@@ -110,6 +109,18 @@ class OneByOne:
             warnings.simplefilter("ignore", ReliabilityWarning)  # The pool speaks for its runs.
             result = self._run(key_of(substream(self._stream, first, 0)), self._argument)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[None], _as_result(result))
+
+
+@lru_cache(maxsize=64)
+def _outline(run: Captured, structure: Any, types: tuple[Any, ...]) -> tuple[Any, int, bool]:
+    """A run's jaxpr, the bytes of its result, and whether it closes over a traced value.
+
+    `types` are that of a float, so that precisions are told apart, and then the argument's.
+    """
+    trace = jax.make_jaxpr(partial(_run_once, run), return_shape=True)
+    program, output = trace(_ANY_STREAM, structure.unflatten(types[1:]))
+    n_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(_as_result(output)))
+    return program.jaxpr, n_bytes, checks.is_traced(program.consts)
 
 
 @partial(jax.jit, static_argnums=0)

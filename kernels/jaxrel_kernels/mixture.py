@@ -53,9 +53,11 @@ def log_density(mixture: Mixture, points: Array) -> Array:
 def sample(mixture: Mixture, stream: Array, n_points: int, *, stratified: bool = False) -> Array:
     """(n_points, d) draws: independent, or in the order of the components, each with its share."""
     noise = standard_normal(stream, (n_points, mixture.means.shape[1]), mixture.means.dtype)
-    marks = uniform(stream, (1, 1 if stratified else n_points))
     if stratified:
-        marks = (jnp.arange(n_points, dtype=marks.dtype)[None] + marks) / n_points
+        offset = uniform(stream, (1, 1))
+        marks = (jnp.arange(n_points, dtype=offset.dtype)[None] + offset) / n_points
+    else:  # A chain accepts its draws by the stream's first uniforms.
+        marks = uniform(stream, (2, n_points))[1:]
     ends = jnp.cumsum(jnp.exp(mixture.log_shares))[:-1, None]
     chosen = jnp.sum(marks.astype(ends.dtype) > ends, axis=0, dtype=jnp.int32)
     return take(mixture.means, chosen) + row_sums(take(mixture.factors, chosen) * noise[:, None])
@@ -67,6 +69,8 @@ def fit(
     n_components: int,
     n_effective: Array,
     active: Array | None = None,
+    *,
+    alike: bool = False,
 ) -> Mixture:
     """By expectation-maximisation, from points far apart.
 
@@ -74,6 +78,8 @@ def fit(
         weights: (n,), which sum to 1.
         n_effective: how many independent points they are worth, in units of the prior.
         active: (d,); the other coordinates stay standard normal.
+        alike: whether a small component leans on what all have in common, rather than on the
+            standard normal. That fits better, but chains would stick in its thinner tails.
     """
     identity = jnp.eye(points.shape[1], dtype=points.dtype)
     mask = jnp.diag(identity) if active is None else active.astype(points.dtype)
@@ -90,8 +96,9 @@ def fit(
         shares = moments[:, :1] + 1e-10
         means, seconds = jnp.split(moments[:, 1:] / shares, [len(identity)], axis=1)
         scatter = seconds.reshape(-1, *identity.shape) - means[:, None] * means[..., None]
-        # A small component leans on what all have in common, and that on the standard normal.
-        common = _leaning(jnp.sum(shares[..., None] * scatter, axis=0), n_effective, identity)
+        common = identity
+        if alike:
+            common = _leaning(jnp.sum(shares[..., None] * scatter, axis=0), n_effective, identity)
         covariances = _leaning(scatter, shares[..., None] * n_effective, common[None])
         covariances = jnp.where(mask[None, None] > 0, covariances, identity[None])
         return Mixture.of(jnp.log(shares[:, 0]), means, covariances)

@@ -47,7 +47,7 @@ def fitted(
     rank, identity = jnp.maximum(mask.sum(), 1), jnp.eye(len(mask), dtype=points.dtype)
     # A covariance has about rank²/2 entries, and needs as many points before it helps.
     prior = 1 + rank**2 / 4
-    fit = mixture.fit(reduced, weights, n_components, n_effective / prior, active)
+    fit = mixture.fit(reduced, weights, n_components, n_effective / prior, active, alike=True)
 
     covariances = fit.covariances
     root = jax.vmap(mixture.cholesky_and_inverse)(identity[None] + covariances)[1]

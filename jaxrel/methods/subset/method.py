@@ -121,8 +121,10 @@ class SubsetSampler(Sampler[SubsetState, SubsetResult]):
 
     def _in_lanes(self, key: Array, bar: ProgressBar) -> SubsetResult | None:
         lanes = Lanes.at_most(self._plan.n_shareable)
+        # Lanes hold the seeds twice, which is too much for one memory if most samples are seeds.
+        is_mostly_seeds = 2 * self._plan.n_seeds > self._plan.n_samples
         is_cheap = workload_of(self._problem).numbers < _WORTH_A_CORE
-        if lanes.count == 1 or (is_cheap and lanes.mesh is None):
+        if lanes.count == 1 or (lanes.mesh is None and (is_cheap or is_mostly_seeds)):
             return None
         state = run_in_lanes(self, key, lanes, bar)
         return self.result(state if lanes.mesh is None else jax.device_get(state))
