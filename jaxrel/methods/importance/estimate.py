@@ -56,7 +56,7 @@ def estimate(
         problem: the problem.
         target_cov: stop when `cov` is at most this.
         max_calls: never call g more often than this; at least 3000. By default
-            20,000 / `target_cov`², though most problems take 30,000 to 50,000 calls.
+            20,000 / `target_cov`², though most problems take 20,000 to 50,000 calls.
         progress: whether to show a bar. By default, on long runs in a terminal or notebook.
 
     Example:
