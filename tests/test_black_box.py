@@ -245,6 +245,7 @@ def example():
     return module
 
 
+@pytest.mark.thorough
 def test_the_external_program_example(example, tmp_path):
     with quietly():
         result = example.main(tmp_path / "beam.sqlite", n_samples=100)

@@ -155,6 +155,7 @@ def strength(capacity):
     return rel.Problem(lambda u: capacity - u, U)
 
 
+@pytest.mark.thorough
 def test_a_target_that_the_bounds_forbid_is_missed():
     options = {"method": rel.monte_carlo, "n_samples": 10_000, "check": check, "n_steps": 20}
     with pytest.warns(rel.ReliabilityWarning, match="TARGET_MISSED"):

@@ -125,7 +125,7 @@ def assert_finds(name, result, truth):
     assert result.cov < 0.7
 
 
-IN_CI = "monte_carlo", "subset_simulation", "sis", "susi", "importance_sampling", "active_kriging"
+IN_CI = "monte_carlo", "subset_simulation", "sis", "susi", "importance_sampling"
 every_method = methods(quick=IN_CI)
 
 

@@ -75,6 +75,7 @@ def test_every_way_of_differentiating_agrees_and_leaves_the_value_alone():
     np.testing.assert_allclose(inside_out, -hazard(np.asarray(betas, float)), rtol=0.2)
 
 
+@pytest.mark.thorough
 def test_a_network_and_a_map_that_close_over_weights(float64):
     def beta(weights, key):
         inputs = rel.Rosenblatt(lambda u: weights["scale"] * u, 3)

@@ -128,6 +128,7 @@ def drawn(picture, *arguments, **options):
     return ax
 
 
+@pytest.mark.thorough
 def test_pictures_of_states(capacity):
     result = first_run(capacity)
     life = rel.lifetime(
@@ -153,6 +154,7 @@ def test_pictures_of_states(capacity):
     np.testing.assert_allclose(q, result.conditional(y))
 
 
+@pytest.mark.thorough
 def test_pictures_of_subset_simulation():
     problem = rel.problems.get("linear", d=2).problem
     study = many_runs(problem)

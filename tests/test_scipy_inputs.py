@@ -91,6 +91,7 @@ def test_a_discrete_tail_beyond_what_scipy_inverts():
     assert stats.poisson(4).sf(x) <= special.ndtr(-11) < stats.poisson(4).sf(x - 1)
 
 
+@pytest.mark.thorough
 def test_subset_simulation_with_scipy_inputs():
     counts, sizes = stats.poisson(3), stats.t(5)
     problem = rel.Problem(lambda x: 20 - x[0] - x[1] + 0 * x[2], [counts, sizes, stats.t(7)])

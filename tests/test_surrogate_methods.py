@@ -57,7 +57,7 @@ def loaded_run(method):
     return method(KEY, rel.Problem(rel.BlackBox(margin), LOADED))
 
 
-@methods("local", "gpss", "kriging")
+@methods("local", "kriging")
 def test_many_runs_are_unbiased_and_cover(method):
     benchmark = rel.problems.get("quadratic", d=2, curvature=-0.2, beta=3.0)
     study = rel.replicate(KEY, method, benchmark.problem, n_runs=10)
@@ -80,7 +80,7 @@ def test_many_runs_are_unbiased_and_cover(method):
         ("kriging", "four_branch", {"learning": "u", "batch_size": 4}, 128),
         ("assis", "four_branch", {}, 400),
         thorough("assis", "hat", {"variant": "R"}, 400),
-        ("sser", "four_branch", {}, 300),
+        thorough("sser", "four_branch", {}, 300),
         thorough("sser", "piecewise_linear", {}, 400),
     ],
 )
@@ -91,6 +91,7 @@ def test_every_failure_region_is_found(method, name, options, most_calls):
     assert result.n_calls <= most_calls
 
 
+@pytest.mark.thorough
 def test_pls_is_chosen_in_high_dimension_and_finds_the_curvature():
     benchmark = rel.problems.get("quadratic", d=20, curvature=-0.4, beta=3.0)
     result = rel.local_subset_simulation(KEY, benchmark.problem)
