@@ -121,6 +121,16 @@ def test_init_and_step():
     assert sampler.result(state).n_calls == len(seen) == 190
 
 
+def test_a_distribution_that_a_float32_trace_closed_over_still_serves():
+    shared = rel.Normal(0.0, 1.0)
+
+    def pf(g):
+        return rel.monte_carlo(KEY, rel.Problem(g, shared), n_samples=100).pf
+
+    compiled = jax.jit(lambda limit: pf(lambda u: limit - u))
+    assert float(compiled(1.0)) == pytest.approx(pf(rel.BlackBox(lambda u: 1 - u)))
+
+
 def test_nan_is_counted_and_reported():
     with pytest.warns(rel.ReliabilityWarning, match="NaN"):
         result = run(rel.BlackBox(lambda x: math.nan if x["a"] > 1 else 1))

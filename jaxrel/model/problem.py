@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, Literal, Self
 
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -106,7 +107,12 @@ def as_it_stands(problem: Problem) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a rel.Problem(g, inputs); got {type(problem).__name__}.")
     static = LimitState(problem.g), problem.on_nan
-    return Problem.tree_unflatten(static, [problem._inputs.as_it_stands()])
+    # JAX remembers the precision of a NumPy array that some trace closed over, by its identity.
+    # Black boxes and surrogates need the same parameters in float64.
+    inputs = jax.tree.map(
+        lambda x: x.view() if type(x) is np.ndarray else x, problem._inputs.as_it_stands()
+    )
+    return Problem.tree_unflatten(static, [inputs])
 
 
 def has_black_box(problem: Problem) -> bool:
