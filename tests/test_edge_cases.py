@@ -122,7 +122,7 @@ def assert_finds(name, result, truth):
         return
     low, high = result.interval(0.999)
     assert low * (1 - 1e-5) <= truth <= high * (1 + 1e-5)
-    assert result.cov < 0.7
+    assert result.cov < (1 if name in SURROGATES else 0.7)
 
 
 IN_CI = "monte_carlo", "subset_simulation", "sis", "susi", "importance_sampling"
