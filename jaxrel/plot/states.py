@@ -66,6 +66,7 @@ def heat_map(
     if path is not None:
         _draw_path(ax, *((path.state_mean, path.state_cov) if isinstance(path, Lifetime) else path))
     ax.set(xlabel=f"mean of {plain(label)}", ylabel="coefficient of variation", xlim=mean, ylim=cov)
+    ax.locator_params(axis="x", nbins=6)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="upper right", fontsize=9)
     return ax
