@@ -38,14 +38,19 @@ def on_devices(folder):
 def on_machines(folder, port, index):
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
-    study(20, checkpoint=folder / f"checkpoint{index}")
-    study(41, checkpoint=folder / f"checkpoint{index}").save(folder / f"study{index}")
-    study(3, seed=int(index)).save(folder / f"own{index}")
+    if index == "0":
+        study(3)  # A plain call waits for nobody.
+    shared = {"checkpoint": folder / f"checkpoint{index}", "distributed": True}
+    study(20, **shared)
+    study(41, **shared).save(folder / f"study{index}")
+    study(3, seed=int(index), distributed=True).save(folder / f"own{index}")
 
     seen = []
     box = rel.BlackBox(lambda u: seen.append(u) or 1 - u)
     problem = rel.Problem(box, rel.Normal(0.0, 1.0))
-    pooled = rel.replicate(jax.random.key(0), rel.monte_carlo, problem, n_runs=5, n_samples=100)
+    pooled = rel.replicate(
+        jax.random.key(0), rel.monte_carlo, problem, n_runs=5, n_samples=100, distributed=True
+    )
     print("calls", len(seen), pooled.n_calls)
 
 

@@ -33,7 +33,7 @@ def replicate(
     n_runs: int = 100,
     runs_per_batch: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    distributed: bool = True,
+    distributed: bool = False,
     progress: bool | None = None,
     **options: Any,
 ) -> PooledResult:

@@ -82,7 +82,7 @@ def sweep(
     n_runs: int = 100,
     runs_per_batch: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    distributed: bool = True,
+    distributed: bool = False,
     progress: bool | None = None,
     **options: Any,
 ) -> Sweep:
