@@ -39,7 +39,7 @@ def _workload(structure: Any, leaves: tuple[Any, ...]) -> Workload:
 
     program = jax.make_jaxpr(evaluate)(structure.unflatten(leaves)).jaxpr
     numbers = sum(
-        n * getattr(x.aval, "size", 0) for n, step in equations(program) for x in step.outvars
+        n * getattr(x.aval, "size", 0) for n, step in _equations(program) for x in step.outvars
     )
     return Workload(numbers / 2, must_run_alone(program))
 
@@ -58,21 +58,21 @@ def must_run_alone(program: Any, is_vmapped: bool = False) -> bool:
             return on_cpu() and (is_vmapped or any(x.aval.ndim > 2 for x in step.invars))
         return "callback" in name or "ffi" in name or "debug" in name
 
-    return any(is_unsafe(step) for _, step in equations(program))
+    return any(is_unsafe(step) for _, step in _equations(program))
 
 
 @functools.lru_cache(maxsize=64)
 def largest_array(program: Any) -> int:
     """The bytes of the largest array that a jaxpr makes."""
-    arrays = (x.aval for _, step in equations(program) for x in step.outvars)
+    arrays = (x.aval for _, step in _equations(program) for x in step.outvars)
     return max(x.size * x.dtype.itemsize for x in arrays if hasattr(x, "dtype"))
 
 
-def equations(program: Any, n_times: int = 1) -> Iterator[tuple[int, Any]]:
+def _equations(program: Any, n_times: int = 1) -> Iterator[tuple[int, Any]]:
     """All that a jaxpr does, each with about how often."""
     for step in program.eqns:
         yield n_times, step
         loops = {"scan": step.params.get("length"), "while": _ASSUMED_ITERATIONS}
         for inner in jax.tree.leaves(step.params):
             if hasattr(inner, "eqns"):
-                yield from equations(inner, n_times * loops.get(step.primitive.name, 1))
+                yield from _equations(inner, n_times * loops.get(step.primitive.name, 1))

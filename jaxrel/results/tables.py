@@ -1,9 +1,24 @@
 """Rows of text as a table for the terminal, or for a notebook."""
 
+import abc
 import html
 from collections.abc import Sequence
 
 Rows = Sequence[Sequence[str]]
+
+
+class Tabular(abc.ABC):
+    """What prints as a table, in a terminal and in a notebook."""
+
+    @abc.abstractmethod
+    def _summary(self) -> tuple[str, Rows]:
+        """The title and the rows."""
+
+    def __repr__(self) -> str:
+        return as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._summary())
 
 
 def as_text(title: str, rows: Rows, least_width: int = 0) -> str:

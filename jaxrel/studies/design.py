@@ -26,7 +26,7 @@ _LEARNING_RATE, _CHECK_COV = 0.05, 0.02
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Design:
+class Design(tables.Tabular):
     """A design with its independent check.
 
     Attributes:
@@ -64,12 +64,6 @@ class Design:
             ("calls", f"{self.n_calls:,}"),
             ("status", self.status._described),
         ]
-
-    def __repr__(self) -> str:
-        return tables.as_text(*self._summary())
-
-    def _repr_html_(self) -> str:
-        return tables.as_html(*self._summary())
 
 
 def optimise_design(

@@ -129,11 +129,10 @@ class Study:
     def _runner(self, problem: Problem, point: Any, problem_for: Any) -> Compiled | OneByOne:
         run = partial(self.method, **self.options)
         if not has_black_box(problem):
+            traced = partial(_at_point, run, problem_for) if problem_for else run
+            argument = point if problem_for else problem
             try:
-                own = (
-                    (partial(_at_point, run, problem_for), point) if problem_for else (run, problem)
-                )
-                return Compiled(own[0], self.key, own[1], self.n_runs, self.runs_per_batch)
+                return Compiled(traced, self.key, argument, self.n_runs, self.runs_per_batch)
             except NeedsPython:
                 if checks.in_trace((self.key, problem)):
                     raise

@@ -29,7 +29,7 @@ _BLACK_BOX_SAMPLES = 1000
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Sensitivities:
+class Sensitivities(tables.Tabular):
     """Derivatives of pf, one for each name. NaN marks one that is not available.
 
     Attributes:
@@ -99,12 +99,6 @@ class Sensitivities:
             f"Sensitivities of pf = {self.result.pf:.3e} ({self.estimator}, {self.status.name})",
             rows,
         )
-
-    def __repr__(self) -> str:
-        return tables.as_text(*self._summary())
-
-    def _repr_html_(self) -> str:
-        return tables.as_html(*self._summary())
 
 
 def sensitivities(

@@ -24,7 +24,7 @@ _SHOWN = {"pf": ".3e", "cov": ".3g", "bias": "+.1%", "coverage": ".1%", "mean_ca
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Sweep:
+class Sweep(tables.Tabular):
     """Three lists, with an entry for each point of the grid. The last parameter varies fastest.
 
     Attributes:
@@ -65,12 +65,6 @@ class Sweep:
             (*map(str, point.values()), *(format(row[x], _SHOWN[x]) for x in shown), row["status"])
             for point, row in zip(self.points, self.summary(), strict=True)
         ]
-
-    def __repr__(self) -> str:
-        return tables.as_text(*self._summary())
-
-    def _repr_html_(self) -> str:
-        return tables.as_html(*self._summary())
 
 
 def sweep(
