@@ -41,6 +41,7 @@ class Model:
         self._inputs, self._limit_state = problem._inputs.prepared(), problem._limit_state
         self.dimension = problem.dimension
         self.warns_of_nan = problem.on_nan == "warn"
+        self.skips_nan = problem.on_nan == "skip"
 
     @property
     def continuous_coordinates(self) -> np.ndarray:
@@ -93,15 +94,19 @@ class Model:
 
     def resolve(self, columns: list[Array], is_repeat: Array) -> Evaluation:
         """The sources' columns as one value a point. A lone column is g itself, system or not."""
-        stand_in = jnp.inf if self._problem.on_nan == "safe" else -jnp.inf
+        stand_in = jnp.inf if self._problem.on_nan in ("safe", "skip") else -jnp.inf
         is_nan = [jnp.isnan(column) for column in columns]
+        has_nan = jnp.stack(is_nan).any(axis=0)
         resolved = [jnp.where(nan, stand_in, x) for nan, x in zip(is_nan, columns, strict=True)]
         is_whole = len(columns) < self._limit_state.width
         values, components = (resolved[0], []) if is_whole else self._limit_state.combine(resolved)
         failed = (
             jnp.stack(components, axis=1) <= 0 if components else jnp.zeros((len(values), 0), bool)
         )
-        return Evaluation(values, jnp.stack(is_nan).any(axis=0) & ~is_repeat, is_repeat, failed)
+        if self.skips_nan:
+            # The whole point is skipped, and +inf then means that and nothing else.
+            values = jnp.where(has_nan, jnp.inf, jnp.minimum(values, jnp.finfo(values.dtype).max))
+        return Evaluation(values, has_nan & ~is_repeat, is_repeat, failed)
 
     def physical(self, points: Array) -> Any:
         """The random inputs at `points` (n, dimension), each with a leading axis of n."""

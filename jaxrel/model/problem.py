@@ -48,13 +48,13 @@ class Problem:
         *,
         correlation: CorrelationSpec | None = None,
         copula: GaussianCopula | StudentTCopula | None = None,
-        on_nan: Literal["warn", "fail", "safe"] = "warn",
+        on_nan: Literal["warn", "fail", "safe", "skip"] = "warn",
     ) -> None:
         if not (callable(g) or isinstance(g, KOutOfN)):
             raise TypeError(f"g, the first argument, must be a function of one point; got {g!r}.")
         self._limit_state = LimitState(g)
         self._inputs = Inputs.parse(inputs, correlation, copula)
-        self._on_nan = checks.one_of("on_nan", on_nan, ("warn", "fail", "safe"))
+        self._on_nan = checks.one_of("on_nan", on_nan, ("warn", "fail", "safe", "skip"))
 
     @property
     def g(self) -> Callable[[Any], ArrayLike] | KOutOfN:

@@ -31,6 +31,9 @@ class Status(enum.IntEnum):
     SHARP_CURVATURE = 15
     NO_DERIVATIVE = 16
     TARGET_MISSED = 17
+    LOW_PRECISION = 18
+    NAN_NEAR_FAILURE = 19
+    UNSEEN_OUTCOME = 20
 
     @property
     def message(self) -> str:
@@ -46,7 +49,8 @@ _MESSAGES = {
     Status.OK: "The run converged.",
     Status.MODEL_NAN: (
         "g returned NaN, which was counted as failure (see n_nan). Mend g, or say what NaN means "
-        'with Problem(..., on_nan="fail") or on_nan="safe".'
+        'with Problem(..., on_nan="fail") or on_nan="safe". For a solver that crashes for reasons '
+        'of its own, use on_nan="skip".'
     ),
     Status.NO_FAILURE: (
         "No sample failed, so there is no estimate; interval() gives an upper bound. "
@@ -114,6 +118,19 @@ _MESSAGES = {
     Status.TARGET_MISSED: (
         "The independent check found the design less reliable than target_beta. Widen the bounds, "
         "or raise n_steps or n_samples."
+    ),
+    Status.LOW_PRECISION: (
+        "g overflows or loses its digits in float32, so pf may be far off. Call "
+        'jax.config.update("jax_enable_x64", True) first, or choose units nearer to 1.'
+    ),
+    Status.NAN_NEAR_FAILURE: (
+        "The skipped calls cluster near failure, so pf may be too low; interval() allows for any "
+        'of them being failures. Mend g, or use on_nan="fail" if a crash means failure.'
+    ),
+    Status.UNSEEN_OUTCOME: (
+        "A discrete input has an outcome that is too rare for this run to draw, and likely enough "
+        "to matter, so pf may be far too low. Use rel.estimate, or make that input a constant and "
+        "weigh one run for each outcome by its probability."
     ),
     Status.RUNS_FAILED: (
         "Some runs ended without an estimate or with a fault; runs.status says how each ended."

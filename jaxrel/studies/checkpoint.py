@@ -24,8 +24,10 @@ _PART_BYTES = 2**28  # SQLite takes no value over 1 GB.
 class Checkpoint:
     """One study's place in a file, which is made if need be."""
 
-    def __init__(self, path: Path, name: str) -> None:
-        self.path, self._name, self._database = path, name, Database(path, _FORMAT)
+    def __init__(self, path: Path, point: dict[str, Any] | None) -> None:
+        self.path = path
+        self._name = json.dumps(identity.in_words(point))
+        self._database = Database(path, _FORMAT)
 
     def adopt(self, description: dict[str, Any]) -> None:
         """Refuse a file that has another study under this name."""

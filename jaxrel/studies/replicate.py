@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import inspect
-import json
 import os
 from collections.abc import Callable
 from functools import partial
@@ -118,7 +117,7 @@ class Study:
                 if self.distributed:
                     team = Team.for_study(description, self.n_runs)
                 if self.checkpoint is not None and team.index == 0:
-                    checkpoint = Checkpoint(self.checkpoint, json.dumps(identity.in_words(point)))
+                    checkpoint = Checkpoint(self.checkpoint, point)
                     stack.enter_context(contextlib.closing(checkpoint)).adopt(description)
             bar = stack.enter_context(ProgressBar("run", self.progress))
             runs = Collection(self.n_runs, team, checkpoint).completed(runner, bar)
