@@ -30,6 +30,7 @@ from jaxrel.methods.susi.parameter_state import parameter_state
 from jaxrel.methods.susi.robust import robust_susi
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.journal import read_journal
+from jaxrel.model.precision import PrecisionWarning
 from jaxrel.model.problem import Problem
 from jaxrel.model.systems import KOutOfN, Parallel, Series
 from jaxrel.results.form import FormResult
@@ -75,6 +76,7 @@ __all__ = [
     "Parallel",
     "PooledResult",
     "PooledSusiResult",
+    "PrecisionWarning",
     "Problem",
     "RandomField",
     "ReliabilityWarning",

@@ -6,7 +6,7 @@ from pathlib import Path
 ROOT = Path(__file__).parent.parent
 LAYERS = [
     "checks",
-    "captured",
+    "tracing",
     "record",
     "inputs",
     "model",

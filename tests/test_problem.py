@@ -1,5 +1,3 @@
-import dataclasses
-import functools
 import math
 import pickle
 
@@ -10,9 +8,6 @@ import pytest
 
 import jaxrel as rel
 from helpers import KEY, U, compilations, tail, tail_problem
-from jaxrel.captured import Captured
-
-THRESHOLD = 1.0
 
 
 def quick_pf(problem):
@@ -127,45 +122,6 @@ def test_new_numbers_and_fresh_lambdas_do_not_recompile():
         assert quick_pf(build(2, mean)) == near(tail(1))
         assert quick_pf(build(np.float32(2), 0)) == near(tail(2))
     assert compiled == []
-
-
-def test_a_changed_global_is_not_silently_ignored(monkeypatch):
-    problem = rel.Problem(lambda u: THRESHOLD - u, U)
-    assert quick_pf(problem) == near(tail(1))
-    monkeypatch.setitem(globals(), "THRESHOLD", 2.0)
-    assert quick_pf(problem) == near(tail(2))
-
-
-def test_functions_are_told_apart_by_what_they_read():
-    @dataclasses.dataclass
-    class Beam:
-        depth: float
-
-        def g(self, u):
-            return self.depth - u
-
-    settings, weights, beam = {"limit": 1}, np.ones(2), Beam(1.0)
-
-    def helper():
-        return settings["limit"]
-
-    for function, change in [
-        (lambda u: helper() - u, lambda: settings.update(limit=2)),
-        (lambda u, w=weights: w @ u, lambda: weights.fill(2)),
-        (beam.g, lambda: setattr(beam, "depth", 2.0)),
-        (functools.partial(Beam.g, beam), lambda: setattr(beam, "depth", 3.0)),
-    ]:
-        before = Captured(function)
-        assert Captured(function) == before
-        change()
-        assert Captured(function) != before
-
-
-def test_a_function_that_counts_its_calls_is_still_the_same_function():
-    calls = []
-    before = Captured(lambda u: calls.append(1))
-    before(0)
-    assert Captured(before.function) == before
 
 
 def test_problems_survive_pickling():

@@ -12,13 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.checks import in_trace, is_traced
+from jaxrel.checks import in_trace
+from jaxrel.inputs.constants import TreeConstant, as_constant, as_given
 from jaxrel.inputs.copulas import Coupling
 from jaxrel.inputs.dependence import Dependence, Scalar
 from jaxrel.inputs.distribution import Distribution, as_float
 from jaxrel.inputs.elementary import Normal
 from jaxrel.inputs.from_scipy import Discrete, from_scipy, is_scipy
-from jaxrel.inputs.vectors import RandomVector, Rosenblatt
+from jaxrel.inputs.random_field import RandomField
+from jaxrel.inputs.vectors import RandomVector, Rosenblatt, TracedRosenblatt
 
 InputSpec = Mapping[str, Any] | Sequence[Any] | Distribution | RandomVector
 
@@ -62,7 +64,7 @@ class Inputs:
             raise TypeError(f"inputs must be a dict, a list or one distribution; got {spec!r}.")
         entries = tuple(_as_entry(str(index), entry) for index, entry in enumerate(spec))
         for index, entry in enumerate(entries):
-            if isinstance(entry, RandomVector) or entry.shape:
+            if isinstance(entry, RandomVector | TreeConstant) or entry.shape:
                 raise ValueError(
                     f"inputs[{index}] is an array, but a list holds scalars only. "
                     "Use a dict of named inputs."
@@ -77,13 +79,13 @@ class Inputs:
     def as_written(self) -> InputSpec:
         """The dict, list or distribution that this was parsed from."""
         if self.names is not None:
-            return dict(zip(self.names, self.entries, strict=True))
+            return dict(zip(self.names, map(as_given, self.entries), strict=True))
         return list(self.entries) if self.listed else self.entries[0]
 
     def constants(self) -> dict[str, Any]:
         """The named constants."""
         named = zip(self.names or (), self.entries, strict=False)
-        return {name: entry for name, entry in named if not _is_random(entry)}
+        return {name: as_given(entry) for name, entry in named if not _is_random(entry)}
 
     def scalar_places(self) -> dict[Any, tuple[int, int, int]]:
         """(entry, flat index in it, coordinate) of each scalar, random or not, by label."""
@@ -97,7 +99,7 @@ class Inputs:
                         offset,
                         start + offset,
                     )
-            elif not isinstance(entry, RandomVector) and not entry.shape:
+            elif not isinstance(entry, RandomVector | TreeConstant) and not entry.shape:
                 places[label] = index, 0, start
         return places
 
@@ -111,10 +113,17 @@ class Inputs:
         entries = (*self.entries[:index], Normal(0.0, 1.0), *self.entries[index + 1 :])
         return dataclasses.replace(self, entries=entries, dependence=dependence)
 
-    def as_it_stands(self) -> Self:
-        """With note taken of changes to what the user's own maps read."""
-        entries = [e._as_it_stands() if isinstance(e, Rosenblatt) else e for e in self.entries]
+    def traced(self) -> Self:
+        """With the user's own maps as they stand now, in the present precision."""
+        entries = [e._traced() if isinstance(e, Rosenblatt) else e for e in self.entries]
         return dataclasses.replace(self, entries=tuple(entries))
+
+    def argument_types(self) -> Any:
+        """The shapes and types of what `from_normal` returns, once `traced`."""
+        if self.listed:
+            return jax.ShapeDtypeStruct((len(self.entries),), jnp.result_type(float))
+        types = list(map(_types_of, self.entries))
+        return types[0] if self.names is None else OrderedDict(zip(self.names, types, strict=True))
 
     def continuous_coordinates(self) -> np.ndarray:
         """(dimension,): False for the coordinates of discrete inputs."""
@@ -139,7 +148,7 @@ class Inputs:
 
     def is_valid(self) -> Array:
         """Whether the parameters are legal; traced ones could not be checked when built."""
-        checks = [e._is_valid() if _is_random(e) else ~jnp.isnan(e).any() for e in self._merged()]
+        checks = [e._is_valid() if _is_random(e) else _has_no_nan(e) for e in self._merged()]
         if coupling := self._coupling():
             checks.append(jnp.isfinite(coupling.factor).all())
             checks.append(jnp.asarray(coupling.freedom is None or coupling.freedom >= 1))
@@ -154,11 +163,9 @@ class Inputs:
             scores = u[start : start + _size(entry)]
             if isinstance(entry, Distribution):
                 scores = scores.reshape(entry.shape)
-            values.append(entry.from_normal(scores) if _is_random(entry) else jnp.asarray(entry))
+            values.append(entry.from_normal(scores) if _is_random(entry) else _as_jax(entry))
         if self.names is None:
             return jnp.concatenate([x.ravel() for x in values]) if self.listed else values[0]
-        if any(isinstance(x, Mapping) for x in values):
-            raise TypeError("A named Rosenblatt input must return an array, not a dict.")
         named = zip(self.names, self.entries, values, strict=True)
         return OrderedDict((name, x) for name, entry, x in named if constants or _is_random(entry))
 
@@ -211,19 +218,28 @@ def _as_entry(label: str, entry: Any) -> Any:
         return entry
     if is_scipy(entry):
         return from_scipy(entry)
-    value = jnp.asarray(entry) if is_traced(entry) else np.array(entry)
-    if value.dtype.kind not in "biuf":
-        raise TypeError(
-            f"inputs[{label}] must be a jaxrel or frozen scipy.stats distribution, a number or an "
-            f"array; got {entry!r}."
-        )
-    if value.dtype.kind == "b" or (value.ndim > 0 and value.dtype.kind != "f"):
-        return value  # Masks and index arrays keep their type.
-    if is_traced(value):
-        return as_float(value)
-    if np.isnan(value).any():
-        raise ValueError(f"inputs[{label}] is NaN; a constant must be a number.")
-    return value.astype(np.float64)
+    return as_constant(label, entry)
+
+
+def _as_jax(constant: Any) -> Any:
+    return as_given(jax.tree.map(jnp.asarray, constant))
+
+
+def _has_no_nan(constant: Any) -> Array:
+    floats = [x for x in jax.tree.leaves(constant) if jnp.issubdtype(jax.typeof(x), jnp.floating)]
+    return ~jnp.array([jnp.isnan(x).any() for x in floats], bool).any()
+
+
+def _types_of(entry: Any) -> Any:
+    if isinstance(entry, TracedRosenblatt):
+        return entry.forward.operations.output
+    if isinstance(entry, RandomField):
+        return jax.ShapeDtypeStruct(entry._modes.shape[:1], jnp.result_type(float))
+    if isinstance(entry, Distribution):
+        return jax.ShapeDtypeStruct(entry.shape, jnp.result_type(float))
+    return as_given(
+        jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype), entry)
+    )
 
 
 def _merge_neighbours(entries: tuple[Any, ...]) -> tuple[Any, ...]:

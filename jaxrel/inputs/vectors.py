@@ -1,6 +1,8 @@
 """Inputs whose entries depend on each other: a whole vector of normals maps to a whole value."""
 
 import abc
+import contextlib
+import dataclasses
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -11,8 +13,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel import checks
-from jaxrel.captured import Captured
 from jaxrel.inputs.distribution import as_float
+from jaxrel.tracing.trace import Definition, Trace, explained_as
+
+_NO_INVERSE = "This Rosenblatt input has no inverse: build it with to_normal=."
+_UNTRACEABLE = (
+    "The Rosenblatt input's {} cannot be compiled: it passes its argument to SciPy, NumPy or math, "
+    "or branches on it with if, and a BlackBox does not change that. Use jax.numpy and jax.scipy "
+    "instead. For a SciPy law, build rel.from_scipy(law) outside the map and call its {}."
+)
 
 
 class RandomVector(abc.ABC):
@@ -43,8 +52,8 @@ class Rosenblatt(RandomVector):
     """Your own map from independent standard normals, for any joint distribution.
 
     Args:
-        from_normal: takes u (dimension,) and returns an array, using `jax.numpy`. If this is a
-            problem's only input, it may return a dict of arrays.
+        from_normal: takes u (dimension,) and returns an array or a dict of arrays, using
+            `jax.numpy`.
         dimension: the length of u.
         to_normal: the inverse. Sampling does not need it.
     """
@@ -59,34 +68,85 @@ class Rosenblatt(RandomVector):
         if not callable(from_normal) or not (to_normal is None or callable(to_normal)):
             raise TypeError("Rosenblatt: from_normal and to_normal must be functions.")
         self._dimension = checks.whole_number("dimension", dimension, 1)
-        self._forward, self._inverse = Captured(from_normal), to_normal
+        self._forward = from_normal
+        self._inverse = to_normal
 
     @property
     def dimension(self) -> int:
         return self._dimension
 
     def from_normal(self, u: ArrayLike) -> Any:
-        x = self._forward(as_float(u))
-        if isinstance(x, Mapping):
-            return OrderedDict((name, as_float(value)) for name, value in x.items())
-        return as_float(x)
+        u = as_float(u)
+        if checks.in_trace(u) and u.shape == (self._dimension,):
+            return self._trace_forward()(u)
+        return _as_floats(self._forward(u))
 
     def to_normal(self, x: Any) -> Array:
         if self._inverse is None:
-            raise TypeError("This Rosenblatt input has no inverse: build it with to_normal=.")
-        return as_float(self._inverse(x))
+            raise TypeError(_NO_INVERSE)
+        return self._trace_inverse(x)(x) if checks.is_traced(x) else as_float(self._inverse(x))
 
-    def _as_it_stands(self) -> "Rosenblatt":
-        return Rosenblatt(self._forward.function, self._dimension, to_normal=self._inverse)
+    def _traced(self) -> "TracedRosenblatt":
+        forward = self._trace_forward()
+        inverse = None
+        complaint = _NO_INVERSE
+        if self._inverse is not None:
+            try:
+                inverse = self._trace_inverse(forward.operations.output)
+            except Exception as error:  # Only some methods need it.
+                complaint = str(error)
+        return TracedRosenblatt(forward, inverse, complaint)
+
+    def _trace_forward(self) -> Trace:
+        point = jax.ShapeDtypeStruct((self._dimension,), jnp.result_type(float))
+        with explained_as(_UNTRACEABLE.format("from_normal", "from_normal")):
+            return Trace.of(lambda u: _as_floats(self._forward(u)), point)
+
+    def _trace_inverse(self, x: Any) -> Trace:
+        inverse: Any = self._inverse
+        with explained_as(_UNTRACEABLE.format("to_normal", "to_normal")):
+            return Trace.of(lambda own: as_float(inverse(own)), x)
 
     def __repr__(self) -> str:
-        return f"Rosenblatt({self._forward.function}, {self._dimension})"
+        return f"Rosenblatt({self._forward}, {self._dimension})"
 
-    def tree_flatten(self) -> tuple[tuple[()], Any]:
-        return (), (self._forward, self._dimension, self._inverse)
+    def tree_flatten(self) -> tuple[tuple[()], Definition]:
+        key: Any = id(self._forward)
+        with contextlib.suppress(Exception):  # A method that is given this input will say why.
+            traced = self._traced()
+            key = traced.forward.as_key(), traced.inverse and traced.inverse.as_key()
+        return (), Definition(self, key)
 
     @classmethod
-    def tree_unflatten(cls, static: Any, _: Any) -> Self:
-        vector = object.__new__(cls)
-        vector._forward, vector._dimension, vector._inverse = static
-        return vector
+    def tree_unflatten(cls, definition: Definition, _: Any) -> Self:
+        return definition.content
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TracedRosenblatt(RandomVector):
+    """A `Rosenblatt` input as it stood at one call. What its maps read are leaves."""
+
+    forward: Trace
+    inverse: Trace | None
+    complaint: str = dataclasses.field(metadata={"static": True})  # why there is no inverse
+
+    @property
+    def dimension(self) -> int:
+        return self.forward.operations.jaxpr.invars[0].aval.size
+
+    def from_normal(self, u: ArrayLike) -> Any:
+        return self.forward(as_float(u))
+
+    def to_normal(self, x: Any) -> Array:
+        if self.inverse is None:
+            raise TypeError(self.complaint)
+        if isinstance(output := self.forward.operations.output, Mapping):
+            return self.inverse([as_float(x[name]) for name in output])
+        return self.inverse(as_float(x))
+
+
+def _as_floats(x: Any) -> Any:
+    if isinstance(x, Mapping):
+        return OrderedDict((name, as_float(value)) for name, value in x.items())
+    return as_float(x)

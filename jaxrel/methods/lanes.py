@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrel.methods.tuning import tuned
+from jaxrel.methods.tuning import tuned, without_nan_checks
 from jaxrel_kernels.batching import on_cpu
 
 _MOST_CORES = 16
@@ -57,7 +57,7 @@ class Lanes:
         x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
 
         def in_thread(own: np.ndarray, recycled: Any) -> Any:
-            with jax.enable_x64(x64), jax.default_device(device):
+            with jax.enable_x64(x64), jax.default_device(device), without_nan_checks():
                 return jax.block_until_ready(compiled(shared, own, recycled))
 
         # The first call compiles, if need be, and returns while its lane is still running.

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxrel import checks
 from jaxrel.methods.gradient.nearby import Sampling
+from jaxrel.methods.memory import require_memory
 from jaxrel.methods.sampler import Sampler, Samples
 from jaxrel.model.batched import Model
 from jaxrel.model.problem import Problem, as_it_stands, has_black_box
@@ -22,6 +23,7 @@ _DEFAULT_SAMPLES = 1_000_000
 _DEFAULT_SAMPLES_FOR_TARGET = 1_000_000_000
 # Enough to keep a cluster busy, and few enough not to overshoot `target_cov` by much.
 _BLACK_BOX_BATCH = 1000
+_BYTES_A_COORDINATE = 16  # the noise, the point, and the input that it maps to
 
 
 def monte_carlo(
@@ -109,13 +111,17 @@ class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
         n_samples = checks.whole_number("n_samples", n_samples, 1)
         if max_calls is not None:
             n_samples = min(n_samples, checks.whole_number("max_calls", max_calls, 1))
+        what = f"One sample in {problem.dimension:,} dimensions"
+        require_memory(_BYTES_A_COORDINATE * problem.dimension, what, "Use fewer inputs.")
+        most_at_once = (2**31 - 1) // checks.whole_number(
+            "The problem's dimension", problem.dimension, 1, 2**31 - 1
+        )
         if batch_size is None:
             batch_size = (
                 _BLACK_BOX_BATCH if has_black_box(problem) else points_at_once(problem.dimension)
             )
-        batch_size = checks.whole_number(
-            "batch_size", batch_size, 1, 2**31 // problem.dimension - 1
-        )
+            batch_size = min(batch_size, most_at_once)
+        batch_size = checks.whole_number("batch_size", batch_size, 1, most_at_once)
         checks.whole_number("n_samples", n_samples, 1, batch_size * 2**29)
         batch_size = part_size(n_samples, batch_size)
         super().__init__(problem, _Plan(n_samples, batch_size, target_cov))

@@ -14,12 +14,13 @@ from jaxrel.methods.gradient.nearby import Sampling, Watched
 from jaxrel.methods.gradient.rule import differentiably
 from jaxrel.methods.gradient.surface import Surface, surface_of
 from jaxrel.methods.progress import ProgressBar
-from jaxrel.methods.tuning import tuned
+from jaxrel.methods.tuning import tuned, unchecked, without_nan_checks
 from jaxrel.methods.workload import workload_of
 from jaxrel.model.batched import Model
 from jaxrel.model.bridge import Bridge
+from jaxrel.model.precision import examined
 from jaxrel.model.problem import Problem, has_black_box
-from jaxrel.results.result import warn_unless_ok, with_precision_kept
+from jaxrel.results.result import warn_unless_ok, with_precision_kept, with_precision_noted
 from jaxrel_kernels.loops import loop_until_done
 from jaxrel_kernels.noise import stream_of, substream
 from jaxrel_kernels.packing import Packed
@@ -29,31 +30,44 @@ _WORTH_SPLITTING = 1e7  # numbers that g computes in a step
 
 def conduct(sampler: Any, key: Array, progress: bool | None) -> Any:
     """Take a `Sampler` to its result. A warning blames the caller of the public function."""
-    key, problem, plan = checks.random_key(key), sampler._problem, sampler._plan
+    key = checks.random_key(key)
     if progress is not None:
         checks.flag("progress", progress)  # before g is traced
-    rebuild = partial(type(sampler)._unflatten, plan)
+    with without_nan_checks():
+        model = examined(sampler._problem, (key, sampler._extras))
+        model.warn_if_widened(stacklevel=4)
+        sampler = sampler._on(model.problem)
+        if has_black_box(model.problem):
+            result = with_precision_kept(_through_bridge(sampler, key, progress))
+        else:
+            with model.precision():
+                result = _compiled_throughout(sampler, key, progress)
+            result = with_precision_noted(result, model)
+    warn_unless_ok(result, stacklevel=4)
+    return result
+
+
+def _through_bridge(sampler: Any, key: Array, progress: bool | None) -> Any:
+    bridge = Bridge(sampler._problem, key)
+
+    def call(compiled: Callable[..., Any], *arguments: Any) -> Any:
+        return bridge.call(unchecked, compiled, bridge.channel, *arguments)
+
+    with ProgressBar("call", progress) as bar, bridge.opened(bar.add):
+        return _finished(sampler, key, call, ProgressBar(sampler._UNIT, False), False)[0]
+
+
+def _compiled_throughout(sampler: Any, key: Array, progress: bool | None) -> Any:
+    rebuild = partial(type(sampler)._unflatten, sampler._plan)
 
     def estimator(problem: Problem, others: Any, wants_derivative: bool) -> Any:
         own = rebuild([problem, others[1]])
         with ProgressBar(own._UNIT, progress) as bar:
             return _finished(own, others[0], _without_bridge, bar, wants_derivative)
 
-    if has_black_box(problem):
-        bridge = Bridge(problem, key)
-
-        def call(compiled: Callable[..., Any], *arguments: Any) -> Any:
-            return bridge.call(compiled, bridge.channel, *arguments)
-
-        with ProgressBar("call", progress) as bar, bridge.opened(bar.add):
-            result = _finished(sampler, key, call, ProgressBar(sampler._UNIT, False), False)[0]
-        result = with_precision_kept(result)
-    elif sampler._SAMPLING is None:
-        result = estimator(problem, (key, sampler._extras), False)[0]
-    else:
-        result = differentiably(estimator, problem, (key, sampler._extras))
-    warn_unless_ok(result, stacklevel=4)
-    return result
+    if sampler._SAMPLING is None:
+        return estimator(sampler._problem, (key, sampler._extras), False)[0]
+    return differentiably(estimator, sampler._problem, (key, sampler._extras))
 
 
 def _without_bridge(compiled: Callable[..., Any], *arguments: Any) -> Any:

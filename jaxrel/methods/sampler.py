@@ -13,10 +13,12 @@ from jaxrel.methods.gradient.nearby import Sampling
 from jaxrel.methods.gradient.surface import Surface
 from jaxrel.methods.progress import ProgressBar
 from jaxrel.methods.run import conduct
+from jaxrel.methods.tuning import unchecked, without_nan_checks
 from jaxrel.model.batched import Model
 from jaxrel.model.bridge import Bridge
-from jaxrel.model.problem import Problem, as_it_stands, has_black_box
-from jaxrel.results.result import Result, with_precision_kept
+from jaxrel.model.precision import Examined, examined, in_float64, is_float64
+from jaxrel.model.problem import Problem, has_black_box, traced
+from jaxrel.results.result import Result, with_precision_kept, with_precision_noted
 from jaxrel_kernels.noise import stream_of
 
 StateT = TypeVar("StateT")
@@ -63,11 +65,14 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
 
     def result(self, state: StateT) -> ResultT:
         """The estimate that `state` amounts to."""
-        if not has_black_box(self._problem):
-            return _result(self, state)
-        with jax.enable_x64(True):
-            result = _result(self, state)
-        return with_precision_kept(result)
+        with without_nan_checks():
+            if _is_widened(state):
+                model = Examined(in_float64(self._problem), True, False)
+            else:
+                model = examined(self._problem, may_widen=False)
+            with model.precision():
+                result = _result(self._on(model.problem), state)
+            return with_precision_noted(result, model)
 
     @abc.abstractmethod
     def _blank(self) -> tuple[StateT, Any]:
@@ -98,13 +103,24 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
         return len(self._problem._limit_state.component_names)
 
     def _take_step(self, key: Array, state: StateT | None) -> tuple[StateT, Samples]:
-        key, sampler = checks.random_key(key), self._as_it_stands()
-        if not has_black_box(self._problem):
-            return _step(sampler, None, key, state)
-        bridge = self._bridge = self._bridge or Bridge(sampler._problem, key)
-        with bridge.opened():
-            output = bridge.call(_step, sampler, bridge.channel, key, state)
-        return with_precision_kept(output)
+        key = checks.random_key(key)
+        with without_nan_checks():
+            if state is None or has_black_box(self._problem):
+                model = examined(self._problem, (key, self._extras))
+                model.warn_if_widened(stacklevel=3)
+            elif _is_widened(state):  # A run keeps the precision that it began in.
+                model = Examined(in_float64(self._problem), True, False)
+            else:
+                model = Examined(traced(self._problem), False, False)
+            sampler = self._on(model.problem)
+            if has_black_box(model.problem):
+                bridge = self._bridge = self._bridge or Bridge(model.problem, key)
+                with bridge.opened():
+                    output = bridge.call(unchecked, _step, sampler, bridge.channel, key, state)
+            else:
+                with model.precision():
+                    output = _step(sampler, None, key, state)
+            return with_precision_kept(output) if model.is_widened else output
 
     def _run(self, key: Array, progress: bool | None) -> ResultT:
         return conduct(self, key, progress)
@@ -125,8 +141,8 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
         """For derivatives: a step's log weights, and the g up to which its samples reach."""
         return jnp.zeros_like(values), jnp.full((), jnp.inf)
 
-    def _as_it_stands(self) -> Self:
-        return self._unflatten(self._plan, [as_it_stands(self._problem), self._extras])
+    def _on(self, problem: Problem) -> Self:
+        return self._unflatten(self._plan, [problem, self._extras])
 
     def _flatten(self) -> tuple[tuple[Problem, Any], Any]:
         return (self._problem, self._extras), self._plan
@@ -136,6 +152,12 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
         sampler = object.__new__(cls)
         (sampler._problem, sampler._extras), sampler._plan = children, plan
         return sampler
+
+
+def _is_widened(state: Any) -> bool:
+    """Whether it is of a run in float64, while JAX is in float32."""
+    leaves = jax.tree.leaves(state)
+    return not is_float64() and any(getattr(x, "dtype", None) == "float64" for x in leaves)
 
 
 @jax.jit

@@ -1,7 +1,8 @@
-"""`jax.jit` with compiler options that suit a CPU."""
+"""The compiler options and settings that our programs run with."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -31,6 +32,19 @@ def tuned(
         return (for_cpu() if on_cpu() and not checks.in_trace(arguments) else plain)(*arguments)
 
     return call
+
+
+@contextlib.contextmanager
+def without_nan_checks() -> Iterator[None]:
+    """Our arrays hold NaN and infinity on purpose, which `jax.debug_nans` takes for faults."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
+def unchecked(compiled: Callable[..., Any], *arguments: Any) -> Any:
+    """`compiled(*arguments)` in another thread, which has settings of its own."""
+    with without_nan_checks():
+        return compiled(*arguments)
 
 
 @functools.cache

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +10,10 @@ from jax import lax
 
 from jaxrel.model.batched import Model
 from jaxrel.model.problem import Problem, has_black_box
+from jaxrel.tracing import jaxprs
 from jaxrel_kernels.batching import on_cpu
 
 _LINEAR_ALGEBRA = {name.removesuffix("_p") for name in dir(lax.linalg) if name.endswith("_p")}
-_ASSUMED_ITERATIONS = 100
 
 
 class Workload(NamedTuple):
@@ -39,7 +38,7 @@ def _workload(structure: Any, leaves: tuple[Any, ...]) -> Workload:
 
     program = jax.make_jaxpr(evaluate)(structure.unflatten(leaves)).jaxpr
     numbers = sum(
-        n * getattr(x.aval, "size", 0) for n, step in _equations(program) for x in step.outvars
+        n * getattr(x.aval, "size", 0) for n, step in jaxprs.equations(program) for x in step.outvars
     )
     return Workload(numbers / 2, must_run_alone(program))
 
@@ -56,23 +55,15 @@ def must_run_alone(program: Any, is_vmapped: bool = False) -> bool:
         name = step.primitive.name
         if name in _LINEAR_ALGEBRA:
             return on_cpu() and (is_vmapped or any(x.aval.ndim > 2 for x in step.invars))
-        return "callback" in name or "ffi" in name or "debug" in name
+        return jaxprs.calls_out(step)
 
-    return any(is_unsafe(step) for _, step in _equations(program))
+    return any(is_unsafe(step) for _, step in jaxprs.equations(program))
 
 
 @functools.lru_cache(maxsize=64)
 def largest_array(program: Any) -> int:
     """The bytes of the largest array that a jaxpr makes."""
-    arrays = (x.aval for _, step in _equations(program) for x in step.outvars)
+    arrays = (x.aval for _, step in jaxprs.equations(program) for x in step.outvars)
     return max(x.size * x.dtype.itemsize for x in arrays if hasattr(x, "dtype"))
 
 
-def _equations(program: Any, n_times: int = 1) -> Iterator[tuple[int, Any]]:
-    """All that a jaxpr does, each with about how often."""
-    for step in program.eqns:
-        yield n_times, step
-        loops = {"scan": step.params.get("length"), "while": _ASSUMED_ITERATIONS}
-        for inner in jax.tree.leaves(step.params):
-            if hasattr(inner, "eqns"):
-                yield from _equations(inner, n_times * loops.get(step.primitive.name, 1))

@@ -10,21 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.captured import Captured
-from jaxrel.inputs.distribution import as_float
 from jaxrel.model import bridge
+from jaxrel.model.black_box import BlackBox
 from jaxrel.model.layout import row_of
-from jaxrel.model.limit_state import Source, as_margins
-from jaxrel.model.problem import Problem, has_black_box
+from jaxrel.model.limit_state import Source
+from jaxrel.model.problem import Problem, has_black_box, traced
 from jaxrel_kernels.batching import in_parts, points_at_once
 from jaxrel_kernels.moves import Evaluation
-
-_TRACING_ERRORS = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 
 
 class Model:
@@ -37,6 +29,7 @@ class Model:
     def __init__(
         self, problem: Problem, channel: Array | None = None, *, differentiable: bool = False
     ) -> None:
+        problem = traced(problem)
         self._problem, self._channel, self._differentiable = problem, channel, differentiable
         self._inputs, self._limit_state = problem._inputs.prepared(), problem._limit_state
         self.dimension = problem.dimension
@@ -57,7 +50,7 @@ class Model:
         columns: list[Array] = []
         is_repeat, n_boxes = jnp.zeros(len(points), bool), 0
         for source in self._limit_state.sources:
-            if isinstance(source.function, Captured):
+            if not isinstance(source.function, BlackBox):
                 table = self.compiled_table(source, points)
             else:
                 assert self._channel is not None
@@ -71,7 +64,6 @@ class Model:
         """g at `points` (n, dimension) and its gradients there; None if JAX cannot take them."""
         if has_black_box(self._problem):
             return None
-        jax.eval_shape(self._at, points[0])  # So that g's own errors are not taken for JAX's.
         # A while loop in g allows forward mode only, and a callback neither.
         for derivative in (jax.grad, jax.jacfwd):
             with contextlib.suppress(ValueError, NotImplementedError):
@@ -118,31 +110,19 @@ class Model:
 
     def compiled_table(self, source: Source, points: Array) -> Array:
         """(n, width): what a source that is JAX code returns at `points`."""
-        _, g, outputs = source
-
-        def at(u: Array) -> Array:
-            x = self._inputs.from_normal(u)
-            return as_float(
-                as_margins(g(dict(x) if isinstance(x, OrderedDict) else x), outputs, None, jnp)[0]
-            )
-
-        try:
-            table = jax.vmap(at)(points)
-        except Exception as error:
-            # NumPy reports a failed element assignment as a ValueError of its own.
-            if not any(isinstance(e, _TRACING_ERRORS) for e in (error, error.__cause__)):
-                raise
-            raise TypeError(
-                "g cannot be compiled: it passes an input to NumPy or math, or branches on one "
-                "with if. Use jax.numpy functions and jnp.where instead, or keep the code as it "
-                "is and pass rel.BlackBox(g) to the Problem."
-            ) from error
+        # A source of the user's own problem stands for its trace.
+        (trace,) = (x.function for x in self._limit_state.sources if x.label == source.label)
+        table = jax.vmap(lambda u: trace(self._inputs.from_normal(u)))(points)
         return table if self._differentiable else _not_differentiable(table)
 
 
-@jax.jit
 def values_at(problem: Problem, points: Array) -> Array:
     """A g that is JAX code, at standard normal `points` (n, dimension)."""
+    return _values_at(traced(problem), points)
+
+
+@jax.jit
+def _values_at(problem: Problem, points: Array) -> Array:
     return Model(problem).evaluate(points).values
 
 

@@ -1,29 +1,47 @@
 """g, whatever form it was given in, as functions to evaluate and a rule to combine them."""
 
-import copy
+import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.captured import Captured
+from jaxrel.inputs.distribution import as_float
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.systems import KOutOfN
+from jaxrel.tracing.trace import Trace, explained_as
+
+_UNTRACEABLE = (
+    "g cannot be compiled: it passes an input to NumPy or math, or branches on one with if. Use "
+    "jax.numpy functions and jnp.where instead, or keep the code as it is and pass rel.BlackBox(g) "
+    "to the Problem."
+)
 
 
 class Source(NamedTuple):
     """One function that is called at each point."""
 
     label: str
-    function: Captured | BlackBox
+    function: Callable[[Any], Any]  # a BlackBox, the user's JAX code, or the Trace of that
     outputs: tuple[str, ...] | None  # the components it returns together; None for one number
 
     @property
     def width(self) -> int:
         return 1 if self.outputs is None else len(self.outputs)
+
+    def trace(self, argument_types: Any) -> Trace:
+        """Of JAX code as it stands now. It returns an array (width,)."""
+
+        def margins(x: Any) -> Array:
+            output = self.function(dict(x) if isinstance(x, OrderedDict) else x)
+            return as_float(as_margins(output, self.outputs, None, jnp)[0])
+
+        with explained_as(_UNTRACEABLE):
+            return Trace.of(margins, argument_types)
 
 
 class _Rule(NamedTuple):
@@ -32,16 +50,23 @@ class _Rule(NamedTuple):
     parts: tuple["_Rule | None", ...]  # None takes the sources' next column
 
 
+@dataclasses.dataclass(frozen=True)
 class LimitState:
-    """Equal when they compile alike. All black boxes do, being outside the compiled program."""
+    """The functions, and the system that they make up if there are several."""
 
-    def __init__(self, g: Callable[[Any], Any] | KOutOfN) -> None:
-        self.g = g
-        self.sources: list[Source] = []
-        self._rule = self._parse(g, "")
-        journals = [box.journal for _, box in self.black_boxes if box.journal is not None]
+    sources: tuple[Source, ...]
+    rule: _Rule | None
+
+    @classmethod
+    def parse(cls, g: Callable[[Any], Any] | KOutOfN) -> Self:
+        """Check what the user wrote."""
+        sources: list[Source] = []
+        rule = _parse(g, "", sources)
+        limit_state = cls(tuple(sources), rule)
+        journals = [box.journal for _, box in limit_state.black_boxes if box.journal is not None]
         if len(set(journals)) < len(journals):
             raise ValueError("Each black box of a system needs a journal file of its own.")
+        return limit_state
 
     @property
     def black_boxes(self) -> list[tuple[Source, BlackBox]]:
@@ -57,7 +82,7 @@ class LimitState:
     @property
     def component_names(self) -> list[str]:
         """Subsystems and their components, as "outer/inner"."""
-        return list(_names(self._rule, ""))
+        return list(_names(self.rule, ""))
 
     def combine(self, columns: list[Array]) -> tuple[Array, list[Array]]:
         """The system's values from the sources' columns, and those of `component_names`."""
@@ -74,41 +99,44 @@ class LimitState:
                 kth = jnp.sort(jnp.stack(values), axis=0)[rule.k - 1]
             return kth, [each for value, inner in parts for each in (value, *inner)]
 
-        return value_of(self._rule)
+        return value_of(self.rule)
 
-    def with_functions(self, functions: list[Callable[[Any], Any]]) -> "LimitState":
-        """The same system of other compiled functions, one for each source."""
-        changed = copy.copy(self)
+    def with_functions(self, functions: Iterable[Any]) -> Self:
+        """The same system of other functions, one for each source."""
         pairs = zip(self.sources, functions, strict=True)
-        changed.sources = [source._replace(function=Captured(f)) for source, f in pairs]
-        return changed
-
-    def _parse(self, g: Any, label: str) -> _Rule | None:
-        if not isinstance(g, KOutOfN):
-            self._add(label, g, None)
-            return None
-        if g.joint is not None:
-            self._add(label, g.joint, g.names)
-            return _Rule(g.k, g.names, (None,) * len(g.names))
-        named = zip(g.names, g.parts, strict=True)
-        return _Rule(
-            g.k, g.names, tuple(self._parse(p, f"{label}/{n}".lstrip("/")) for n, p in named)
+        return dataclasses.replace(
+            self, sources=tuple(source._replace(function=function) for source, function in pairs)
         )
 
-    def _add(self, label: str, function: Any, outputs: tuple[str, ...] | None) -> None:
-        wrapped = function if isinstance(function, BlackBox) else Captured(function)
-        self.sources.append(Source(label, wrapped, outputs))
+    def traced(self, argument_types: Any) -> Self:
+        """With a `Trace` in place of each function that is JAX code."""
+        return self.with_functions(
+            each.function if isinstance(each.function, BlackBox) else each.trace(argument_types)
+            for each in self.sources
+        )
 
     @property
-    def _identity(self) -> tuple[Any, ...]:
-        compiled = ((None if isinstance(f, BlackBox) else f, names) for _, f, names in self.sources)
-        return self._rule, *compiled
+    def traces(self) -> list[Trace | None]:
+        """Once `traced`: one for each source, or None for a black box."""
+        return [x.function if isinstance(x.function, Trace) else None for x in self.sources]
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, LimitState) and self._identity == other._identity
+    @functools.cached_property
+    def outline(self) -> Self:
+        """Without its functions, which compiled programs must not keep alive."""
+        return self.with_functions([None] * len(self.sources))
 
-    def __hash__(self) -> int:
-        return hash(self._identity)
+
+def _parse(g: Any, label: str, sources: list[Source]) -> _Rule | None:
+    """The rule of `g`, whose functions are added to `sources`."""
+    if not isinstance(g, KOutOfN):
+        sources.append(Source(label, g, None))
+        return None
+    if g.joint is not None:
+        sources.append(Source(label, g.joint, g.names))
+        return _Rule(g.k, g.names, (None,) * len(g.names))
+    named = zip(g.names, g.parts, strict=True)
+    parts = [_parse(part, f"{label}/{name}".lstrip("/"), sources) for name, part in named]
+    return _Rule(g.k, g.names, tuple(parts))
 
 
 def _names(rule: _Rule | None, prefix: str) -> Iterator[str]:
@@ -145,6 +173,13 @@ def as_margins(output: Any, outputs: tuple[str, ...] | None, n_points: int | Non
     what = "one real number" if outputs is None else f"one real number for each of {list(outputs)}"
     each = "" if n_points is None else " a point"
     rule = f"g must return {what}{each}, which is at most 0 at failure"
+    if isinstance(output, Mapping) and outputs is None:
+        raise TypeError(
+            f"{rule}; it returned a dict. If these are margins of which any may fail, pass "
+            f"rel.Series(g, names={list(output)}) to the Problem; rel.Parallel if all must."
+        )
+    if isinstance(output, Mapping):
+        raise TypeError(f"{rule}; it returned a dict of {list(output)}.")
     if value.dtype == bool:
         raise TypeError(f"{rule}; it returned a boolean. Return the margin: capacity - demand.")
     if value.dtype.kind not in "iuf":

@@ -16,7 +16,8 @@ from jaxrel.model.batched import Model
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.evaluator import evaluators_of, opened_together
 from jaxrel.model.layout import Layout, rows_of
-from jaxrel.model.problem import Problem, has_black_box
+from jaxrel.model.precision import in_float64, is_float64, same_in_float64
+from jaxrel.model.problem import Problem, has_black_box, traced
 from jaxrel_kernels.padding import in_blocks
 
 _BLOCK = 64
@@ -35,14 +36,19 @@ class Outcome(NamedTuple):
 class OnDemand:
     """Batches of any size, without recompiling and without calling g on padding.
 
-    Build it in the user's precision, in which a compiled g then runs. Use it in float64.
+    Build it in the user's precision, and use it in float64. A compiled g runs in float64 too,
+    unless it is written for float32 alone.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._inputs = problem, problem._inputs
-        self._users_x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        self._users_x64 = is_float64()
+        must_be_wide = self._users_x64 or has_black_box(problem)
+        wide = in_float64(problem) if must_be_wide else same_in_float64(problem)
+        self._is_wide = wide is not None
+        self._problem = wide or traced(problem)
+        self._inputs = self._problem._inputs
         with jax.enable_x64(True):
-            self._evaluators = evaluators_of(problem)
+            self._evaluators = evaluators_of(self._problem)
 
     def opened(self, on_calls: Callable[[int], None]) -> contextlib.AbstractContextManager[None]:
         """Ready to evaluate. `on_calls` hears how many points have just been settled."""
@@ -69,7 +75,7 @@ class OnDemand:
 
     def _compiled_table(self, index: int, points: np.ndarray, is_last: bool) -> np.ndarray:
         table = []
-        with jax.enable_x64(self._users_x64 or has_black_box(self._problem)):
+        with jax.enable_x64(self._is_wide):
             for point in points:
                 table.append(np.asarray(_one_point(self._problem, index, point), np.float64))
                 self._on_compiled_call(is_last)

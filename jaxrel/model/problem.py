@@ -1,5 +1,7 @@
 """A limit-state function together with its inputs."""
 
+import contextlib
+import copy
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, Self
 
@@ -12,8 +14,14 @@ from jaxrel import checks
 from jaxrel.inputs.collection import Inputs, InputSpec
 from jaxrel.inputs.copulas import CorrelationSpec, GaussianCopula, StudentTCopula
 from jaxrel.inputs.distribution import as_float
+from jaxrel.inputs.vectors import Rosenblatt
+from jaxrel.model.black_box import BlackBox
 from jaxrel.model.limit_state import LimitState
 from jaxrel.model.systems import KOutOfN
+from jaxrel.tracing.trace import Definition
+
+# All black boxes compile alike, being outside the compiled program.
+_SOME_BLACK_BOX = BlackBox(float)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -24,13 +32,14 @@ class Problem:
         g: takes one point and returns one number, using `jax.numpy`. Failure is g ≤ 0.
             Or a `BlackBox`, or a system such as `Series`.
         inputs: a dict (g gets a dict), a list of scalar inputs (g gets a 1-D array), or one
-            distribution (g gets an array of its shape). Plain numbers are constants. Constants
-            and distribution parameters are the pytree's leaves.
+            distribution (g gets an array of its shape). Numbers, arrays and pytrees of arrays are
+            constants. Constants and distribution parameters are the pytree's leaves.
         correlation: Pearson correlations of the physical inputs (Nataf's model), as a dict of
             pairs such as {("R", "S"): 0.3}, or a matrix over the random scalars as written.
         copula: instead, a `GaussianCopula` or `StudentTCopula`, used as it is.
-        on_nan: what a NaN from g means. "warn" counts it as failure and clears the result's `ok`;
-            "fail" and "safe" count it as they say, without complaint.
+        on_nan: what a NaN from g means. "warn" counts it as failure, and clears the result's `ok`
+            unless its probability is negligible. "fail" and "safe" count it as they say, without
+            complaint. With "skip" it says nothing about the point, as when a solver crashes.
 
     Example:
         >>> import jaxrel as rel
@@ -52,14 +61,17 @@ class Problem:
     ) -> None:
         if not (callable(g) or isinstance(g, KOutOfN)):
             raise TypeError(f"g, the first argument, must be a function of one point; got {g!r}.")
-        self._limit_state = LimitState(g)
+        self._g = g
+        self._limit_state = LimitState.parse(g)
         self._inputs = Inputs.parse(inputs, correlation, copula)
         self._on_nan = checks.one_of("on_nan", on_nan, ("warn", "fail", "safe", "skip"))
+        # Other problems of this structure may have batched leaves, or placeholders for leaves.
+        self._written = jax.tree.map(_type_of, self._inputs, is_leaf=_is_rosenblatt)
 
     @property
     def g(self) -> Callable[[Any], ArrayLike] | KOutOfN:
         """The limit-state function."""
-        return self._limit_state.g
+        return self._g
 
     @property
     def inputs(self) -> InputSpec:
@@ -92,29 +104,101 @@ class Problem:
     def __repr__(self) -> str:
         return f"Problem({getattr(self.g, '__name__', self.g)}, {self.inputs})"
 
-    def tree_flatten(self) -> tuple[tuple[Inputs], tuple[LimitState, str]]:
-        return (self._inputs,), (self._limit_state, self._on_nan)
+    def _with_inputs(self, inputs: Inputs) -> Self:
+        problem = copy.copy(self)
+        problem._inputs = inputs
+        return problem
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        """Under the user's `jit`, two problems share a program if their g computes the same now."""
+        key: Any = id(self._g)
+        with contextlib.suppress(Exception):  # A method that is given this problem will say why.
+            types = jax.tree.map(_in_present_precision, self._written, is_leaf=_is_rosenblatt)
+            traces = self._limit_state.traced(types.traced().argument_types()).traces
+            key = tuple(trace and trace.as_key() for trace in traces)
+        key = key, self._limit_state.outline, self._on_nan
+        return (self._inputs,), Definition(vars(self) | {"_inputs": None}, key)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[LimitState, str], children: Iterable[Inputs]) -> Self:
+    def tree_unflatten(cls, static: Any, children: Iterable[Any]) -> Self:
         problem = object.__new__(cls)
-        (problem._inputs,), (problem._limit_state, problem._on_nan) = children, static
+        vars(problem).update(static.content)
+        (problem._inputs,) = children
         return problem
 
 
-def as_it_stands(problem: Problem) -> Problem:
-    """Check a method's `problem` argument, and take note of changes to what its g reads."""
+@jax.tree_util.register_pytree_node_class
+class TracedProblem(Problem):
+    """A problem as it stood at one call, in one precision. This is what compiled code gets.
+
+    The arrays that its functions read are leaves too, after those of the inputs. It holds nothing
+    else of the user's, except for black boxes until it is first flattened.
+    """
+
+    def __init__(self, limit_state: LimitState, inputs: Inputs, on_nan: str) -> None:
+        self._limit_state = limit_state
+        self._inputs = inputs
+        self._on_nan = on_nan
+
+    def __repr__(self) -> str:
+        return f"TracedProblem({self._inputs})"
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (self._inputs, self._limit_state.traces), (self._limit_state.outline, self._on_nan)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Iterable[Any]) -> Self:
+        outline, on_nan = static
+        inputs, traces = children
+        functions = [_SOME_BLACK_BOX if trace is None else trace for trace in traces]
+        return cls(outline.with_functions(functions), inputs, on_nan)
+
+
+def checked_problem(problem: Problem) -> Problem:
+    """A method's `problem` argument."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a rel.Problem(g, inputs); got {type(problem).__name__}.")
-    static = LimitState(problem.g), problem.on_nan
-    # JAX remembers the precision of a NumPy array that some trace closed over, by its identity.
-    # Black boxes and surrogates need the same parameters in float64.
-    inputs = jax.tree.map(
-        lambda x: x.view() if type(x) is np.ndarray else x, problem._inputs.as_it_stands()
-    )
-    return Problem.tree_unflatten(static, [inputs])
+    return problem._with_inputs(_with_new_identities(problem._inputs))
+
+
+as_it_stands = checked_problem
+
+
+def traced(problem: Problem) -> TracedProblem:
+    """What the problem computes now, in the present precision."""
+    if isinstance(problem, TracedProblem):
+        return problem
+    inputs = _with_new_identities(problem._inputs).traced()
+    limit_state = problem._limit_state.traced(inputs.argument_types())
+    return TracedProblem(limit_state, inputs, problem.on_nan)
 
 
 def has_black_box(problem: Problem) -> bool:
     """Whether g, or any component of it, runs outside the compiled program."""
     return bool(problem._limit_state.black_boxes)
+
+
+def _with_new_identities(inputs: Inputs) -> Inputs:
+    """JAX knows a NumPy array by its identity, and would hand back an older precision of it."""
+    return jax.tree.map(
+        lambda x: x.view() if type(x) is np.ndarray else x, inputs, is_leaf=_is_rosenblatt
+    )
+
+
+def _is_rosenblatt(node: Any) -> bool:
+    return isinstance(node, Rosenblatt)  # To flatten one is to trace it.
+
+
+def _type_of(leaf: Any) -> Any:
+    return leaf if _is_rosenblatt(leaf) else jax.ShapeDtypeStruct(np.shape(leaf), _dtype_of(leaf))
+
+
+def _dtype_of(leaf: Any) -> Any:
+    return getattr(leaf, "dtype", np.float64)
+
+
+def _in_present_precision(leaf: Any) -> Any:
+    if _is_rosenblatt(leaf):
+        return leaf
+    dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct(leaf.shape, dtype)

@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
+from jaxrel.model.precision import Examined
 from jaxrel.record import Record
 from jaxrel.results import tables
-from jaxrel.results.status import ReliabilityWarning, Status
+from jaxrel.results.status import ReliabilityWarning, Status, first_that_applies
 from jaxrel_kernels.counting import Count
 from jaxrel_kernels.tails import from_log_cdf
 
@@ -135,6 +136,16 @@ def with_precision_kept(tree: Tree) -> Tree:
 
     placed = iter(jax.device_put(list(filter(fits, jax.tree.leaves(tree)))))
     return jax.tree.map(lambda leaf: next(placed) if fits(leaf) else np.asarray(leaf), tree)
+
+
+def with_precision_noted(result: Any, model: Examined) -> Any:
+    """A result of `model`, with its float64 values kept, or with a status if it needed them."""
+    if model.is_widened:
+        return with_precision_kept(result)
+    if model.is_imprecise is False:
+        return result
+    status = first_that_applies((model.is_imprecise, Status.LOW_PRECISION), (True, result.status))
+    return dataclasses.replace(result, status=status)
 
 
 def warn_unless_ok(result: Any, stacklevel: int) -> None:

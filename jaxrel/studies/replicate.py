@@ -14,14 +14,16 @@ from jax import Array
 from jaxrel import checks
 from jaxrel.methods.learning.experiment import NeedsPython
 from jaxrel.methods.progress import ProgressBar
-from jaxrel.model.problem import Problem, as_it_stands, has_black_box
+from jaxrel.methods.tuning import without_nan_checks
+from jaxrel.model.precision import Examined, examined
+from jaxrel.model.problem import Problem, checked_problem, has_black_box
 from jaxrel.results.pooled import PooledResult, pool
-from jaxrel.results.result import Result, warn_unless_ok, with_precision_kept
+from jaxrel.results.result import Result, warn_unless_ok, with_precision_kept, with_precision_noted
 from jaxrel.studies import identity
 from jaxrel.studies.checkpoint import Checkpoint
 from jaxrel.studies.collecting import Collection
 from jaxrel.studies.processes import Team
-from jaxrel.studies.runners import Compiled, OneByOne
+from jaxrel.studies.runners import Compiled, OneByOne, is_settled
 
 
 def replicate(
@@ -103,8 +105,18 @@ class Study:
 
         In a sweep, `point` names the problem, and compiled code builds it by any `problem_for`.
         """
-        problem = as_it_stands(problem)
-        runner = self._runner(problem, point, problem_for)
+        problem = checked_problem(problem)
+        with without_nan_checks():
+            runner, model = self._runner(problem, point, problem_for)
+            if model is None:
+                return self._pooled(runner, problem, point)
+            model.warn_if_widened(stacklevel=3)
+            with model.precision():
+                pooled = self._pooled(runner, problem, point)
+            runs = with_precision_noted(pooled.runs, model)
+            return with_precision_noted(dataclasses.replace(pooled, runs=runs), model)
+
+    def _pooled(self, runner: Compiled | OneByOne, problem: Problem, point: Any) -> PooledResult:
         if isinstance(runner, Compiled) and runner.is_traced:
             if self.checkpoint is not None:
                 raise TypeError("checkpoint cannot be used under jax.jit, jax.vmap or jax.grad.")
@@ -125,19 +137,28 @@ class Study:
             pooled = pool(runs)
         return with_precision_kept(pooled)
 
-    def _runner(self, problem: Problem, point: Any, problem_for: Any) -> Compiled | OneByOne:
+    def _runner(
+        self, problem: Problem, point: Any, problem_for: Any
+    ) -> tuple[Compiled | OneByOne, Examined | None]:
+        """Runs that are made one by one examine the problem themselves."""
         run = partial(self.method, **self.options)
         if not has_black_box(problem):
-            traced = partial(_at_point, run, problem_for) if problem_for else run
-            argument = point if problem_for else problem
+            model = examined(problem, self.key)
+            argument: Any = model.problem if is_settled(run) else problem
+            compiled = run
+            if problem_for:
+                compiled = partial(_at_point, run, problem_for)
+                argument = point
             try:
-                return Compiled(traced, self.key, argument, self.n_runs, self.runs_per_batch)
+                with model.precision():
+                    sizes = self.n_runs, self.runs_per_batch
+                    return Compiled(compiled, self.key, argument, *sizes), model
             except NeedsPython:
-                if checks.in_trace((self.key, problem)):
+                if checks.in_trace((self.key, model.problem)):
                     raise
         if self.progress is False and "progress" in inspect.signature(self.method).parameters:
             run = partial(run, progress=False)
-        return OneByOne(run, self.key, problem)
+        return OneByOne(run, self.key, problem), None
 
 
 def _at_point(run: Any, problem_for: Any, key: Array, point: dict[str, Any]) -> Result:

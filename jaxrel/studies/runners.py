@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import lru_cache, partial
+from types import FunctionType, NoneType
 from typing import Any
 
 import jax
@@ -13,12 +14,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel import checks
-from jaxrel.captured import Captured
 from jaxrel.methods.lanes import Lanes
 from jaxrel.methods.memory import device_memory, require_memory
 from jaxrel.methods.workload import largest_array, must_run_alone
+from jaxrel.model.problem import Problem, TracedProblem
 from jaxrel.results.result import Result
 from jaxrel.results.status import ReliabilityWarning
+from jaxrel.tracing import jaxprs
+from jaxrel.tracing.trace import Trace
 from jaxrel_kernels.batching import on_cpu, runs_at_once
 from jaxrel_kernels.noise import key_of, stream_of, substream
 
@@ -31,9 +34,8 @@ _MOST_BATCHES, _MOST_BYTES = 128, 2**23
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Batches:
-    """Everything that shapes the compiled program. The number of runs does not."""
+    """With a run's trace, all that shapes the compiled program. The number of runs does not."""
 
-    run: Captured
     size: int
     count: int
 
@@ -49,11 +51,17 @@ class Compiled:
         n_runs: int,
         runs_per_batch: int | None,
     ) -> None:
-        captured = Captured(run)
-        leaves, structure = jax.tree.flatten(argument)
-        types = jax.typeof(0.0), *map(jax.typeof, leaves)
-        program, n_kept, reads_tracers = _outline(captured, structure, types)
-        self.is_traced = reads_tracers or checks.in_trace((key, argument))
+        if isinstance(argument, Problem) and not isinstance(argument, TracedProblem):
+            run = partial(_on_inputs, run, argument)
+            argument = argument._inputs
+        # A Python number is as good as any other, and must not be taken for a setting.
+        argument = jax.tree.map(_as_array, argument)
+        trace = _trace_of(run, argument)
+        program = trace.operations.jaxpr
+        output = jax.tree.leaves(_as_result(trace.operations.output))
+        n_kept = sum(x.size * x.dtype.itemsize for x in output)
+        self.is_traced = checks.in_trace((key, argument, trace))
+        self._run = run
         require_memory(2 * n_kept * n_runs, f"Keeping n_runs={n_runs:,} results", "Lower n_runs.")
 
         largest = largest_array(program)
@@ -68,7 +76,7 @@ class Compiled:
             remedy = "Lower runs_per_batch."
             require_memory(size * _LIVE_ARRAYS * largest, f"A batch of {size:,} runs", remedy)
         count = max(min(_MOST_BYTES // (size * n_kept), _MOST_BATCHES), 1)
-        self.shared = _Batches(captured, size, count), key, argument
+        self.shared = _Batches(size, count), trace, key, argument
         self.runs_in_round, self.most_rounds = size * self._lanes.count, count
 
     def runs(self, first: int, stop: int) -> Result:
@@ -89,8 +97,8 @@ class Compiled:
 
     def all_in_a_trace(self, n_runs: int) -> Result:
         """By a loop of fixed length, which `jax.grad` can reverse."""
-        batches, key, argument = self.shared
-        run = partial(_run_number, batches.run, stream_of(key), argument)
+        batches, _, key, argument = self.shared
+        run = partial(_run_number, partial(_on_stream, self._run), stream_of(key), argument)
         size = batches.size if batches.size > 1 else None
         return lax.map(run, jnp.arange(n_runs, dtype=jnp.int32), batch_size=size)
 
@@ -111,30 +119,50 @@ class OneByOne:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[None], _as_result(result))
 
 
+def is_settled(run: Callable[..., Any]) -> bool:
+    """Whether `run` is one of our methods with plain options, so that only its problem changes."""
+    method = run.func if isinstance(run, partial) and not run.args else run
+    options = run.keywords.values() if isinstance(run, partial) else ()
+    is_ours = isinstance(method, FunctionType) and jaxprs.is_library(method.__code__.co_filename)
+    return is_ours and all(isinstance(x, NoneType | int | float | str) for x in options)
+
+
+def _trace_of(run: Callable[[Array, Any], Result], argument: Any) -> Trace:
+    """Of one run, as a function of its stream and `argument`."""
+    leaves, structure = jax.tree.flatten(argument)
+    types = tuple(map(jax.typeof, leaves))
+    if not (isinstance(argument, TracedProblem) and is_settled(run)):
+        return Trace.of_method(partial(_on_stream, run), _ANY_STREAM, structure.unflatten(types))
+    options = tuple((name, type(x), x) for name, x in getattr(run, "keywords", {}).items())
+    setting = jax.typeof(0.0), on_cpu()
+    return _settled_trace(getattr(run, "func", run), options, structure, types, setting)
+
+
 @lru_cache(maxsize=64)
-def _outline(run: Captured, structure: Any, types: tuple[Any, ...]) -> tuple[Any, int, bool]:
-    """A run's jaxpr, the bytes of its result, and whether it closes over a traced value.
-
-    `types` are that of a float, so that precisions are told apart, and then the argument's.
-    """
-    trace = jax.make_jaxpr(partial(_run_once, run), return_shape=True)
-    program, output = trace(_ANY_STREAM, structure.unflatten(types[1:]))
-    n_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(_as_result(output)))
-    return program.jaxpr, n_bytes, checks.is_traced(program.consts)
+def _settled_trace(method: Any, options: Any, structure: Any, types: Any, setting: Any) -> Trace:
+    run = partial(method, **{name: value for name, _, value in options})
+    return Trace.of_method(partial(_on_stream, run), _ANY_STREAM, structure.unflatten(types))
 
 
-@partial(jax.jit, static_argnums=0)
-def _run_once(run: Captured, stream: Array, argument: Any) -> Any:
+def _as_array(leaf: Any) -> Any:
+    return jnp.asarray(leaf) if isinstance(leaf, int | float) else leaf
+
+
+def _on_inputs(run: Callable[..., Any], problem: Problem, key: Array, inputs: Any) -> Any:
+    return run(key, problem._with_inputs(inputs))
+
+
+def _on_stream(run: Callable[..., Any], stream: Array, argument: Any) -> Any:
     return run(key_of(stream), argument)
 
 
-def _run_number(run: Captured, stream: Array, argument: Any, index: Array) -> Any:
-    return _run_once(run, substream(stream, index, 0), argument)
+def _run_number(run: Callable[..., Any], stream: Array, argument: Any, index: Array) -> Any:
+    return run(substream(stream, index, 0), argument)
 
 
-def _lane_of_runs(shared: tuple[_Batches, Array, Any], numbers: Array, storage: None) -> Any:
-    (batches, key, argument), (first, n_batches) = shared, numbers
-    run, size = partial(_run_number, batches.run, stream_of(key), argument), batches.size
+def _lane_of_runs(shared: tuple[_Batches, Trace, Array, Any], numbers: Array, storage: None) -> Any:
+    (batches, trace, key, argument), (first, n_batches) = shared, numbers
+    run, size = partial(_run_number, trace, stream_of(key), argument), batches.size
 
     def add_batch(number: Array, runs: Any) -> Any:
         row = number * size
@@ -147,7 +175,7 @@ def _lane_of_runs(shared: tuple[_Batches, Array, Any], numbers: Array, storage: 
 
     blank = jax.tree.map(
         lambda leaf: jnp.zeros((batches.count * size, *leaf.shape), leaf.dtype),
-        _run_once.eval_shape(batches.run, _ANY_STREAM, argument),
+        trace.operations.output,
     )
     return lax.fori_loop(np.int32(0), n_batches, add_batch, blank)
 

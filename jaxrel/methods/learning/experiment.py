@@ -13,7 +13,7 @@ from jaxrel import checks
 from jaxrel.methods.learning.first_design import spread_out
 from jaxrel.methods.progress import ProgressBar
 from jaxrel.model.on_demand import OnDemand, to_normal
-from jaxrel.model.problem import Problem
+from jaxrel.model.problem import Problem, traced
 from jaxrel.surrogates.scaling import squeeze_for, squeeze_grid, tamed
 from jaxrel_kernels.noise import stream_of
 
@@ -54,7 +54,7 @@ class Experiment:
         progress: bool | None,
     ) -> None:
         key = checks.random_key(key)
-        if checks.in_trace((key, problem)):
+        if checks.in_trace(key) or checks.is_traced(traced(problem)):
             raise NeedsPython(
                 "A surrogate method loops in Python, so it cannot run under jax.jit, jax.vmap or "
                 "jax.grad. Call it directly, in a Python loop or through rel.replicate."

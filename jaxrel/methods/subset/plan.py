@@ -1,18 +1,20 @@
 """Subset simulation's options, checked and turned into the fixed shapes of a run."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.captured import Captured
 from jaxrel.methods.memory import require_memory
 from jaxrel.results.status import Status
+from jaxrel.tracing.trace import Trace
 from jaxrel_kernels import moves
 from jaxrel_kernels.batching import on_cpu, part_size, points_at_once
 from jaxrel_kernels.noise import key_of
@@ -181,25 +183,35 @@ def _correction(choice: str | None, drop_threshold_seeds: bool) -> str:
 class _OwnKernel:
     """A user's kernel for one point, as a proposal for all chains."""
 
-    kernel: Captured
+    key: Hashable
+    by_precision: dict[Any, Trace] = dataclasses.field(compare=False)
 
     def __call__(self, stream: Array, points: Array, spread: Array) -> Array:
         keys = jax.random.split(key_of(stream), len(points))
-        return jax.vmap(self.kernel, in_axes=(0, 0, None))(keys, points, spread).astype(
-            points.dtype
-        )
+        kernel = self.by_precision.get(points.dtype) or self.by_precision[np.dtype("float32")]
+        return jax.vmap(kernel, in_axes=(0, 0, None))(keys, points, spread).astype(points.dtype)
 
 
 def _proposal(kernel: Any, dimension: int) -> moves.Proposal:
     if not callable(kernel):
         return _KERNELS[checks.one_of("kernel", kernel, _KERNELS)]
-    captured, dtype = Captured(kernel), jnp.result_type(float)
-    point = jax.ShapeDtypeStruct((dimension,), dtype)
-    rule = f"kernel(key, point, spread) must return a candidate of the point's shape, {point.shape}"
+
+    def traced() -> dict[Any, Trace]:
+        dtype = jnp.result_type(float)
+        key = jax.eval_shape(key_of, jax.ShapeDtypeStruct((2,), jnp.uint32))
+        point = jax.ShapeDtypeStruct((dimension,), dtype)
+        return {dtype: Trace.of(kernel, key, point, jax.ShapeDtypeStruct((), dtype))}
+
+    shape = (dimension,)
+    rule = f"kernel(key, point, spread) must return a candidate of the point's shape, {shape}"
     try:
-        output = jax.eval_shape(captured, jax.random.key(0), point, jax.ShapeDtypeStruct((), dtype))
+        by_precision = traced()
     except TypeError as error:
         raise TypeError(f"{rule}; it raised: {error}") from error
-    if getattr(output, "shape", None) != point.shape:
-        raise ValueError(f"{rule}; it returned {output}.")
-    return _OwnKernel(captured)
+    (own,) = by_precision.values()
+    if getattr(own.operations.output, "shape", None) != shape:
+        raise ValueError(f"{rule}; it returned {own.operations.output}.")
+    # The model may turn out to need float64. A kernel that is for float32 alone stays in it.
+    with contextlib.suppress(TypeError, ValueError), jax.enable_x64(True):
+        by_precision = traced() | by_precision
+    return _OwnKernel(tuple(trace.as_key() for trace in by_precision.values()), by_precision)

@@ -43,9 +43,7 @@ def axis_for(
     # An identity map lets the column hold any value, even one that the input could not take.
     holds_value = bounds is not None and not entry.shape
     if holds_value:
-        problem = Problem.tree_unflatten(
-            problem.tree_flatten()[1], [inputs.with_identity_at(index)]
-        )
+        problem = problem._with_inputs(inputs.with_identity_at(index))
     return problem, VariableAxis(nominal, bounds, grows, column, holds_value, whole)
 
 

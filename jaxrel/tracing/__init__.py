@@ -1,0 +1,1 @@
+"""Knowing a user's function by what it computes."""

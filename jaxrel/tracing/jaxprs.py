@@ -1,0 +1,68 @@
+"""Looking inside a jaxpr."""
+
+import os
+import sysconfig
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+import jaxrel_kernels
+
+_LIBRARY_FOLDERS = (
+    os.path.join(os.path.dirname(jax.__file__), "_src", ""),
+    os.path.join(os.path.dirname(os.path.dirname(__file__)), ""),
+    os.path.join(os.path.dirname(jaxrel_kernels.__file__), ""),
+)
+_INSTALLED_FOLDERS = tuple(
+    os.path.join(sysconfig.get_path(kind), "") for kind in ("stdlib", "purelib", "platlib")
+)
+_ASSUMED_ITERATIONS = 100
+
+
+def inner_jaxprs(equation: Any) -> Iterator[Any]:
+    """The bodies of a loop, the branches of a conditional, or a function that is called."""
+    for value in equation.params.values():
+        for part in value if isinstance(value, tuple | list) else (value,):
+            if hasattr(part, "eqns"):
+                yield part
+
+
+def equations(jaxpr: Any, n_times: int = 1) -> Iterator[tuple[int, Any]]:
+    """All that a jaxpr does, each with about how often."""
+    for equation in jaxpr.eqns:
+        yield n_times, equation
+        loops = {"scan": equation.params.get("length"), "while": _ASSUMED_ITERATIONS}
+        for inner in inner_jaxprs(equation):
+            yield from equations(inner, n_times * loops.get(equation.primitive.name, 1))
+
+
+def source_of(jaxpr: Any) -> str:
+    """The name and place of the function that a jaxpr was traced from."""
+    return getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info or ""
+
+
+def file_of(jaxpr: Any) -> str:
+    """The place alone."""
+    return source_of(jaxpr).partition(" at ")[2]
+
+
+def is_library(file: str) -> bool:
+    """Whether a source file is JAX's own or ours, whose functions read nothing that is edited."""
+    return file.startswith(_LIBRARY_FOLDERS)
+
+
+def is_installed(file: str) -> bool:
+    """Whether a source file belongs to Python or to an installed package."""
+    return file.startswith(_INSTALLED_FOLDERS)
+
+
+def has_custom_rule(equation: Any) -> bool:
+    """Whether this calls a `custom_jvp` or `custom_vjp` function."""
+    return equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+
+
+def calls_out(equation: Any) -> bool:
+    """Whether this runs Python or foreign code, of which a jaxpr says nothing."""
+    name = equation.primitive.name
+    return "callback" in name or "ffi" in name or "debug" in name

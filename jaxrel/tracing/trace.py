@@ -1,0 +1,183 @@
+"""A function as what it computes now.
+
+`jax.jit` knows a function by its identity, so it would miss a limit that was edited in another
+notebook cell, and compile a lambda that was only built anew. A `Trace` is known by its operations.
+The arrays that the function reads are its leaves, so new values of them need no compilation.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import threading
+import weakref
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrel.tracing import jaxprs
+from jaxrel.tracing.afresh import Traced, traced_afresh, traced_once
+from jaxrel.tracing.signature import Signature, value_of
+
+_TRACING_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Operations:
+    """A jaxpr. There is one such object for all that compute the same, so it compares quickly."""
+
+    jaxpr: Any
+    output: Any  # a pytree of shapes
+
+    @functools.cached_property
+    def primitives(self) -> set[str]:
+        """The names of all that it uses."""
+        return {equation.primitive.name for _, equation in jaxprs.equations(self.jaxpr)}
+
+    @functools.cached_property
+    def calls_out(self) -> bool:
+        """Whether it runs Python or foreign code."""
+        return any(jaxprs.calls_out(equation) for _, equation in jaxprs.equations(self.jaxpr))
+
+
+_known: weakref.WeakValueDictionary[Hashable, Operations] = weakref.WeakValueDictionary()
+_lock = threading.Lock()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Trace:
+    """Callable like the function that it was made of, on arguments of the same types."""
+
+    constants: tuple[Any, ...]
+    operations: Operations = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *arguments: Any) -> Self:
+        """Of a part of the user's model. Arrays in `arguments` may be given by their types."""
+        flat, types = _of_arrays(function, arguments)
+        # A GPU's default, TF32, keeps three digits, and g is often a small difference.
+        chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+        with jax.default_matmul_precision(chosen or "highest"), np.errstate(over="ignore"):
+            traced = traced_afresh(flat, types)
+        return cls._from(traced)
+
+    @classmethod
+    def of_method(cls, method: Callable[..., Any], *arguments: Any) -> Self:
+        """Of a whole run, whose compiled parts take too long to trace on every call."""
+        return cls._from(traced_once(*_of_arrays(method, arguments)))
+
+    @classmethod
+    def _from(cls, traced: Traced) -> Self:
+        key = Signature(traced.jaxpr), jax.tree.structure(traced.output), _own_rules(traced)
+        with _lock:
+            operations = _known.setdefault(key, Operations(traced.jaxpr, traced.output))
+        return cls(tuple(traced.constants), operations)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.evaluated_by(jax.core.eval_jaxpr, *arguments)
+
+    def evaluated_by(self, interpreter: Callable[..., list[Any]], *arguments: Any) -> Any:
+        """As `interpreter(jaxpr, constants, *arrays)` works it out."""
+        jaxpr = self.operations.jaxpr
+        arrays = [leaf for leaf in jax.tree.leaves(arguments) if _is_array(leaf)]
+        typed = [
+            x if x.dtype == variable.aval.dtype else jnp.asarray(x, variable.aval.dtype)
+            for x, variable in zip(arrays, jaxpr.invars, strict=True)
+        ]
+        outputs = interpreter(jaxpr, self.constants, *typed)
+        # A literal comes out as a Python number.
+        outputs = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in outputs]
+        return jax.tree.structure(self.operations.output).unflatten(outputs)
+
+    def as_key(self) -> Hashable:
+        """Equal for two traces only if they give the same values."""
+        return self.operations, tuple(map(value_of, self.constants))
+
+
+class Definition:
+    """Something with functions in it, as the static part of a pytree that is in the user's hands.
+
+    Two are equal if their `key` is, which says what those functions computed when it was made.
+    """
+
+    def __init__(self, content: Any, key: Hashable) -> None:
+        self.content = content
+        self._key = key
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Definition) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Definition, (self.content, None)  # A trace means nothing in another process.
+
+
+@contextlib.contextmanager
+def explained_as(message: str) -> Iterator[None]:
+    """Turn JAX's errors for code that it cannot trace into a TypeError with this message."""
+    try:
+        yield
+    except Exception as error:
+        # NumPy reports a failed element assignment as a ValueError of its own.
+        if not any(isinstance(each, _TRACING_ERRORS) for each in (error, error.__cause__)):
+            raise
+        raise TypeError(message) from error
+
+
+def _is_array(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and hasattr(leaf, "shape") and not isinstance(leaf, type)
+
+
+def _of_arrays(function: Callable[..., Any], arguments: Any) -> tuple[Callable[..., Any], Any]:
+    """`function` as one of the arrays in `arguments` alone, and those arrays."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def flat(*arrays: Any) -> Any:
+        given = iter(arrays)
+        return function(*structure.unflatten([next(given) if _is_array(x) else x for x in leaves]))
+
+    return flat, list(filter(_is_array, leaves))
+
+
+def _own_rules(traced: Traced) -> Hashable:
+    """What the user's own rules for derivatives compute, which is not in the jaxpr."""
+    return tuple(
+        _rule_of(equation)
+        for _, equation in jaxprs.equations(traced.jaxpr)
+        if jaxprs.has_custom_rule(equation) and _is_users(equation)
+    )
+
+
+def _is_users(equation: Any) -> bool:
+    (inner,) = jaxprs.inner_jaxprs(equation)
+    file = jaxprs.file_of(inner)
+    return not (jaxprs.is_library(file) or jaxprs.is_installed(file))
+
+
+def _rule_of(equation: Any) -> Hashable:
+    n_fixed = equation.params["num_consts"]
+
+    def pulled_back(*arrays: Any) -> Any:
+        def call(*varied: Any) -> Any:
+            settings = equation.primitive.get_bind_params(equation.params)
+            return equation.primitive.bind(*arrays[:n_fixed], *varied, **settings)
+
+        outputs, pull_back = jax.vjp(call, *arrays[n_fixed:])
+        return pull_back(outputs)
+
+    try:
+        rule = traced_once(pulled_back, [atom.aval for atom in equation.invars])
+    except Exception:  # If a method needs the rule, it will meet the same error and report it.
+        return None
+    return Signature(rule.jaxpr), tuple(map(value_of, rule.constants))
