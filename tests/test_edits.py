@@ -398,15 +398,36 @@ def test_a_pytree_of_weights_has_a_gradient():
 
 
 def test_distributions_inside_a_constant_are_refused():
-    with pytest.raises(TypeError, match="'loads'.*distributions inside a dict"):
+    with pytest.raises(TypeError, match=r"'loads'.*distributions inside a dict"):
         rel.Problem(sum, {"loads": {"wind": U, "factor": 1.0}, "u": U})
 
 
 def test_scipy_inside_a_map_is_blamed_on_the_map():
     vector = rel.Rosenblatt(lambda u: stats.gumbel_r.ppf(stats.norm.cdf(u)), 1)
     for g in (jnp.sum, rel.BlackBox(np.sum)):
-        with pytest.raises(TypeError, match="Rosenblatt input's from_normal.*from_scipy"):
+        with pytest.raises(TypeError, match=r"Rosenblatt input's from_normal.*from_scipy"):
             quick_pf(rel.Problem(g, vector))
+
+
+@pytest.mark.parametrize("is_black_box", [False, True])
+def test_a_named_map_may_return_a_dict(is_black_box, tmp_path):
+    def g(x):
+        return x["R"] - x["sea"]["height"] + 0 * x["sea"]["period"]
+
+    sea = rel.Rosenblatt(
+        lambda u: {"period": 8 + u[0], "height": 2 * u[1]},
+        2,
+        to_normal=lambda x: jnp.stack([x["period"] - 8, x["height"] / 2]),
+    )
+    box = rel.BlackBox(g, vectorized=True, journal=tmp_path / "calls")
+    problem = rel.Problem(box if is_black_box else g, {"sea": sea, "R": 3.0})
+    for _ in range(2):  # The journal must know the problem again.
+        result = rel.subset_simulation(KEY, problem, n_samples=5000)
+    assert float(result.pf) == pytest.approx(tail(1.5), abs=4 * 0.25 / 5000**0.5)
+    assert np.all(result.failure_samples["sea"]["height"] >= 3)
+    np.testing.assert_allclose(problem.to_normal(problem.from_normal(jnp.ones(2))), 1)
+    if is_black_box:
+        assert list(rel.read_journal(tmp_path / "calls").x["sea"]) == ["period", "height"]
 
 
 def test_several_outputs_are_pointed_to_a_system():

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel import checks
+from jaxrel.methods import nans
 from jaxrel.methods.gradient.nearby import Sampling
 from jaxrel.methods.memory import require_memory
 from jaxrel.methods.sampler import Sampler, Samples
 from jaxrel.model.batched import Model
 from jaxrel.model.problem import Problem, as_it_stands, has_black_box
 from jaxrel.results.monte_carlo import MonteCarloResult
+from jaxrel.results.nan_ledger import NanLedger, rate_of
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel_kernels.batching import part_size, points_at_once
 from jaxrel_kernels.counting import Count
@@ -86,6 +88,7 @@ class MonteCarloState(NamedTuple):
     failures: Count
     nans: Count
     component_failures: Count
+    places: NanLedger  # its counts alone, where NaNs are skipped
 
 
 class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
@@ -129,7 +132,8 @@ class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
     def _blank(self) -> tuple[MonteCarloState, None]:
         zero = Count.zero()
         each = Count(*jnp.zeros((2, self._n_components), jnp.int32))
-        return MonteCarloState(jnp.int32(0), jnp.bool_(False), zero, zero, zero, zero, each), None
+        counts = zero, zero, zero, zero, each
+        return MonteCarloState(jnp.int32(0), jnp.bool_(False), *counts, NanLedger.empty()), None
 
     def _sample_counts(self) -> tuple[int, int]:
         # The odd-sized batch goes first, so that g is never called on padding.
@@ -156,9 +160,14 @@ class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
         values, is_nan, was_free, failed = model.evaluate(points)
         n_failures, n_nan, n_free = sums(values <= 0, is_nan, was_free)
         with_system = jnp.sum(failed & (values <= 0)[:, None], axis=0, dtype=jnp.int32)
+        n_counted: Array | int = size
+        if model.skips_nan:
+            near, away = nans.counts_in(points, values)
+            n_counted = size - near[0] - away[0]
+            state = state._replace(places=state.places.plus(-jnp.inf, near, away))
         state = state._replace(
             n_steps=state.n_steps + 1,
-            samples=state.samples.plus(size),
+            samples=state.samples.plus(n_counted),
             calls=state.calls.plus(size - n_free),
             component_failures=state.component_failures.plus(with_system),
             failures=state.failures.plus(n_failures),
@@ -179,20 +188,28 @@ class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
     def _result(self, model: Model, state: MonteCarloState) -> MonteCarloResult:
         failures, valid = state.failures.as_float(), model.has_valid_parameters()
         estimated = valid & (failures > 0)
+        log_pf = jnp.where(estimated, jnp.log(failures / state.samples.as_float()), jnp.nan)
+        cov = jnp.where(estimated, _cov(state), jnp.inf)
+        ledger = nans.of_plain_samples((state.nans.as_float(), state.calls.as_float()))
+        if model.skips_nan:
+            places = state.places
+            ledger = NanLedger.of(jnp.log(rate_of(places.total)), places.near, places.away)
+        ledger = ledger.under(model.on_nan)
         status = first_that_applies(
             (~valid, Status.INVALID_PARAMETER),
+            nans.case_of(ledger, log_pf, cov),
             (failures == 0, Status.NO_FAILURE),
-            (model.warns_of_nan & (state.nans.as_float() > 0), Status.MODEL_NAN),
             ((self._plan.target_cov is not None) & ~self._meets_target(state), Status.MAX_CALLS),
         )
         return MonteCarloResult(
-            log_pf=jnp.where(estimated, jnp.log(failures / state.samples.as_float()), jnp.nan),
-            cov=jnp.where(estimated, _cov(state), jnp.inf),
+            log_pf=log_pf,
+            cov=cov,
             status=status,
             component_shares=model.by_component(state.component_failures.as_float() / failures),
             _samples=state.samples,
             _calls=state.calls,
             _nans=state.nans,
+            _nan_ledger=ledger,
             _failures=state.failures,
         )
 

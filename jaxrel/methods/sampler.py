@@ -1,6 +1,7 @@
 """The functional core that sampling methods share: `init`, `step` and `result`."""
 
 import abc
+import dataclasses
 from collections.abc import Iterable
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -12,6 +13,7 @@ from jaxrel import checks
 from jaxrel.methods.gradient.nearby import Sampling
 from jaxrel.methods.gradient.surface import Surface
 from jaxrel.methods.progress import ProgressBar
+from jaxrel.methods.rare_outcomes import Drawn, has_discrete_input, misses_an_outcome
 from jaxrel.methods.run import conduct
 from jaxrel.methods.tuning import unchecked, without_nan_checks
 from jaxrel.model.batched import Model
@@ -19,6 +21,7 @@ from jaxrel.model.bridge import Bridge
 from jaxrel.model.precision import Examined, examined, in_float64, is_float64
 from jaxrel.model.problem import Problem, has_black_box, traced
 from jaxrel.results.result import Result, with_precision_kept, with_precision_noted
+from jaxrel.results.status import Status, first_that_applies
 from jaxrel_kernels.noise import stream_of
 
 StateT = TypeVar("StateT")
@@ -131,7 +134,23 @@ class Sampler(abc.ABC, Generic[StateT, ResultT]):
 
     def _concluded(self, model: Model, state: StateT) -> tuple[ResultT, Surface | None]:
         """The result, and the limit state if the method knows it without samples."""
-        return self._result(model, state), None
+        return self._checked_result(model, state), None
+
+    def _drawn(self, model: Model, state: StateT) -> Drawn | None:
+        """What the run has seen, if the method can miss a rare outcome of a discrete input."""
+        return None
+
+    def _checked_result(self, model: Model, state: StateT) -> ResultT:
+        result = self._result(model, state)
+        inputs = self._problem._inputs
+        if not has_discrete_input(inputs) or (drawn := self._drawn(model, state)) is None:
+            return result
+        is_missing = misses_an_outcome(inputs, drawn, result.log_pf, result.cov)
+        is_sound = result.ok | (result.status == Status.POOR_MIXING.value)
+        status = first_that_applies(
+            (is_missing & is_sound, Status.UNSEEN_OUTCOME), (True, result.status)
+        )
+        return dataclasses.replace(result, status=status)
 
     def _has_derivative(self, result: Any) -> Array | bool:
         """Whether the result rests on the samples that were weighed."""
@@ -171,4 +190,4 @@ def _step(sampler: Sampler, channel: Any, key: Array, state: Any) -> tuple[Any, 
 
 @jax.jit
 def _result(sampler: Sampler, state: Any) -> Any:
-    return sampler._result(Model(sampler._problem), state)
+    return sampler._checked_result(Model(sampler._problem), state)

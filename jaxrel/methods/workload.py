@@ -38,7 +38,9 @@ def _workload(structure: Any, leaves: tuple[Any, ...]) -> Workload:
 
     program = jax.make_jaxpr(evaluate)(structure.unflatten(leaves)).jaxpr
     numbers = sum(
-        n * getattr(x.aval, "size", 0) for n, step in jaxprs.equations(program) for x in step.outvars
+        n * getattr(x.aval, "size", 0)
+        for n, step in jaxprs.equations(program)
+        for x in step.outvars
     )
     return Workload(numbers / 2, must_run_alone(program))
 
@@ -65,5 +67,3 @@ def largest_array(program: Any) -> int:
     """The bytes of the largest array that a jaxpr makes."""
     arrays = (x.aval for _, step in jaxprs.equations(program) for x in step.outvars)
     return max(x.size * x.dtype.itemsize for x in arrays if hasattr(x, "dtype"))
-
-

@@ -33,6 +33,7 @@ class Model:
         self._problem, self._channel, self._differentiable = problem, channel, differentiable
         self._inputs, self._limit_state = problem._inputs.prepared(), problem._limit_state
         self.dimension = problem.dimension
+        self.on_nan = problem.on_nan
         self.warns_of_nan = problem.on_nan == "warn"
         self.skips_nan = problem.on_nan == "skip"
 
@@ -40,6 +41,12 @@ class Model:
     def continuous_coordinates(self) -> np.ndarray:
         """(dimension,): False for those of discrete inputs."""
         return self._problem._inputs.continuous_coordinates()
+
+    @property
+    def is_free_to_call(self) -> bool:
+        """Whether g is all JAX, so that nobody sees or pays for a few calls more."""
+        traces = self._limit_state.traces
+        return not any(trace is None or trace.operations.calls_out for trace in traces)
 
     def has_valid_parameters(self) -> Array:
         """False for a parameter that was traced, and so escaped the constructors' checks."""

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -29,31 +30,50 @@ def rows_of(inputs: Inputs, points: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The name and shape of each part of a row. A lone part named None is a bare array."""
+    """The name and shape of each part of a row.
 
-    parts: tuple[tuple[str | None, tuple[int, ...]], ...]
+    A lone part named None is a bare array. A part of an input that is a dict has a list for its
+    name: the input's, and then its own.
+    """
+
+    parts: tuple[tuple[Any, tuple[int, ...]], ...]
 
     @classmethod
     def of(cls, inputs: Inputs) -> Self:
-        x = _physical.eval_shape(inputs, jax.ShapeDtypeStruct((inputs.dimension,), float))
-        named = x.items() if isinstance(x, Mapping) else [(None, x)]
-        return cls(tuple((name, tuple(value.shape)) for name, value in named))
+        point = jax.ShapeDtypeStruct((inputs.dimension,), float)
+        return cls.like(_physical.eval_shape(inputs, point))
+
+    @classmethod
+    def like(cls, x: Any, n_leading: int = 0) -> Self:
+        """Of random inputs in the form that g receives, after this many leading axes."""
+        named: list[tuple[Any, Any]] = []
+        for name, value in x.items() if isinstance(x, Mapping) else [(None, x)]:
+            if isinstance(value, Mapping):
+                named += [([name, inner], part) for inner, part in value.items()]
+            else:
+                named.append((name, value))
+        return cls(tuple((name, tuple(value.shape[n_leading:])) for name, value in named))
 
     @functools.cached_property
     def _scalar_names(self) -> list[str | None]:
         """The parts' names if all are named scalars, and otherwise none."""
-        are_scalars = all(name is not None and not shape for name, shape in self.parts)
+        are_scalars = all(isinstance(name, str) and not shape for name, shape in self.parts)
         return [name for name, _ in self.parts] if are_scalars else []
 
     def split(self, rows: np.ndarray) -> Any:
         """A copy of one row, or of many along a leading axis, in the form that g receives."""
         if rows.ndim == 1 and self._scalar_names:  # The usual case, and once for every call.
             return dict(zip(self._scalar_names, rows, strict=True))
-        x, start = {}, 0
+        x: dict[Any, Any] = {}
+        start = 0
         for name, shape in self.parts:
             stop = start + math.prod(shape)
             part = rows[..., start:stop].reshape(rows.shape[:-1] + shape)
-            x[name], start = part.copy()[()], stop
+            if isinstance(name, list):
+                x.setdefault(name[0], OrderedDict())[name[1]] = part.copy()[()]
+            else:
+                x[name] = part.copy()[()]
+            start = stop
         return x.get(None, x)
 
     def name_of(self, column: int) -> str:

@@ -100,10 +100,15 @@ def to_normal(inputs: Inputs, x: Any, name: str) -> tuple[np.ndarray, tuple[int,
     """
     layout, parts, leading = Layout.of(inputs), [], set()
     for label, shape in layout.parts:
-        if label is not None and not (isinstance(x, Mapping) and label in x):
-            raise ValueError(f"{name} must be a dict that holds the input {label!r}, as g gets it.")
+        given = x
+        for step in [] if label is None else label if isinstance(label, list) else [label]:
+            if not (isinstance(given, Mapping) and step in given):
+                raise ValueError(
+                    f"{name} must be a dict that holds the input {label!r}, as g gets it."
+                )
+            given = given[step]
         try:
-            part = np.asarray(x if label is None else x[label], np.float64)
+            part = np.asarray(given, np.float64)
         except (TypeError, ValueError):
             raise TypeError(f"{name} must hold numbers, in the form that g gets them.") from None
         n_axes = part.ndim - len(shape)

@@ -70,7 +70,7 @@ class PooledResult(Result):
             by_run = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (runs._samples, runs._failures))
             samples, failures = (count.total() for count in by_run)
             shared = self._fields_of(Result)
-            return MonteCarloResult(**shared, _samples=samples, _failures=failures).interval(level)
+            return MonteCarloResult(**shared, _samples=samples, _failures=failures)._interval(level)
 
         def bounds(log_pf: np.ndarray, cov: np.ndarray) -> intervals.Bounds:
             freedom = np.array(self.n_runs - 1)
@@ -120,8 +120,9 @@ def _pooled_fields(runs: Result) -> dict[str, Any]:
     n_runs, largest = len(logs), jnp.max(logs)
     ratios = jnp.exp(logs - largest)
     # The scatter between runs replaces their own error bars, so poor mixing is no fault here.
+    # Whether NaNs cluster is judged from all runs together, of which a few will seem to by chance.
     n_faulty, n_with_nan, n_like_first = sums(
-        ~ended(Status.OK, Status.POOR_MIXING, Status.NO_FAILURE),
+        ~ended(Status.OK, Status.POOR_MIXING, Status.NO_FAILURE, Status.NAN_NEAR_FAILURE),
         ended(Status.MODEL_NAN),
         runs.status == runs.status[0],
     )
@@ -132,7 +133,10 @@ def _pooled_fields(runs: Result) -> dict[str, Any]:
         cov = jnp.hypot(
             cov, jnp.sum(jnp.where(ratios == 0, 0, ratios * runs._shared_cov)) / ratios.sum()
         )
+    ledger = runs._nan_ledger.pooled()
+    nan_status = ledger.status(log_pf, cov)
     status = first_that_applies(
+        (nan_status != Status.OK.value, nan_status),
         (n_like_first == n_runs, runs.status[0]),
         (jnp.isnan(log_pf), Status.RUNS_FAILED),
         (n_with_nan > 0, Status.MODEL_NAN),
@@ -148,4 +152,5 @@ def _pooled_fields(runs: Result) -> dict[str, Any]:
         ),
         "_calls": runs._calls.total(),
         "_nans": runs._nans.total(),
+        "_nan_ledger": ledger,
     }

@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.model.precision import Examined
+from jaxrel.model.precision import Examined, is_float64
 from jaxrel.record import Record
 from jaxrel.results import tables
+from jaxrel.results.nan_ledger import NanLedger
 from jaxrel.results.status import ReliabilityWarning, Status, first_that_applies
 from jaxrel_kernels.counting import Count
 from jaxrel_kernels.tails import from_log_cdf
@@ -37,6 +38,7 @@ class Result(Record, abc.ABC):
     component_shares: OrderedDict[str, Array]
     _calls: Count
     _nans: Count
+    _nan_ledger: NanLedger = dataclasses.field(default_factory=NanLedger.empty)
 
     @property
     def pf(self) -> Array | np.ndarray:
@@ -65,7 +67,23 @@ class Result(Record, abc.ABC):
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """A confidence interval (low, high) for pf. It bounds pf even where `pf` is NaN."""
+        is_in_doubt = (self.log_pf != self.log_pf) | (self.status == int(Status.NAN_NEAR_FAILURE))
+        return self._bounds(level, is_in_doubt)
+
+    def worst_case_interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """`interval`, whatever g is at the points that on_nan="skip" left out.
+
+        At its low end all of those are safe, and at its high end all of them fail.
+        """
+        return self._bounds(level, True)
+
+    def _bounds(self, level: float, is_worst_case: Array | bool) -> tuple[Array, Array]:
         low, high = self._interval(checks.fraction("level", level))
+        if checks.is_traced(self._nans) or np.any(self.n_nan):
+            ledger = jax.tree.map(lambda x: jnp.asarray(x, low.dtype), self._nan_ledger)
+            lowest, highest = jax.lax.stop_gradient(ledger).widened(low, high)
+            low = jnp.where(is_worst_case, lowest, low)
+            high = jnp.where(is_worst_case, highest, high)
         if not checks.is_traced(self.log_pf):
             return low, high
         # Under jax.grad the interval moves with pf.
@@ -94,6 +112,14 @@ class Result(Record, abc.ABC):
         """The method's own rows of the summary."""
         return []
 
+    def _nan_rows(self) -> list[tuple[str, str]]:
+        if not self.n_nan:
+            return []
+        rows = [("NaN from g", f"{self.n_nan:,}")]
+        if (worst := self.worst_case_interval()) != self.interval():
+            rows.append(("worst case", "{:.3e} to {:.3e}".format(*worst)))
+        return rows
+
     def _summary(self) -> list[tuple[str, str]]:
         leaves = jax.tree.leaves(self)
         if checks.is_traced(leaves) or not all(isinstance(x, Array | np.ndarray) for x in leaves):
@@ -105,6 +131,7 @@ class Result(Record, abc.ABC):
                 ("ok", f"{np.sum(self.ok)} of {self.log_pf.size}"),
             ]
         status = Status(int(self.status))
+        is_widened = self.log_pf.dtype == np.float64 and not is_float64()
         shares = ", ".join(f"{name} {share:.1%}" for name, share in self.component_shares.items())
         return [
             ("pf", f"{self.pf:.3e}"),
@@ -112,7 +139,8 @@ class Result(Record, abc.ABC):
             ("cov", f"{self.cov:.3g}"),
             ("beta", f"{self.beta:.3f}"),
             ("calls", f"{self.n_calls:,}"),
-            *([("NaN from g", f"{self.n_nan:,}")] if self.n_nan else []),
+            *self._nan_rows(),
+            *([("precision", "float64")] if is_widened else []),
             *self._details(),
             *([("failures with", shares)] if self.component_shares else []),
             ("status", status._described),

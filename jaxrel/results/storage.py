@@ -23,6 +23,7 @@ from jaxrel.results.form import FormResult
 from jaxrel.results.importance import EstimateResult, ImportanceResult, MeanResult
 from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.monte_carlo import MonteCarloResult
+from jaxrel.results.nan_ledger import NanLedger
 from jaxrel.results.pooled import PooledResult
 from jaxrel.results.result import Result, with_precision_kept
 from jaxrel.results.sis import SisResult
@@ -38,7 +39,7 @@ from jaxrel.surrogates.marginals import Marginals
 from jaxrel.surrogates.pls_pce import PlsPce
 from jaxrel_kernels.counting import Count
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT, _MANIFEST = "jaxrel result", "manifest.json"
 _TYPES: dict[str, type[Record]] = {
     kind.__name__: kind
@@ -54,6 +55,7 @@ _TYPES: dict[str, type[Record]] = {
         Marginals,
         MeanResult,
         MonteCarloResult,
+        NanLedger,
         Partition,
         PlsPce,
         PooledResult,
@@ -176,6 +178,8 @@ def _decode(node: dict[str, Any], array_in: Callable[[str], np.ndarray]) -> Any:
     if node["type"] not in _TYPES:
         raise _TooNew(f"a {node['type']}, which this one does not know")
     kind, fields = _TYPES[node["type"]], _decode({"items": node["fields"]}, array_in)
+    if issubclass(kind, Result) and "nan_ledger" not in fields:  # Version 1 has none.
+        fields["nan_ledger"] = NanLedger.unknown(fields["log_pf"])
     if kind is SubsetResult:
         fields["rows"] = LevelRecord(**fields["rows"]).packed(np)
     if kind is SusiResult:

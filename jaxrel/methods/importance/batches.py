@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel.methods import nans
 from jaxrel.methods.importance import proposal as proposals
 from jaxrel.methods.importance.subspace import N_GRADIENTS, informed_subspace
 from jaxrel.methods.sampler import Samples
 from jaxrel.model.batched import Model
 from jaxrel.model.problem import Problem
 from jaxrel.results.importance import ImportanceResult
+from jaxrel.results.nan_ledger import NanLedger
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel_kernels.batching import in_parts
 from jaxrel_kernels.counting import Count
@@ -27,6 +29,7 @@ _HEAVY_TAIL, _FEWEST_EFFECTIVE, _MOST_UNSEEN = 0.6, 30, 0.01
 # The failures that a search found keep this much weight in every fit, so that no region is lost.
 _LEAST_ANCHOR_SHARE = 0.1
 _ANCHORS_A_SAMPLE = 3  # They come from chains.
+_WEIGHTLESS = 7.0  # A sample whose weight is e^−7 of pf stands for nothing.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +62,7 @@ class Start(NamedTuple):
     max_calls: Any
     patience: Any  # After this many calls, give up if the weights are heavy or the run is too slow.
     slowest: Any  # the most calls · cov² that is worth going on with
+    plain: Any  # the (NaNs, calls) of a search's samples of the inputs' own distribution
 
 
 class Fit(NamedTuple):
@@ -75,6 +79,8 @@ class Tally(NamedTuple):
     moments: Moments
     by_component: Array  # sums of weights, in the moments' unit
     largest: Array  # the largest log weight in each of `_N_GROUPS` groups
+    nans: NanLedger  # with the sum of their weights for a probability
+    n_calls: Array
 
 
 class ImportanceState(NamedTuple):
@@ -122,7 +128,10 @@ class Batches:
 
     def _empty_tally(self) -> Tally:
         n_components = len(self.problem._limit_state.component_names)
-        return Tally(Moments.zero(), jnp.zeros(n_components), jnp.full(_N_GROUPS, -jnp.inf))
+        largest = jnp.full(_N_GROUPS, -jnp.inf)
+        return Tally(
+            Moments.zero(), jnp.zeros(n_components), largest, NanLedger.empty(), jnp.zeros(())
+        )
 
     def counts(self, n_steps: Array) -> Array:
         """Whether the last of this many batches goes into the estimate."""
@@ -151,11 +160,21 @@ class Batches:
         # Samples that went into a fit do not count.
         forgets = partial(jnp.where, refits & ~start.is_common)
         tally = jax.tree.map(forgets, self._empty_tally(), state.tally)
+        tally = _added(tally, logs, marks)
+        counts: Any = ()
+        if model.skips_nan:
+            # Far out, where the wide Gaussian goes, it does not matter what g does.
+            has_weight = log_weights > tally.moments.log_mean - _WEIGHTLESS
+            counts = nans.counts_in(points, values, has_weight)
+        tally = tally._replace(
+            nans=tally.nans.plus(jax.nn.logsumexp(log_weights, where=is_nan), *counts),
+            n_calls=tally.n_calls + (plan.batch_size - n_free).astype(float),
+        )
         state = state._replace(
             n_steps=index + 1,
             fit=fit,
             n_restarts=state.n_restarts + state.restarts.astype(jnp.int32),
-            tally=_added(tally, logs, marks),
+            tally=tally,
             log_weights=log_weights,
             failures=jnp.where(replaces[:, None], points, state.failures),
             log_masses=log_masses,
@@ -219,7 +238,26 @@ class Batches:
         ), is_due & is_poor & can_restart & ~start.is_common
 
     def _meets_target(self, state: ImportanceState) -> Array:
-        return _cov(state.tally.moments) <= (self.plan.target_cov or jnp.inf)
+        target = self.plan.target_cov or jnp.inf
+        if self.problem.on_nan != "skip":
+            return _cov(state.tally.moments) <= target
+        # More batches may do nothing for this part, and must not be drawn for ever because of it.
+        added = jnp.minimum(self._skipped(state).variance, target**2 / 2)
+        return _cov(state.tally.moments) ** 2 + added <= target**2
+
+    def _skipped(self, state: ImportanceState) -> nans.Skipped:
+        own, plain = state.tally.nans.total, self.start.plain
+        is_own = self.start.is_common | (plain[1] == 0)
+        return nans.skipped_share(
+            jax.tree.map(partial(jnp.where, is_own), own, plain),
+            jax.tree.map(partial(jnp.where, is_own), (0.0, 0.0), own),
+        )
+
+    def _ledger(self, model: Model, state: ImportanceState) -> NanLedger:
+        own, plain = state.tally.nans, nans.of_plain_samples(self.start.plain)
+        log_mean = own.log_probability - jnp.log(jnp.maximum(state.tally.n_calls, 1))
+        ledger = NanLedger.of(jnp.maximum(log_mean, plain.log_probability), own.near, own.away)
+        return ledger.plus(-jnp.inf, away=plain.away).under(model.on_nan)
 
     def is_heavy(self, state: ImportanceState) -> Array:
         """Whether the weights cannot be trusted."""
@@ -237,17 +275,24 @@ class Batches:
         """Of the batches alone."""
         moments, valid = state.tally.moments, model.has_valid_parameters()
         estimated = valid & (moments.first > 0)
+        log_pf, cov, n_counted = moments.log_mean, _cov(moments), moments.n_terms
+        if model.skips_nan:
+            skipped = self._skipped(state)
+            log_pf -= jnp.log1p(-skipped.share)
+            cov = jnp.sqrt(cov**2 + skipped.variance)
+            n_counted = jnp.round(n_counted * (1 - skipped.share))
+        log_pf = jnp.where(estimated, jnp.minimum(log_pf, 0), jnp.nan)
+        ledger = self._ledger(model, state)
         status = first_that_applies(
             (~valid, Status.INVALID_PARAMETER),
+            nans.case_of(ledger, log_pf, cov),
             (~estimated, Status.NO_FAILURE),
-            (model.warns_of_nan & (state.nans.as_float() > 0), Status.MODEL_NAN),
             (self.is_heavy(state), Status.HEAVY_WEIGHTS),
-            (~self._meets_target(state), Status.MAX_CALLS),
+            (~(cov <= (self.plan.target_cov or jnp.inf)), Status.MAX_CALLS),
         )
-        log_pf = jnp.where(estimated, jnp.minimum(moments.log_mean, 0), jnp.nan)
         return ImportanceResult(
             log_pf=log_pf,
-            cov=jnp.where(estimated, _cov(moments), jnp.inf),
+            cov=jnp.where(estimated, cov, jnp.inf),
             status=status,
             component_shares=model.by_component(state.tally.by_component / moments.first),
             n_terms=moments.n_terms,
@@ -260,10 +305,11 @@ class Batches:
             ),
             _calls=state.calls,
             _nans=state.nans,
+            _nan_ledger=ledger,
             _log_probability=log_pf,
-            _log_variance=jnp.log1p(_cov(moments) ** 2),
+            _log_variance=jnp.log1p(cov**2),
             _freedom=moments.freedom,
-            _n_independent=jnp.where(self.start.is_common & valid, moments.n_terms, 0),
+            _n_independent=jnp.where(self.start.is_common & valid, n_counted, 0),
         )
 
 
@@ -278,7 +324,7 @@ def _added(tally: Tally, logs: Array, marks: Array) -> Tally:
     gained = jnp.where(marks, jnp.exp(logs - moments.log_unit)[:, None], 0).sum(axis=0)
     grouped = jnp.pad(logs, (0, -len(logs) % _N_GROUPS), constant_values=-jnp.inf)
     largest = jnp.maximum(tally.largest, grouped.reshape(-1, _N_GROUPS).max(axis=0))
-    return Tally(moments, kept + gained, largest)
+    return tally._replace(moments=moments, by_component=kept + gained, largest=largest)
 
 
 def _cov(moments: Moments) -> Array:

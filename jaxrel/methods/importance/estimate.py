@@ -141,8 +141,6 @@ class _Estimator(Guided[EstimateResult]):
         nans = subset._nans.joined(scaled._nans).joined(sampled._nans)
         is_contradicted = jnp.stack([_exceeds(part, final) for part in parts]).any()
         status = first_that_applies(
-            (jnp.isnan(final.log_pf), final.status),
-            (model.warns_of_nan & (nans.as_float() > 0), Status.MODEL_NAN),
             (~final.ok, final.status),
             (is_contradicted, Status.DISAGREEMENT),
             (~(final.cov <= self._target), Status.MAX_CALLS),

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.methods.importance.batches import Plan
+from jaxrel.methods.importance.batches import Plan, some_failures
 from jaxrel.methods.importance.guided import Guided, GuidedState, Recipe
 from jaxrel.methods.importance.searches import subset_search
 from jaxrel.methods.importance.starts import start_from
 from jaxrel.methods.memory import require_memory
+from jaxrel.methods.rare_outcomes import Drawn
 from jaxrel.model.batched import Model
 from jaxrel.model.problem import Problem, as_it_stands, has_black_box
 from jaxrel.results.importance import ImportanceResult, MeanResult
@@ -152,9 +153,14 @@ class _ImportanceSampler(Guided[ImportanceResult]):
         nans = result._nans.joined(found._nans)
         status = first_that_applies(
             (jnp.isnan(found.log_pf), found.status),
-            (model.warns_of_nan & (nans.as_float() > 0), Status.MODEL_NAN),
+            (jnp.isnan(result.log_pf) & ~found.ok, found.status),
             (jnp.isnan(result.log_pf), Status.HEAVY_WEIGHTS),
             (True, result.status),
         )
         totals = {"_calls": result._calls.joined(found._calls), "_nans": nans, "status": status}
         return dataclasses.replace(result, **(fields | totals | {"n_terms": result.n_terms}))
+
+    def _drawn(self, model: Model, state: GuidedState) -> Drawn:
+        size = self._plan.sampling.batch_size
+        failures = some_failures(state.weighted, size)
+        return Drawn(failures, size, model, is_weighted=True)

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxrel.methods import nans
 from jaxrel.methods.run import steps_until_done
 from jaxrel.methods.sampler import Sampler
 from jaxrel.methods.subset.method import SubsetSampler
@@ -15,6 +17,7 @@ from jaxrel.methods.susi.robust import RobustSampler
 from jaxrel.model.batched import Model
 from jaxrel.model.problem import Problem
 from jaxrel.results.importance import MeanResult
+from jaxrel.results.nan_ledger import NanLedger
 from jaxrel.results.pooled import counted_logs
 from jaxrel.results.result import Result
 from jaxrel.results.status import Status, first_that_applies
@@ -68,6 +71,7 @@ class Runs(NamedTuple):
     n_unsound: Array
     calls: Count
     nans: Count
+    nan_ledger: NanLedger  # with the sum of the runs' probabilities
 
     @property
     def cov(self) -> Array:
@@ -110,6 +114,7 @@ class Pool:
             n_unsound=jnp.int32(0),
             calls=Count.zero(),
             nans=Count.zero(),
+            nan_ledger=NanLedger.empty(),
         )
 
     def advanced(
@@ -170,7 +175,10 @@ def _with_run(inner: Sampler, model: Model, stream: Array, runs: Runs) -> Runs:
     estimated, moments = ~jnp.isnan(run.log_pf), runs.moments.plus(counted_logs(run)[None])
     shares = jnp.array(list(run.component_shares.values()), float)
     gain = jnp.nan_to_num(shares * jnp.exp(run.log_pf - moments.log_unit))
-    is_sound = run.ok | (run.status == Status.POOR_MIXING.value)
+    # These are judged from all the runs together.
+    excused = Status.OK, Status.POOR_MIXING, Status.MODEL_NAN, Status.NAN_NEAR_FAILURE
+    is_sound = jnp.isin(run.status, np.array(excused, np.int32))
+    ledger = run._nan_ledger
     return Runs(
         moments=moments,
         own_variance=runs.own_variance + jnp.where(estimated, run.cov**2, 0),
@@ -181,6 +189,7 @@ def _with_run(inner: Sampler, model: Model, stream: Array, runs: Runs) -> Runs:
         n_unsound=runs.n_unsound + (~is_sound).astype(jnp.int32),
         calls=runs.calls.joined(run._calls),
         nans=runs.nans.joined(run._nans),
+        nan_ledger=runs.nan_ledger.plus(ledger.log_probability, ledger.near, ledger.away),
     )
 
 
@@ -203,18 +212,22 @@ def pooled(model: Model, runs: Runs) -> MeanResult:
     moments, cov = runs.moments, runs.cov
     estimated = moments.first > 0
     log_pf = jnp.where(estimated, moments.log_mean, jnp.nan)
+    total = runs.nan_ledger
+    log_mean = total.log_probability - jnp.log(jnp.maximum(moments.n_terms, 1))
+    ledger = NanLedger.of(log_mean, total.near, total.away).under(model.on_nan)
     many = MeanResult(
         log_pf=log_pf,
         cov=jnp.where(estimated, cov, jnp.inf),
         status=first_that_applies(
             (moments.n_terms == 0, Status.MAX_CALLS),
-            (estimated & model.warns_of_nan & (runs.nans.as_float() > 0), Status.MODEL_NAN),
+            nans.case_of(ledger, log_pf, cov),
             (runs.n_unsound > 0, Status.RUNS_FAILED),
         ),
         component_shares=model.by_component(runs.by_component / moments.first),
         n_terms=moments.n_terms,
         _calls=runs.calls,
         _nans=runs.nans,
+        _nan_ledger=ledger,
         _log_probability=log_pf,
         _log_variance=jnp.log1p(cov**2),
         _freedom=moments.freedom,

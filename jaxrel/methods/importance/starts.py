@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrel import checks
@@ -11,8 +12,10 @@ from jaxrel.methods.importance.batches import Start
 from jaxrel.methods.importance.searches import Runs, is_common
 from jaxrel.model.layout import Layout
 from jaxrel.model.on_demand import EDGE
+from jaxrel.model.precision import is_float64
 from jaxrel.model.problem import Problem
 from jaxrel.results.form import FormResult
+from jaxrel.results.nan_ledger import NanLedger
 from jaxrel.results.result import Result
 from jaxrel_kernels.noise import standard_normal
 from jaxrel_kernels.selection import resampled
@@ -30,13 +33,18 @@ def start_from(problem: Problem, start: Any) -> Start:
                 "start must be one result of form or sorm, one with failure_samples, or a list of "
                 f"such results; got {type(result).__name__}."
             )
-        points = _points_of(result)
-        shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(points)]
-        names = list(points) if isinstance(points, dict) else [None]
-        if tuple(zip(names, shapes, strict=True)) != Layout.of(problem._inputs).parts:
+        if Layout.like(_points_of(result), n_leading=1) != Layout.of(problem._inputs):
             raise ValueError("start must come from a problem with the same random inputs.")
-    found = _start(*jax.lax.stop_gradient((problem._inputs, results)))
-    if not checks.is_traced(found) and jnp.isnan(found.weights).any():
+    # The points of a run that needed float64 may not fit in float32.
+    is_wide = any(x.log_pf.dtype == "float64" for x in results) and not checks.in_trace(
+        problem._inputs
+    )
+    with jax.enable_x64(is_wide or is_float64()):
+        found = _start(*jax.lax.stop_gradient((problem._inputs, results)))
+    if checks.is_traced(found):
+        return found
+    found = jax.device_get(found)
+    if np.isnan(found.weights).any():
         raise ValueError("start holds no failure and no design point. Leave it out.")
     return found
 
@@ -60,7 +68,8 @@ def _start(inputs: Any, results: list[Any]) -> Start:
 def start_after(subset: Runs, *others: Runs) -> Start:
     """From the failures that these searches found."""
     parts = [jnp.where(each.has_failures, each.failures, jnp.nan) for each in (subset, *others)]
-    return _from_parts(parts, True, is_common(subset))
+    start = _from_parts(parts, True, is_common(subset))
+    return start._replace(plain=subset.first._nan_ledger.away)
 
 
 def _from_parts(parts: list[Array], are_failures: bool, is_common: Array | bool) -> Start:
@@ -68,7 +77,8 @@ def _from_parts(parts: list[Array], are_failures: bool, is_common: Array | bool)
     weights = jnp.concatenate([(~jnp.isnan(x).any(axis=1)).astype(float) / len(x) for x in parts])
     anchors, unlimited = jnp.nan_to_num(jnp.concatenate(parts)), jnp.full((), jnp.inf)
     flags = jnp.bool_(are_failures), jnp.bool_(is_common)
-    return Start(anchors, weights / weights.sum(), *flags, unlimited, unlimited, unlimited)
+    limits = unlimited, unlimited, unlimited
+    return Start(anchors, weights / weights.sum(), *flags, *limits, NanLedger.empty().away)
 
 
 def _around(result: FormResult) -> Array:

@@ -122,25 +122,41 @@ class Emulation(abc.ABC):
                 return process, cloud, Status.MAX_CALLS
 
             cloud = cloud.thinned(self.random, level)
-            if is_blind:
-                points = self._probe(process, cloud)
-            elif n_passed and not has_failed:
-                points = cloud.points[[np.argmin(cloud.mean)]]
-            else:
-                doubted = cloud._replace(std=cloud.std * (2 if n_passed else 1))
-                points = self.choose(process, doubted)
-            was_surprise = self._evaluate(process, points)
+            n_known = len(experiment.values)
+            # A skipped call teaches nothing and challenges nothing, so another is made instead.
+            while len(experiment.values) == n_known and experiment.can_call:
+                clear = self._clear_of_skipped(cloud)
+                if is_blind:
+                    points = self._probe(process, clear)
+                elif n_passed and not has_failed:
+                    points = clear.points[[np.argmin(clear.mean)]]
+                else:
+                    doubted = clear._replace(std=clear.std * (2 if n_passed else 1))
+                    points = self.choose(process, doubted)
+                self._evaluate(points)
+            if len(experiment.values) == n_known:
+                n_passed = 0
+            was_surprise = self._was_surprised(process, n_known)
             is_due = was_surprise or is_blind or n_passed > 0 or self.threshold > 0
 
     def _has_converged(self, process: GaussianProcess, cloud: Cloud) -> bool:
         return cloud.band().meets(self.target_cov) and self.is_content(process, cloud)
 
-    def _evaluate(self, process: GaussianProcess, points: np.ndarray) -> bool:
-        """Add points to the design, and say whether any of their values was a surprise."""
-        experiment, n_before = self.experiment, len(self.experiment.values)
+    def _clear_of_skipped(self, cloud: Cloud) -> Cloud:
+        is_clear = self.experiment.log.is_clear(cloud.points)
+        return cloud if is_clear.all() or not is_clear.any() else cloud.rows(is_clear)
+
+    def _evaluate(self, points: np.ndarray) -> None:
+        experiment, n_before = self.experiment, len(self.experiment.log.values)
         experiment.evaluate(points)
-        if len(experiment.values) == n_before:  # All were known, and the loop must move on.
+        if len(experiment.log.values) == n_before:  # All were known, and the loop must move on.
             experiment.evaluate(wide_design(self.random, 1, experiment.squeezes))
+
+    def _was_surprised(self, process: GaussianProcess, n_before: int) -> bool:
+        """By any of the values that came after the first `n_before`."""
+        experiment = self.experiment
+        if len(experiment.values) == n_before:
+            return False
         mean, std = process.latent(experiment.points[n_before:])
         errors = process.to_latent(experiment.training_values()[n_before:]) - mean
         return self._calibration.observe(errors, std / process.inflation)

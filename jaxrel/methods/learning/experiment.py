@@ -10,12 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
+from jaxrel.methods.learning.call_log import CallLog
 from jaxrel.methods.learning.first_design import spread_out
 from jaxrel.methods.progress import ProgressBar
+from jaxrel.methods.tuning import without_nan_checks
 from jaxrel.model.on_demand import OnDemand, to_normal
 from jaxrel.model.problem import Problem, traced
 from jaxrel.surrogates.scaling import squeeze_for, squeeze_grid, tamed
 from jaxrel_kernels.noise import stream_of
+
+_MOST_FIRST_DESIGNS = 5
 
 
 class NeedsPython(TypeError):
@@ -40,7 +44,8 @@ class Experiment:
 
     Attributes:
         points: (n, dimension) in standard normal space.
-        values: (n,) g there, with NaN replaced as `on_nan` says.
+        values: (n,) g there, with NaN replaced as `on_nan` says. Skipped points are left out.
+        log: all that g was asked, skipped points included.
         n_first: how many of them are earlier evaluations, or the first design.
         has_looked_around: whether the budget covered that design.
     """
@@ -66,7 +71,8 @@ class Experiment:
         )
         self._model, self._bar = OnDemand(problem), ProgressBar("call", progress)
         self.points, self.values = np.zeros((0, self.dimension)), np.zeros(0)
-        self.is_nan, self._rows = np.zeros(0, bool), dict[bytes, int]()
+        self._rows: dict[bytes, int] = {}
+        self.log = CallLog(self.dimension, problem.on_nan)
         self.n_calls, self.was_cut_short, self.history = 0, False, list[Stage]()
         with jax.enable_x64(True):
             self.squeezes = _squeezes(problem)
@@ -75,11 +81,17 @@ class Experiment:
         self._earlier_rows: list[int] | None = None
         self.has_looked_around = False
         self.n_earlier = self.n_first = len(self.values)
+        self.log.mark_earlier()
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         """Within this, JAX is in float64 and `evaluate` may be used."""
-        with jax.enable_x64(True), self._bar, self._model.opened(self._bar.add):
+        with (
+            jax.enable_x64(True),
+            without_nan_checks(),
+            self._bar,
+            self._model.opened(self._bar.add),
+        ):
             yield
 
     @property
@@ -94,10 +106,13 @@ class Experiment:
         if self.n_earlier:
             planned = np.delete(planned, cdist(self.points, planned).argmin(axis=1), axis=0)
         self.evaluate(planned)
+        if self.problem.on_nan == "skip":
+            self._make_up_for_skipped(len(planned))
+        self.log.mark_first_design()
         self.n_first, self.has_looked_around = len(self.values), not self.was_cut_short
 
     def evaluate(self, points: np.ndarray) -> np.ndarray:
-        """g at `points`, as one batch. Those beyond the budget get NaN."""
+        """g at `points`, as one batch. Those that are skipped or beyond the budget get NaN."""
         new = self._unknown(points)
         if len(new) > self._budget - self.n_calls:
             new, self.was_cut_short = new[: int(self._budget) - self.n_calls], True
@@ -130,6 +145,18 @@ class Experiment:
         self.history.append(Stage(self.n_calls, threshold, log_probability, log_low, log_high))
         self._bar.remark = f"P(g <= {threshold:.3g}) = {math.exp(log_probability):.2e}"
 
+    def _make_up_for_skipped(self, n_planned: int) -> None:
+        """A model needs something to stand on, so at least half of a first design must return."""
+        for _ in range(_MOST_FIRST_DESIGNS - 1):
+            if (n_missing := math.ceil(n_planned / 2) - len(self.values)) > 0:
+                self.evaluate(self.random.standard_normal((n_missing, self.dimension)))
+        if not len(self.values):
+            # The run ends at once, on a model of no meaning. `report` gives no estimate for it.
+            self._budget = self.n_calls
+            self.was_cut_short = True
+            self.points = self.log.points[:1]
+            self.values = np.ones(1)
+
     def _most_useful(self, count: int) -> list[int]:
         """Of earlier evaluations: half spread along the limit state, and half everywhere."""
         if self.n_earlier <= count:
@@ -143,12 +170,16 @@ class Experiment:
         firsts: dict[bytes, int] = {}
         for index, point in enumerate(points):
             firsts.setdefault(point.tobytes(), index)
-        return [index for name, index in firsts.items() if name not in self._rows]
+        return [index for name, index in firsts.items() if name not in self.log]
 
     def _add(self, points: np.ndarray, values: np.ndarray, is_nan: np.ndarray) -> None:
+        self.log.add(points, np.where(is_nan, np.nan, values))
+        if self.problem.on_nan == "skip":
+            points = points[~is_nan]
+            values = values[~is_nan]
         self._rows.update((point.tobytes(), i) for i, point in enumerate(points, len(self.values)))
         self.points = np.concatenate([self.points, points])
-        self.values, self.is_nan = np.append(self.values, values), np.append(self.is_nan, is_nan)
+        self.values = np.append(self.values, values)
 
     def _adopt(self, evaluations: Any) -> None:
         if not isinstance(evaluations, tuple | list) or len(evaluations) != 2:

@@ -6,9 +6,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrel.methods.learning.experiment import Experiment, Stage
+from jaxrel.methods.rare_outcomes import Drawn, has_discrete_input, misses_an_outcome
+from jaxrel.methods.tuning import without_nan_checks
 from jaxrel.model.on_demand import physical
 from jaxrel.results import intervals
 from jaxrel.results.result import warn_unless_ok, with_precision_kept
@@ -107,24 +110,28 @@ def report(
     **extras: Any,
 ) -> Any:
     """The result, with a warning for the method's caller if it is not ok."""
+    log = experiment.log
+    if log.is_all_skipped:
+        finding = Finding.bound(0.0, finding.status, finding.model)
     (log_pf, log_low, log_high), status = finding.band, finding.status
     if log_pf == -math.inf:
         log_pf = math.nan
         status = status or Status.NO_FAILURE
-    elif (
-        status in (Status.OK, Status.ROUGH_MODEL)
-        and experiment.is_nan.any()
-        and experiment.problem.on_nan == "warn"
-    ):
-        status = Status.MODEL_NAN
     sampling_cov = math.inf if math.isnan(log_pf) else finding.sampling_cov
+    cov = math.hypot(sampling_cov, finding.band.cov)
+    with jax.enable_x64(True), without_nan_checks():
+        ledger = log.ledger()
+        if log.is_nan.any():
+            status = _with_nans(status, Status(int(ledger.status(log_pf, cov))), experiment)
+        if not status and _misses_an_outcome(experiment, log_pf, cov):
+            status = Status.UNSEEN_OUTCOME
     stages: Any = Stage(*np.array(experiment.history, float).reshape(-1, len(Stage._fields)).T)
     inputs = experiment.problem._inputs
     with jax.enable_x64(True):
-        x = physical(inputs, experiment.points)
+        x = physical(inputs, log.points)
     result = kind(
         log_pf=log_pf,
-        cov=math.hypot(sampling_cov, finding.band.cov),
+        cov=cov,
         status=np.int32(status),
         component_shares=OrderedDict(),
         surrogate=Surrogate(_model=finding.model, _inputs=inputs),
@@ -138,9 +145,10 @@ def report(
         sampling_cov=sampling_cov,
         surrogate_cov=finding.band.cov,
         _calls=Count.of(np.array(experiment.n_calls)),
-        _nans=Count.of(np.sum(experiment.is_nan[experiment.n_earlier :])),
+        _nans=Count.of(np.array(log.n_nan)),
+        _nan_ledger=ledger,
         _x=x,
-        _values=np.where(experiment.is_nan, np.nan, experiment.values),
+        _values=log.values,
         _freedom=float(finding.freedom),
         _log_low=log_low,
         _log_high=log_high,
@@ -149,3 +157,18 @@ def report(
     result = with_precision_kept(jax.tree.map(np.asarray, result))
     warn_unless_ok(result, stacklevel=3)
     return result
+
+
+def _with_nans(status: Status, of_nans: Status, experiment: Experiment) -> Status:
+    """Even a NaN of no probability can keep a model from settling, and is then what to mend."""
+    if status and experiment.problem.on_nan == "warn":
+        return Status.MODEL_NAN
+    return of_nans or status
+
+
+def _misses_an_outcome(experiment: Experiment, log_pf: float, cov: float) -> bool:
+    inputs = experiment.problem._inputs
+    if not has_discrete_input(inputs):
+        return False
+    drawn = Drawn(jnp.asarray(experiment.points), len(experiment.points), is_weighted=True)
+    return bool(misses_an_outcome(inputs, drawn, jnp.asarray(log_pf), jnp.asarray(cov)))

@@ -107,6 +107,7 @@ class Refinement(Landscape):
             level = threshold()
             errors = error_indicator(mean, std, level, self._scale)
             doubtful = np.flatnonzero(errors > self._tolerance)
+            doubtful = doubtful[~self._experiment.log.was_skipped(points[doubtful])]
             if not len(doubtful):
                 return
             if not self._experiment.can_call:
@@ -157,7 +158,7 @@ class Refinement(Landscape):
         self, points: np.ndarray, mean: np.ndarray, std: np.ndarray, level: float
     ) -> np.ndarray:
         """Samples near the threshold and far from the design, where a model may be falsely sure."""
-        predicted = np.flatnonzero(std > 0)
+        predicted = np.flatnonzero((std > 0) & ~self._experiment.log.was_skipped(points))
         order = predicted[np.argsort(np.abs(mean[predicted] - level), kind="stable")]
         near, experiment = points[order[: math.ceil(_NEAR_SHARE * len(points))]], self._experiment
         return near[spread_out(near, _CHECKS, experiment.points, experiment.squeezes)]

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxrel.methods.sis.plan import Plan
 from jaxrel.methods.sis.smoothing import Density, reweight
+from jaxrel.results.nan_ledger import NanLedger
 from jaxrel_kernels import genealogy, mixture, moves
 from jaxrel_kernels.adaptation import next_spread
 from jaxrel_kernels.counting import Count
@@ -58,6 +59,7 @@ class SisState(NamedTuple):
     freedom: Array
     calls: Count
     nans: Count
+    nan_ledger: NanLedger
 
 
 def before_first_level(plan: Plan, dimension: int, n_marks: int) -> tuple[SisState, Array]:
@@ -84,14 +86,25 @@ def before_first_level(plan: Plan, dimension: int, n_marks: int) -> tuple[SisSta
         freedom=zero + 1,
         calls=Count.zero(),
         nans=Count.zero(),
+        nan_ledger=NanLedger.empty(),
     )
     return state, jnp.zeros((plan.n_rows, dimension), dtype)
 
 
 def next_level(
-    plan: Plan, evaluate: Evaluate, stream: Array, state: SisState, level: Array, storage: Array
+    plan: Plan,
+    evaluate: Evaluate,
+    stream: Array,
+    state: SisState,
+    level: Array,
+    storage: Array,
+    *,
+    skips: bool = False,
 ) -> tuple[SisState, Population]:
-    """Sample level number `level`, counting from 0. Its samples are the population's first rows."""
+    """Sample level number `level`, counting from 0. Its samples are the population's first rows.
+
+    If it `skips`, samples whose value is +inf do not count.
+    """
     population, is_first = _filled(plan, evaluate, stream, state, level, storage), level == 0
     values, dtype = population.values[: plan.n_samples], population.values.dtype
     step = reweight(values, state.density, plan.weight_cov, plan.shift)
@@ -107,7 +120,10 @@ def next_level(
     n_moved, n_nan, n_free = sums(population.is_new, population.saw_nan, population.was_free)
     n_tried = jnp.where(is_first, plan.n_samples, plan.n_rows).astype(jnp.int32)
     acceptance = n_moved.astype(dtype) / n_tried.astype(dtype)
-    log_probability = jnp.minimum(state.log_probability + step.log_ratio, 0)
+    log_ratio = step.log_ratio
+    if skips:
+        log_ratio -= jnp.where(step.stalled, 0, jnp.log(jnp.mean(values < jnp.inf, dtype=dtype)))
+    log_probability = jnp.minimum(state.log_probability + log_ratio, 0)
     adapted = next_spread(
         state.spread, acceptance, acceptance, state.log_probability / log_probability
     )
@@ -139,6 +155,7 @@ def next_level(
         freedom=estimate.freedom,
         calls=state.calls.plus(n_tried - n_free),
         nans=state.nans.plus(n_nan),
+        nan_ledger=state.nan_ledger,
     ), population
 
 

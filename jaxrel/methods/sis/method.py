@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel import checks
+from jaxrel.methods import nans
 from jaxrel.methods.gradient.nearby import Sampling
+from jaxrel.methods.rare_outcomes import Drawn
 from jaxrel.methods.sampler import Sampler, Samples
 from jaxrel.methods.sis.levels import SisState, before_first_level, next_level
 from jaxrel.methods.sis.plan import Plan, make_plan
@@ -17,6 +19,7 @@ from jaxrel.model.problem import Problem, as_it_stands, has_black_box
 from jaxrel.results.sis import SisResult
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel.results.subset import FEWEST_FAMILIES
+from jaxrel_kernels.fusion import sums
 
 
 def sis(
@@ -93,8 +96,21 @@ class SisSampler(Sampler[SisState, SisResult]):
     def _step(
         self, model: Model, stream: Array, index: Array, state: SisState, storage: Array
     ) -> tuple[SisState, Samples]:
-        state, population = next_level(self._plan, model.evaluate, stream, state, index, storage)
-        return state, Samples(population.points, population.values)
+        after, population = next_level(
+            self._plan, model.evaluate, stream, state, index, storage, skips=model.skips_nan
+        )
+        is_called = ~jnp.isnan(population.values) & ~population.was_free
+        n_nan, n_calls = sums(population.saw_nan, is_called)
+        ledger = nans.after_level(
+            state.nan_ledger,
+            model,
+            population,
+            (n_nan, n_calls),
+            log_probability=state.log_probability,
+            is_first=index == 0,
+            is_last=after.done,
+        )
+        return after._replace(nan_ledger=ledger), Samples(population.points, population.values)
 
     def _sample_counts(self) -> tuple[int, int]:
         return self._plan.n_samples, self._plan.n_samples
@@ -108,16 +124,19 @@ class SisSampler(Sampler[SisState, SisResult]):
         valid = model.has_valid_parameters()
         estimated = valid & jnp.isinf(state.density.sharpness)
         smoothing, thresholds, acceptance_rates, n_families = state.history.T
+        log_pf = jnp.where(estimated, state.log_probability, jnp.nan)
+        cov = jnp.where(estimated, jnp.sqrt(jnp.expm1(state.log_variance)), jnp.inf)
+        ledger = state.nan_ledger.under(model.on_nan)
         status = first_that_applies(
             (~valid, Status.INVALID_PARAMETER),
+            nans.case_of(ledger, log_pf, cov),
             (state.stalled, Status.STALLED),
             (~estimated, self._plan.out_of_levels),
-            (model.warns_of_nan & (state.nans.as_float() > 0), Status.MODEL_NAN),
             (jnp.any(n_families < FEWEST_FAMILIES), Status.POOR_MIXING),
         )
         return SisResult(
-            log_pf=jnp.where(estimated, state.log_probability, jnp.nan),
-            cov=jnp.where(estimated, jnp.sqrt(jnp.expm1(state.log_variance)), jnp.inf),
+            log_pf=log_pf,
+            cov=cov,
             status=status,
             component_shares=model.by_component(
                 jnp.where(estimated, state.seed_marks.mean(axis=0, dtype=float), jnp.nan)
@@ -131,6 +150,7 @@ class SisSampler(Sampler[SisState, SisResult]):
             acceptance_rates=acceptance_rates,
             _calls=state.calls,
             _nans=state.nans,
+            _nan_ledger=ledger,
             _log_probability=state.log_probability,
             _log_variance=state.log_variance,
             _freedom=state.freedom,
@@ -138,6 +158,9 @@ class SisSampler(Sampler[SisState, SisResult]):
                 state.n_steps == 1, self._plan.n_samples, self._plan.n_chains
             ).astype(jnp.int32),
         )
+
+    def _drawn(self, model: Model, state: SisState) -> Drawn:
+        return Drawn(state.seeds, self._plan.n_samples, model)
 
     def _describe(self, state: SisState) -> tuple[int, int | None, str]:
         level, probability = int(state.n_steps), math.exp(float(state.log_probability))

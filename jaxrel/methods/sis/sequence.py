@@ -101,7 +101,9 @@ class Sequence:
                 return Status.OK
             if self._experiment.was_cut_short:
                 return Status.MAX_CALLS
-            typical = float(np.quantile(self._experiment.known(points), 0.5, method="lower"))
+            values = self._experiment.known(points)
+            values = values[~np.isnan(values)]  # Some may have been skipped.
+            typical = float(np.quantile(values, 0.5, method="lower")) if len(values) else lowest
             n_dead_ends = 0 if typical < 0.98 * lowest else n_dead_ends + 1
             lowest = min(lowest, typical)
             if n_dead_ends > _PATIENCE:
@@ -139,7 +141,8 @@ class Sequence:
     def _add_best(self, pool: np.ndarray, merit: np.ndarray) -> bool:
         """Evaluate the best point of each cluster in the subspace. Whether any was new."""
         assert self._learning is not None
-        merit = np.where(np.isnan(self._experiment.known(pool)), merit, -np.inf)
+        is_new = np.isnan(self._experiment.known(pool)) & self._experiment.log.is_clear(pool)
+        merit = np.where(is_new, merit, -np.inf)
         labels = _clusters(self._random, pool @ self._model.frame, self._learning.batch_size)
         rows = [np.argmax(np.where(labels == label, merit, -np.inf)) for label in np.unique(labels)]
         return self._evaluate(pool[rows], tune=False)

@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel.methods import nans
 from jaxrel.methods.subset.plan import Plan
 from jaxrel.methods.subset.threshold import Cut, cut_level, shares_of
 from jaxrel.model.batched import Model
 from jaxrel.results.curve import measure_knots
 from jaxrel.results.level_record import LevelRecord
+from jaxrel.results.nan_ledger import NanLedger
 from jaxrel_kernels import genealogy, moves
 from jaxrel_kernels.adaptation import next_spread
 from jaxrel_kernels.counting import Count
@@ -50,6 +52,7 @@ class SubsetState(NamedTuple):
     families: genealogy.Genealogy
     calls: Count
     nans: Count
+    nan_ledger: NanLedger
 
 
 class Filled(NamedTuple):
@@ -76,6 +79,7 @@ def before_first_level(plan: Plan, dimension: int, n_components: int) -> SubsetS
         families=genealogy.founders(plan.n_seeds, dtype),
         calls=Count.zero(),
         nans=Count.zero(),
+        nan_ledger=NanLedger.empty(),
     )
 
 
@@ -85,17 +89,46 @@ def next_level(
     """Sample level number `level`, counting from 0, with its points in `storage`."""
     filled = fill_level(plan, model.evaluate, stream, state, level, storage)
     cut = cut_level(plan, filled.population)
-    return close_level(plan, state, level, filled, cut), filled.population
+    return close_with_ledger(plan, model, state, level, filled, cut), filled.population
+
+
+def close_with_ledger(
+    plan: Plan, model: Model, state: SubsetState, level: Array, filled: Filled, cut: Cut
+) -> SubsetState:
+    """`close_level`, with the level's NaNs entered."""
+    closed = close_level(plan, state, level, filled, cut, skips=model.skips_nan)
+    ledger = nans.after_level(
+        state.nan_ledger,
+        model,
+        filled.population,
+        (cut.n_nan, n_tried_in(plan, level) - cut.n_free),
+        log_probability=state.log_probability,
+        is_first=level == 0,
+        is_last=closed.done,
+    )
+    return closed._replace(nan_ledger=ledger)
+
+
+def n_tried_in(plan: Plan, level: Array) -> Array:
+    """How many points g is asked for in that level."""
+    return jnp.where(level == 0, plan.n_samples, plan.n_new).astype(jnp.int32)
 
 
 def close_level(
-    plan: Plan, state: SubsetState, level: Array, filled: Filled, cut: Cut
+    plan: Plan, state: SubsetState, level: Array, filled: Filled, cut: Cut, *, skips: bool = False
 ) -> SubsetState:
-    """Record the level, and draw the next seeds from the survivors of `cut`."""
+    """Record the level, and draw the next seeds from the survivors of `cut`.
+
+    If it `skips`, samples whose value is +inf do not count.
+    """
     population, started_by, seed_offset = filled
     dtype, is_first = state.threshold.dtype, level == 0
     values = population.values
     size = jnp.where(is_first, plan.n_samples, plan.n_kept + plan.n_new).astype(dtype)
+    is_counted = ~jnp.isnan(values)
+    if skips:
+        is_counted = (values < jnp.inf) | cut.survives  # If all were skipped, the run stalls.
+        size = is_counted.sum(dtype=dtype)
 
     picked = positions_of_true(
         cut.survives, evenly_spaced(cut.n_survivors, plan.n_seeds, seed_offset)
@@ -104,14 +137,14 @@ def close_level(
     parents = jnp.where(picked < plan.n_kept, picked, _of_starts(plan, chain, started_by))
 
     totals = jnp.stack([size, cut.n_survivors.astype(dtype)])
-    shares = _count_by_seed(plan, population, cut, started_by).astype(dtype) / totals[:, None]
+    shares = _count_by_seed(plan, is_counted, cut, started_by).astype(dtype) / totals[:, None]
     ends_epoch = lax.rem(level + 1, np.int32(plan.levels_per_epoch)) == 0
     families, estimate = genealogy.select(state.families, shares, parents, ends_epoch)
 
     gamma = jnp.where(is_first, 0, _correlation_factor(shares, *totals))
     nominal_share, share = shares_of(plan, cut, size, gamma)
     log_probability = state.log_probability + jnp.log(share)
-    n_tried = jnp.where(is_first, plan.n_samples, plan.n_new).astype(jnp.int32)
+    n_tried = n_tried_in(plan, level)
     acceptance = cut.n_new.astype(dtype) / n_tried.astype(dtype)
     record = LevelRecord(
         cut.threshold,
@@ -144,6 +177,7 @@ def close_level(
         families=families,
         calls=state.calls.plus(n_tried - cut.n_free),
         nans=state.nans.plus(cut.n_nan),
+        nan_ledger=state.nan_ledger,
     )
 
 
@@ -212,9 +246,9 @@ def _of_starts(plan: Plan, chain: Array, started_by: Array) -> Array:
     return chain if plan.n_chains == plan.n_seeds else take(started_by, chain)
 
 
-def _count_by_seed(plan: Plan, population: Population, cut: Cut, started_by: Array) -> Array:
+def _count_by_seed(plan: Plan, is_counted: Array, cut: Cut, started_by: Array) -> Array:
     """(2, seeds): how many samples, and how many survivors, stem from each seed."""
-    marks = jnp.stack([~jnp.isnan(population.values), cut.survives]).astype(jnp.int32)
+    marks = jnp.stack([is_counted, cut.survives]).astype(jnp.int32)
     grown = marks[:, plan.n_kept :]
     grown = jnp.pad(grown, ((0, 0), (0, -grown.shape[1] % plan.n_chains)))
     counts = grown.reshape(2, -1, plan.n_chains).sum(axis=1, dtype=jnp.int32)

@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
+from jaxrel.methods import nans
 from jaxrel.methods.gradient.nearby import Sampling
 from jaxrel.methods.lanes import Lanes
 from jaxrel.methods.progress import ProgressBar
+from jaxrel.methods.rare_outcomes import Drawn
 from jaxrel.methods.sampler import Sampler, Samples
 from jaxrel.methods.subset.levels import SubsetState, before_first_level, next_level
 from jaxrel.methods.subset.plan import BiasCorrection, Kernel, Plan, make_plan
@@ -120,6 +122,8 @@ class SubsetSampler(Sampler[SubsetState, SubsetResult]):
         return state, Samples(population.points, population.values)
 
     def _in_lanes(self, key: Array, bar: ProgressBar) -> SubsetResult | None:
+        if self._problem.on_nan == "skip":  # Judging where NaNs lie takes the points in one place.
+            return None
         lanes = Lanes.at_most(self._plan.n_shareable)
         # Lanes hold the seeds twice, which is too much for one memory if most samples are seeds.
         is_mostly_seeds = 2 * self._plan.n_seeds > self._plan.n_samples
@@ -141,17 +145,21 @@ class SubsetSampler(Sampler[SubsetState, SubsetResult]):
         plan, valid = self._plan, model.has_valid_parameters()
         estimated = valid & (state.threshold <= 0)
         history = LevelRecord.unpacked(state.history)
+        log_pf = jnp.where(estimated, state.log_probability, jnp.nan)
+        variance = log_variance_of(history, state.n_steps)
+        cov = jnp.where(estimated, jnp.sqrt(jnp.expm1(variance)), jnp.inf)
+        ledger = state.nan_ledger.under(model.on_nan)
         status = first_that_applies(
             (~valid, Status.INVALID_PARAMETER),
+            nans.case_of(ledger, log_pf, cov),
             (~estimated & jnp.any(history.nominal_share == 1), Status.STALLED),
             (~estimated, plan.out_of_levels),
-            (model.warns_of_nan & (state.nans.as_float() > 0), Status.MODEL_NAN),
             (is_poorly_mixed(history), Status.POOR_MIXING),
         )
-        variance = log_variance_of(history, state.n_steps)
+        n_first = history.n_samples[0].astype(jnp.int32) if model.skips_nan else plan.n_samples
         return SubsetResult(
-            log_pf=jnp.where(estimated, state.log_probability, jnp.nan),
-            cov=jnp.where(estimated, jnp.sqrt(jnp.expm1(variance)), jnp.inf),
+            log_pf=log_pf,
+            cov=cov,
             status=status,
             component_shares=model.by_component(
                 jnp.where(estimated, state.seed_marks.mean(axis=0, dtype=float), jnp.nan)
@@ -162,12 +170,16 @@ class SubsetSampler(Sampler[SubsetState, SubsetResult]):
             ),
             _calls=state.calls,
             _nans=state.nans,
+            _nan_ledger=ledger,
             _rows=state.history,
             _seed_values=state.seed_values,
             _n_independent=jnp.where(
-                state.n_steps == 1, plan.n_samples, min(plan.n_chains, plan.n_seeds)
+                state.n_steps == 1, n_first, min(plan.n_chains, plan.n_seeds)
             ).astype(jnp.int32),
         )
+
+    def _drawn(self, model: Model, state: SubsetState) -> Drawn:
+        return Drawn(state.seeds, self._plan.n_samples, model)
 
     def _describe(self, state: SubsetState) -> tuple[int, int | None, str]:
         level, probability = int(state.n_steps), np.exp(float(state.log_probability))

@@ -93,7 +93,7 @@ def run_in_lanes(sampler: Any, key: Array, lanes: Lanes, bar: ProgressBar) -> Su
         for level in range(start, stop):
             numbers = np.array([[level, lane] for lane in range(lanes.count)])
             parts = lanes.each(_filled, (layout, problem, stream, state), numbers, parts)
-            state = _closed(layout, stream, state, parts)
+            state = _closed(layout, problem, stream, state, parts)
             if state.done:
                 break
         return state, parts
@@ -147,7 +147,7 @@ def _filled(shared: Any, numbers: Array, storage: Population) -> Population:
 
 @tuned
 def _closed(
-    layout: _Layout, stream: Array, state: SubsetState, parts: list[Population]
+    layout: _Layout, problem: Problem, stream: Array, state: SubsetState, parts: list[Population]
 ) -> SubsetState:
     plan, whole, level = layout.plan, layout.lanes.whole, state.n_steps
     kept, is_first = levels.kept_seeds(plan, state), level == 0
@@ -158,7 +158,8 @@ def _closed(
     population = Population(lax.iota(jnp.int32, plan.larger_size), *fields)
     starts = levels.chain_starts(plan, substream(stream, level, 0), state)[1:]
     filled = levels.Filled(population, *starts)
-    closed = levels.close_level(plan, state, level, filled, cut_level(plan, population))
+    cut = cut_level(plan, population)
+    closed = levels.close_with_ledger(plan, Model(problem), state, level, filled, cut)
 
     def at(table: Array, places: Array) -> Array:
         return whole(take(table, jnp.clip(places, 0, len(table) - 1)))

@@ -4,6 +4,7 @@ An axis has a coordinate that grows toward safety. Its `Span` is found at the st
 """
 
 import dataclasses
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -60,18 +61,28 @@ class VariableAxis:
         is_variable = np.arange(points.shape[1])[None] == self.column
         return model.evaluate(jnp.where(is_variable, jnp.reshape(entry, (-1, 1)), points))
 
+    def log_weight(self, here: Array, there: Array, sign: Array) -> Array:
+        """At most, of a level from `here` to `there` in pf. A constant's whole curve counts."""
+        if not isinstance(self.nominal, Distribution):
+            return jnp.zeros_like(here)
+        return tails.log_cdf(sign * self.nominal.to_normal(self.value(there, sign)))
+
     def n_survey_calls(self, n_probes: int) -> int:
         return _N_DIRECTION_VALUES * n_probes
 
-    def survey(self, model: Model, probes: Array) -> tuple[Span, Tally]:
-        """Try the probes across the range, to see which way g goes, and whether it turns."""
+    def survey(self, model: Model, probes: Array) -> tuple[Span, Tally, Tally]:
+        """Try the probes across the range, to see which way g goes, and whether it turns.
+
+        The tallies are of all calls, and of those in the middle of the range.
+        """
         low, high = as_float([-REACH, REACH] if self.bounds is None else self.bounds)
         places = jnp.linspace(low, high, _N_DIRECTION_VALUES)
         places = jnp.repeat(jnp.round(places) if self.whole else places, len(probes))
         found = self.evaluate(
             model, jnp.tile(probes, (_N_DIRECTION_VALUES, 1)), places, as_float(1)
         )
-        values = jnp.nan_to_num(found.values).reshape(_N_DIRECTION_VALUES, -1) / 4
+        values = found.values.reshape(_N_DIRECTION_VALUES, -1)
+        values = jnp.nan_to_num(_with_gaps_filled(values) if model.skips_nan else values) / 4
         grows = self.grows
         if grows is None:
             grows = jnp.sum(jnp.sign(values[-1] - values[0])) < 0
@@ -83,7 +94,9 @@ class VariableAxis:
         fails_again = (toward_safety <= 0) & (toward_safety + drop > 0)
         is_monotone = (2 * turns.sum(dtype=jnp.int32) <= len(probes)) & ~fails_again.any()
         start, end = jnp.where(grows, -high, low), jnp.where(grows, -low, high)
-        return Span(start, end, sign, is_monotone), Tally.of(found)
+        first = _N_DIRECTION_VALUES // 2 * len(probes)
+        middle = Evaluation(*(x[first : first + len(probes)] for x in found))
+        return Span(start, end, sign, is_monotone), Tally.of(found), Tally.of(middle)
 
 
 @jax.tree_util.register_static
@@ -100,24 +113,33 @@ class ScaleAxis:
     def evaluate(self, model: Model, points: Array, coordinate: Array, sign: Array) -> Evaluation:
         return model.evaluate(points / coordinate)
 
+    def log_weight(self, here: Array, there: Array, sign: Array) -> Array:
+        """Only what is seen at scale 1 is in pf."""
+        return jnp.where(here >= 1, jnp.zeros_like(here), -jnp.inf)
+
     def n_survey_calls(self, n_probes: int) -> int:
         return len(_SCALES) * 2 * n_probes
 
-    def survey(self, model: Model, probes: Array) -> tuple[Span, Tally]:
-        """The smallest scale at which failure is common, if scaling helps at all."""
+    def survey(self, model: Model, probes: Array) -> tuple[Span, Tally, Tally]:
+        """The smallest scale at which failure is common, if scaling helps at all.
+
+        The tallies are of all calls, and of those at scale 1.
+        """
         # Mirrored probes see both ends of every direction.
         probes, scales = jnp.concatenate([probes, -probes]), as_float(_SCALES)
         rank = round(_ENOUGH_FAILURES * len(probes))
-        Search = tuple[Array, Array, Array, Tally]
+        Search = tuple[Array, Array, Array, Tally, Tally]
 
         def try_next(search: Search) -> Search:
-            index, counts, quantiles, tally = search
+            index, counts, quantiles, tally, plain = search
             found = model.evaluate(probes * scales[index])
             counts = counts.at[index].set(jnp.sum(found.values <= 0, dtype=jnp.int32))
             quantiles = quantiles.at[index].set(jnp.sort(found.values)[rank // 4])
-            return index + 1, counts, quantiles, tally.plus(Tally.of(found))
+            tally = tally.plus(Tally.of(found))
+            plain = jax.tree.map(partial(jnp.where, index == 0), tally, plain)
+            return index + 1, counts, quantiles, tally, plain
 
-        _, counts, quantiles, tally = lax.while_loop(
+        _, counts, quantiles, tally, plain = lax.while_loop(
             lambda search: (search[0] < len(scales)) & (search[1].max() < rank),
             try_next,
             (
@@ -125,12 +147,23 @@ class ScaleAxis:
                 jnp.zeros(len(scales), jnp.int32),
                 jnp.full_like(scales, jnp.inf),
                 Tally.zero(),
+                Tally.zero(),
             ),
         )
         # If g is lowest at a middle scale, failure is a bounded patch, which scaling only shrinks.
         fallback = jnp.where(jnp.argmin(quantiles) == len(scales) - 1, len(scales) - 1, 0)
         best = jnp.where(2 * counts.max() >= rank, jnp.argmax(counts), fallback)
-        return Span(1 / scales[best], as_float(1), as_float(-1), jnp.bool_(True)), tally
+        return Span(1 / scales[best], as_float(1), as_float(-1), jnp.bool_(True)), tally, plain
+
+
+def _with_gaps_filled(values: Array) -> Array:
+    """A skipped value (places, probes) takes that of a neighbouring place, and so shows no turn."""
+    rows = list(values)
+    for order in (range(1, len(rows)), range(len(rows) - 2, -1, -1)):
+        for place in order:
+            neighbour = rows[place - order.step]
+            rows[place] = jnp.where(rows[place] == jnp.inf, neighbour, rows[place])
+    return jnp.stack(rows)
 
 
 def log_mass_safer_than(nominal: Any, value: Array, sign: Array) -> Array:

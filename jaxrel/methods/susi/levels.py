@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel.methods.subset.levels import close_level, fill_level
+from jaxrel.methods import nans
+from jaxrel.methods.subset.levels import close_level, fill_level, n_tried_in
 from jaxrel.methods.subset.threshold import Cut, cut_level
 from jaxrel.methods.susi.axes import ScaleAxis, VariableAxis
 from jaxrel.methods.susi.knots import Knot, crossing_positions
@@ -76,10 +77,15 @@ def next_level(
         is_moving, lambda: _move(plan, axis, guide, model, state, population, stay), lambda: stay
     )
     moved = population._replace(values=move.values, marks=move.marks)
-    levels = _counted(
-        close_level(plan.levels, old, level, filled._replace(population=moved), move.cut),
-        move.tally,
+    filled = filled._replace(population=moved)
+    levels = close_level(plan.levels, old, level, filled, move.cut, skips=_drops(axis, model))
+    levels = _counted(levels, move.tally)
+    ledger = nans.after_chains(
+        old.nan_ledger,
+        (plain.n_nan, n_tried_in(plan.levels, level) - plain.n_free),
+        old.log_probability + axis.log_weight(state.here, move.there, span.sign),
     )
+    levels = levels._replace(nan_ledger=ledger)
 
     # Chains in a region that holds most of the probability say nothing of the spread to come.
     is_wide = old.log_probability > float(np.log(_WIDE))
@@ -98,6 +104,8 @@ def next_level(
     extinct = Knot(end.position, end.log_q + floor, end.log_variance + 1)
     end = jax.tree.map(partial(jnp.where, move.is_extinct), extinct, end)
     critical = crossing_positions(start.position, end.position, population.values, move.values)
+    if _drops(axis, model):
+        critical = jnp.where(move.values == jnp.inf, jnp.nan, critical)
     recording = jax.tree.map(
         partial(jnp.where, is_moving),
         state.recording.extended(end, critical),
@@ -132,15 +140,25 @@ def next_level(
     return ended(plan, state, finished, calls_in_level(plan)), population
 
 
+def _drops(axis: Axis, model: Model) -> bool:
+    """Whether skipped samples are left out of each level.
+
+    Along the scale they are not: the share lost in a move then cancels that lost in looking back,
+    also where g crashes at one scale and not at the next.
+    """
+    return model.skips_nan and isinstance(axis, VariableAxis)
+
+
 def _surveyed(
     plan: SusiPlan, axis: Axis, model: Model, stream: Array, state: SusiState
 ) -> SusiState:
     shape = plan.n_probes, model.dimension
-    span, tally = axis.survey(
+    span, tally, plain = axis.survey(
         model, standard_normal(substream(stream, -2, 1), shape, state.here.dtype)
     )
+    ledger = nans.of_plain_samples((plain.n_nan, plain.n_calls))
     return state._replace(
-        levels=_counted(state.levels, tally),
+        levels=_counted(state.levels, tally)._replace(nan_ledger=ledger),
         span=span,
         here=span.start,
         before=span.start,
@@ -162,7 +180,10 @@ def _move(
 
     def look_back() -> tuple[Array, Tally]:
         found = evaluate(population.points[-plan.n_probes :], state.before)
-        return jnp.mean(found.values <= 0, dtype=dtype), Tally.of(found)
+        fails = found.values <= 0
+        if _drops(axis, model):
+            fails |= found.values == jnp.inf
+        return jnp.mean(fails, dtype=dtype), Tally.of(found)
 
     # Across a step of a few roundings, g need not even be monotone.
     has_moved = here - state.before > 1000 * jnp.finfo(dtype).eps * jnp.abs(here)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
+from jaxrel.methods.rare_outcomes import Drawn
 from jaxrel.methods.sampler import Sampler, Samples
 from jaxrel.methods.subset.method import DEFAULTS
 from jaxrel.methods.subset.plan import make_plan
@@ -149,6 +150,9 @@ class SusiSampler(LevelsAlongAxis):
         return curve_result(
             self._plan, model, state, self._extras[0].nominal, state.levels.threshold <= 0
         )
+
+    def _drawn(self, model: Model, state: SusiState) -> Drawn:
+        return Drawn(state.levels.seeds, self._plan.levels.n_samples)
 
 
 def plan_along(

@@ -12,8 +12,9 @@ from jax import Array
 from jaxrel import checks
 from jaxrel.inputs.distribution import as_float
 from jaxrel.inputs.from_scipy import as_distribution
+from jaxrel.methods.rare_outcomes import Drawn
 from jaxrel.methods.sampler import Samples
-from jaxrel.methods.subset.levels import close_level, fill_level
+from jaxrel.methods.subset.levels import close_with_ledger, fill_level
 from jaxrel.methods.subset.threshold import cut_level
 from jaxrel.methods.susi.knots import Knot
 from jaxrel.methods.susi.method import DEFAULT_MIN_PF, LevelsAlongAxis, plan_along
@@ -96,7 +97,7 @@ class _TailSampler(LevelsAlongAxis):
         filled = fill_level(plan.levels, evaluate, stream, old, index, storage)
         values = filled.population.values
         cut = cut_level(plan.levels, filled.population, target=-jnp.inf)
-        levels = close_level(plan.levels, old, index, filled, cut)
+        levels = close_with_ledger(plan.levels, model, old, index, filled, cut)
         sign = jnp.full_like(state.here, 1 if plan.negated else -1)
         state = state._replace(
             n_steps=index + 1, levels=levels, span=state.span._replace(sign=sign)
@@ -104,7 +105,11 @@ class _TailSampler(LevelsAlongAxis):
 
         largest, zero = jnp.finfo(values.dtype).max / 8, jnp.zeros_like(state.here)
         critical = jnp.clip(-values, -largest, largest)
-        top = state.recording.restarted(Knot(critical.min(), zero, zero))
+        first = critical.min()
+        if model.skips_nan:
+            critical = jnp.where(values == jnp.inf, jnp.nan, critical)
+            first = jnp.nan_to_num(jnp.nanmin(critical))
+        top = state.recording.restarted(Knot(first, zero, zero))
         recording = jax.tree.map(partial(jnp.where, index == 0), top, state.recording)
         end = Knot(
             jnp.clip(-cut.threshold, -largest, largest),
@@ -128,3 +133,6 @@ class _TailSampler(LevelsAlongAxis):
 
     def _result(self, model: Model, state: SusiState) -> SusiResult:
         return curve_result(self._plan, model, state, self._extras, jnp.bool_(True))
+
+    def _drawn(self, model: Model, state: SusiState) -> Drawn:
+        return Drawn(state.levels.seeds, self._plan.levels.n_samples)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel import checks
+from jaxrel.methods import nans
 from jaxrel.methods.susi.axes import ScaleAxis
 from jaxrel.methods.susi.method import LevelsAlongAxis, plan_along
 from jaxrel.methods.susi.state import SusiState, freedom_of, log_unseen, status_of, variance_so_far
@@ -61,6 +62,11 @@ class RobustSampler(LevelsAlongAxis):
             estimated, variance_so_far(levels) + state.extra_variance, latest.log_variance
         )
 
+        if model.skips_nan:
+            skipped = nans.skipped_share(levels.nan_ledger.away, levels.nan_ledger.near)
+            log_pf = jnp.minimum(log_pf - jnp.log1p(-skipped.share), 0)
+            variance += skipped.variance
+        cov = jnp.where(estimated, jnp.sqrt(jnp.expm1(variance)), jnp.inf)
         log_bound = latest.log_q + log_unseen(self._plan, state)
 
         def if_estimated(x: Array) -> Array:
@@ -68,8 +74,8 @@ class RobustSampler(LevelsAlongAxis):
 
         return RobustSusiResult(
             log_pf=if_estimated(log_pf),
-            cov=jnp.where(estimated, jnp.sqrt(jnp.expm1(variance)), jnp.inf),
-            status=status_of(model, state, estimated, jnp.bool_(False)),
+            cov=cov,
+            status=status_of(model, state, if_estimated(log_pf), cov, jnp.bool_(False)),
             component_shares=model.by_component(
                 if_estimated(levels.seed_marks.mean(axis=0, dtype=float))
             ),
@@ -78,6 +84,7 @@ class RobustSampler(LevelsAlongAxis):
             failure_samples=jax.tree.map(if_estimated, model.physical(levels.seeds)),
             _calls=levels.calls,
             _nans=levels.nans,
+            _nan_ledger=levels.nan_ledger.under(model.on_nan),
             _log_bound=jnp.where(estimated, log_pf, jnp.where(valid, log_bound, 0)),
             _log_variance=variance,
             _freedom=freedom_of(state),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.methods import nans
 from jaxrel.methods.subset.levels import SubsetState, before_first_level
 from jaxrel.methods.subset.plan import Plan
 from jaxrel.methods.susi.axes import Span, log_mass_safer_than
@@ -106,14 +107,15 @@ def ended(plan: SusiPlan, state: SusiState, finished: Array, next_calls: int) ->
     return state._replace(done=finished | is_broke | is_last, ending=ending)
 
 
-def status_of(model: Model, state: SusiState, estimated: Array, is_short: Array) -> Array:
+def status_of(model: Model, state: SusiState, log_pf: Array, cov: Array, is_short: Array) -> Array:
     """`is_short` says that the run stopped before it had covered what it was asked about."""
     history = LevelRecord.unpacked(state.levels.history)
+    estimated = ~jnp.isnan(log_pf)
     return first_that_applies(
         (~model.has_valid_parameters(), Status.INVALID_PARAMETER),
+        nans.case_of(state.levels.nan_ledger.under(model.on_nan), log_pf, cov),
         (~estimated & (state.ending == Status.OUT_OF_RANGE.value), Status.STALLED),
         (~estimated, state.ending),
-        (model.warns_of_nan & (state.levels.nans.as_float() > 0), Status.MODEL_NAN),
         (~state.span.is_monotone, Status.NOT_MONOTONE),
         (is_short, state.ending),
         (is_poorly_mixed(history), Status.POOR_MIXING),
@@ -147,14 +149,17 @@ def curve_result(
     )
     valid = model.has_valid_parameters()
     estimated = reached & valid
+    estimate = jnp.where(estimated, log_pf, jnp.nan)
+    cov = jnp.where(estimated, jnp.sqrt(jnp.expm1(variance)), jnp.inf)
     return SusiResult(
-        log_pf=jnp.where(estimated, log_pf, jnp.nan),
-        cov=jnp.where(estimated, jnp.sqrt(jnp.expm1(variance)), jnp.inf),
-        status=status_of(model, state, estimated, is_outside(log_pf, log_inside)),
+        log_pf=estimate,
+        cov=cov,
+        status=status_of(model, state, estimate, cov, is_outside(log_pf, log_inside)),
         component_shares=OrderedDict(),
         n_levels=state.n_steps,
         _calls=state.levels.calls,
         _nans=state.levels.nans,
+        _nan_ledger=state.levels.nan_ledger.under(model.on_nan),
         _curve=curve,
         _log_inside=log_inside,
         _log_bound=jnp.where(valid, log_pf + jnp.where(reached, 0, log_unseen(plan, state)), 0),

@@ -1,0 +1,130 @@
+"""Where a run met NaN, and what that means for its estimate."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.record import Record
+from jaxrel.results.status import Status, first_that_applies
+
+# NaNs are negligible if their probability is below a quarter of pf's standard error, and 5% of pf.
+_NEGLIGIBLE_ERRORS, _NEGLIGIBLE_SHARE = 0.25, 0.05
+# Chance alone exceeds this in one run of 4000.
+_STANDARD_ERRORS = 3.5
+_POLICIES = ("fail", "warn", "skip", "safe")
+
+
+class NanLedger(Record):
+    """The probability that g is NaN, and counts of calls and NaNs near failure and away from it.
+
+    Its six numbers lie in one array, since each array that leaves compiled code has a cost.
+    """
+
+    numbers: Any
+
+    @classmethod
+    def of(
+        cls, log_probability: Any, near: tuple[Any, Any], away: tuple[Any, Any], policy: Any = 0
+    ) -> Self:
+        """`near` and `away` are (NaNs, calls)."""
+        parts = log_probability, *near, *away, policy
+        return cls(numbers=jnp.stack([jnp.asarray(part, float) for part in parts], axis=-1))
+
+    @classmethod
+    def empty(cls) -> Self:
+        """Of a run that has met none."""
+        return cls.of(-jnp.inf, (0, 0), (0, 0))
+
+    @classmethod
+    def unknown(cls, like: np.ndarray) -> Self:
+        """For runs that were stored without one, whose `log_pf` is `like`."""
+        numbers = np.zeros((*like.shape, 6), like.dtype)
+        numbers[..., 0] = -np.inf
+        return cls(numbers=numbers)
+
+    @property
+    def log_probability(self) -> Array:
+        """Of a NaN, for inputs from their own distribution."""
+        return self.numbers[..., 0]
+
+    @property
+    def near(self) -> tuple[Array, Array]:
+        return self.numbers[..., 1], self.numbers[..., 2]
+
+    @property
+    def away(self) -> tuple[Array, Array]:
+        return self.numbers[..., 3], self.numbers[..., 4]
+
+    @property
+    def total(self) -> tuple[Array, Array]:
+        return self.near[0] + self.away[0], self.near[1] + self.away[1]
+
+    def under(self, on_nan: str) -> Self:
+        """Ready to be judged."""
+        return self.of(self.log_probability, self.near, self.away, _POLICIES.index(on_nan))
+
+    def plus(
+        self, log_probability: Any, near: tuple[Any, Any] = (0, 0), away: tuple[Any, Any] = (0, 0)
+    ) -> Self:
+        """With more probability, and more counts."""
+        added = self.numbers + self.of(0, near, away).numbers
+        return type(self)(numbers=added.at[0].set(jnp.logaddexp(added[0], log_probability)))
+
+    def pooled(self) -> Self:
+        """Of the runs along the leading axis."""
+        n_runs = len(self.numbers)
+        log_mean = jax.nn.logsumexp(self.log_probability) - float(np.log(n_runs))
+        near, away = (jax.tree.map(jnp.sum, counts) for counts in (self.near, self.away))
+        return self.of(log_mean, near, away, self.numbers[:, 5].max())
+
+    def status(self, log_pf: Array, cov: Array) -> Array:
+        """`MODEL_NAN`, `NAN_NEAR_FAILURE` or `OK`."""
+        matters = self._matters(log_pf, cov)
+        return first_that_applies(
+            (self._is("warn") & matters & ~jnp.isnan(log_pf), Status.MODEL_NAN),
+            (self._is("skip") & matters & self._clusters(log_pf), Status.NAN_NEAR_FAILURE),
+        )
+
+    def widened(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """An interval for pf, widened for all skipped points being safe, and for all failing."""
+        share = jnp.maximum(rate_of(self.away), rate_of(self.total))
+        margin = 1 + 3 / jnp.sqrt(jnp.maximum(self.total[0], 1))  # The count is random too.
+        most = jnp.minimum(high + jnp.exp(self.log_probability) * margin, 1)
+        skips = self._is("skip")
+        return jnp.where(skips, low * (1 - share), low), jnp.where(skips, most, high)
+
+    def _is(self, on_nan: str) -> Array:
+        return self.numbers[..., 5] == _POLICIES.index(on_nan)
+
+    def _matters(self, log_pf: Array, cov: Array) -> Array:
+        share = jnp.minimum(_NEGLIGIBLE_ERRORS * cov, _NEGLIGIBLE_SHARE)
+        is_negligible = self.log_probability <= log_pf + jnp.log(share)
+        return (self.log_probability > -jnp.inf) & ~is_negligible
+
+    def _clusters(self, log_pf: Array) -> Array:
+        is_denser = excess_of(self.near, self.away) > _STANDARD_ERRORS
+        return is_denser | (jnp.isnan(log_pf) & (rate_of(self.total) > 0.5))
+
+
+def rate_of(counts: tuple[Array, Array]) -> Array:
+    """NaNs over calls."""
+    return counts[0] / jnp.maximum(counts[1], 1)
+
+
+def excess_of(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
+    """By how many standard errors one rate exceeds another: the root of the likelihood ratio."""
+    common = rate_of((first[0] + second[0], first[1] + second[1]))
+
+    def deviance(counts: tuple[Array, Array]) -> Array:
+        n_nan, n_calls = counts
+        gap = rate_of(counts) - common
+        # Through log1p, so that millions of calls do not magnify rounding.
+        with_nan = n_nan * jnp.log1p(jnp.where(n_nan > 0, gap / common, 0))
+        without = (n_calls - n_nan) * jnp.log1p(jnp.where(n_nan < n_calls, -gap / (1 - common), 0))
+        return 2 * (with_nan + without)
+
+    root = jnp.sqrt(jnp.maximum(deviance(first) + deviance(second), 0))
+    return jnp.sign(rate_of(first) - rate_of(second)) * root
