@@ -123,7 +123,7 @@ class Model:
         return table if self._differentiable else _not_differentiable(table)
 
 
-def values_at(problem: Problem, points: Array) -> Array:
+def values_at(problem: Problem, points: Any) -> Array:
     """A g that is JAX code, at standard normal `points` (n, dimension)."""
     return _values_at(traced(problem), points)
 

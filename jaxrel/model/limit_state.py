@@ -33,7 +33,7 @@ class Source(NamedTuple):
     def width(self) -> int:
         return 1 if self.outputs is None else len(self.outputs)
 
-    def trace(self, argument_types: Any) -> Trace:
+    def trace(self, argument_types: Any, through_jit: bool) -> Trace:
         """Of JAX code as it stands now. It returns an array (width,)."""
 
         def margins(x: Any) -> Array:
@@ -41,7 +41,7 @@ class Source(NamedTuple):
             return as_float(as_margins(output, self.outputs, None, jnp)[0])
 
         with explained_as(_UNTRACEABLE):
-            return Trace.of(margins, argument_types)
+            return Trace.of(margins, argument_types, through_jit=through_jit)
 
 
 class _Rule(NamedTuple):
@@ -108,10 +108,12 @@ class LimitState:
             self, sources=tuple(source._replace(function=function) for source, function in pairs)
         )
 
-    def traced(self, argument_types: Any) -> Self:
+    def traced(self, argument_types: Any, *, through_jit: bool = True) -> Self:
         """With a `Trace` in place of each function that is JAX code."""
         return self.with_functions(
-            each.function if isinstance(each.function, BlackBox) else each.trace(argument_types)
+            each.function
+            if isinstance(each.function, BlackBox)
+            else each.trace(argument_types, through_jit)
             for each in self.sources
         )
 

@@ -1,7 +1,6 @@
 """Whether float32 will do for a model, and the model in float64 where it will not."""
 
 import contextlib
-import functools
 import warnings
 import zlib
 from collections.abc import Callable, Hashable, Iterator
@@ -118,13 +117,15 @@ def _needs_float64(problem: Problem, narrow: TracedProblem) -> bool | None:
 def _checksum(leaf: Any) -> Hashable:
     if jnp.issubdtype(jax.typeof(leaf), jax.dtypes.prng_key):
         leaf = jax.random.key_data(leaf)
-    return np.shape(leaf), zlib.crc32(np.ascontiguousarray(leaf).view(np.uint8))
+    return np.shape(leaf), zlib.crc32(np.ascontiguousarray(leaf).view(np.uint8).data)
 
 
 def _disagree(narrow: TracedProblem, wide: TracedProblem) -> bool:
     """Compare the two on the way from the origin to failure, and all round at that distance."""
     random = np.random.default_rng(0)
-    draw = functools.partial(random.standard_normal, (_N_POINTS, narrow.dimension), np.float32)
+
+    def draw() -> np.ndarray:
+        return random.standard_normal((_N_POINTS, narrow.dimension), np.float32)
 
     def exact_at(points: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):

@@ -114,7 +114,8 @@ class Problem:
         key: Any = id(self._g)
         with contextlib.suppress(Exception):  # A method that is given this problem will say why.
             types = jax.tree.map(_in_present_precision, self._written, is_leaf=_is_rosenblatt)
-            traces = self._limit_state.traced(types.traced().argument_types()).traces
+            x = types.traced().argument_types()
+            traces = self._limit_state.traced(x, through_jit=False).traces
             key = tuple(trace and trace.as_key() for trace in traces)
         key = key, self._limit_state.outline, self._on_nan
         return (self._inputs,), Definition(vars(self) | {"_inputs": None}, key)

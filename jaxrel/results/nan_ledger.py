@@ -80,7 +80,7 @@ class NanLedger(Record):
         near, away = (jax.tree.map(jnp.sum, counts) for counts in (self.near, self.away))
         return self.of(log_mean, near, away, self.numbers[:, 5].max())
 
-    def status(self, log_pf: Array, cov: Array) -> Array:
+    def status(self, log_pf: Any, cov: Any) -> Array:
         """`MODEL_NAN`, `NAN_NEAR_FAILURE` or `OK`."""
         matters = self._matters(log_pf, cov)
         return first_that_applies(

@@ -129,11 +129,12 @@ def is_settled(run: Callable[..., Any]) -> bool:
 
 def _trace_of(run: Callable[[Array, Any], Result], argument: Any) -> Trace:
     """Of one run, as a function of its stream and `argument`."""
+    structure: Any
     leaves, structure = jax.tree.flatten(argument)
     types = tuple(map(jax.typeof, leaves))
     if not (isinstance(argument, TracedProblem) and is_settled(run)):
         return Trace.of_method(partial(_on_stream, run), _ANY_STREAM, structure.unflatten(types))
-    options = tuple((name, type(x), x) for name, x in getattr(run, "keywords", {}).items())
+    options: Any = tuple((name, type(x), x) for name, x in getattr(run, "keywords", {}).items())
     setting = jax.typeof(0.0), on_cpu()
     return _settled_trace(getattr(run, "func", run), options, structure, types, setting)
 

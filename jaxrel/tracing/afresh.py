@@ -18,9 +18,10 @@ from jaxrel import checks
 from jaxrel.tracing import jaxprs
 
 # JAX keeps what was traced under each value of this for good. So its caches are emptied when they
-# hold this many such operations, by when tracing them has cost more than compiling again will.
+# hold half a gigabyte of it, by when tracing has cost about as much as compiling again will.
 _edition = jax.make_user_context(None)
-_MOST_KEPT_EQUATIONS = 200_000
+_MOST_KEPT_EQUATIONS = 25_000
+_BYTES_AN_EQUATION = 20_000  # with the traces that were made on the way to it
 
 _editions = itertools.count()
 _n_kept_equations = 0
@@ -100,8 +101,8 @@ def _make_room_for(traced: Traced) -> None:
     global _n_kept_equations
     n_bytes = sum(getattr(x, "nbytes", 0) for x in _constants_inside(traced.jaxpr))
     n_bytes += sum(x.nbytes for x in traced.constants if isinstance(x, np.ndarray))
-    # An operation takes about 2 kB.
-    _n_kept_equations += sum(1 for _ in jaxprs.equations(traced.jaxpr)) + n_bytes // 2000
+    n_equations = sum(1 for _ in jaxprs.equations(traced.jaxpr))
+    _n_kept_equations += n_equations + n_bytes // _BYTES_AN_EQUATION
     if _n_kept_equations > _MOST_KEPT_EQUATIONS and not checks.in_trace(()):
         _n_kept_equations = 0
         jax.clear_caches()

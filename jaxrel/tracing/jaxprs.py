@@ -14,9 +14,7 @@ _LIBRARY_FOLDERS = (
     os.path.join(os.path.dirname(os.path.dirname(__file__)), ""),
     os.path.join(os.path.dirname(jaxrel_kernels.__file__), ""),
 )
-_INSTALLED_FOLDERS = tuple(
-    os.path.join(sysconfig.get_path(kind), "") for kind in ("stdlib", "purelib", "platlib")
-)
+_STANDARD_LIBRARY = os.path.join(sysconfig.get_path("stdlib"), "")
 _ASSUMED_ITERATIONS = 100
 
 
@@ -54,7 +52,7 @@ def is_library(file: str) -> bool:
 
 def is_installed(file: str) -> bool:
     """Whether a source file belongs to Python or to an installed package."""
-    return file.startswith(_INSTALLED_FOLDERS)
+    return file.startswith(_STANDARD_LIBRARY) or "site-packages" in file or "dist-packages" in file
 
 
 def has_custom_rule(equation: Any) -> bool:

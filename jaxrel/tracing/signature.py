@@ -169,7 +169,11 @@ def _parts_of(value: Any) -> list[Any] | None:
         return list(value.items())
     if isinstance(value, types.FunctionType):
         keywords = tuple((value.__kwdefaults__ or {}).items())
-        return [value.__defaults__, keywords, *map(_contents_of, value.__closure__ or ())]
+        cells = dict(zip(value.__code__.co_freevars, value.__closure__ or (), strict=True))
+        if value.__module__ == "equinox._errors":
+            # Every solver of diffrax has such a check, which keeps a new traceback for its message.
+            cells.pop("stack", None)
+        return [value.__defaults__, keywords, *map(_contents_of, cells.values())]
     if isinstance(value, functools.partial):
         return [value.func, value.args, tuple(value.keywords.items())]
     if isinstance(value, types.MethodType):

@@ -43,8 +43,17 @@ class Operations:
 
     @functools.cached_property
     def calls_out(self) -> bool:
-        """Whether it runs Python or foreign code."""
-        return any(jaxprs.calls_out(equation) for _, equation in jaxprs.equations(self.jaxpr))
+        """Whether it runs Python or foreign code, other than to report an error."""
+        return _calls_out(self.jaxpr)
+
+
+def _calls_out(jaxpr: Any) -> bool:
+    """A solver's checks are callbacks behind a condition, which sound values do not meet."""
+    unconditional = (each for each in jaxpr.eqns if each.primitive.name != "cond")
+    return any(
+        jaxprs.calls_out(each) or any(map(_calls_out, jaxprs.inner_jaxprs(each)))
+        for each in unconditional
+    )
 
 
 _known: weakref.WeakValueDictionary[Hashable, Operations] = weakref.WeakValueDictionary()
@@ -60,13 +69,16 @@ class Trace:
     operations: Operations = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, function: Callable[..., Any], *arguments: Any) -> Self:
-        """Of a part of the user's model. Arrays in `arguments` may be given by their types."""
+    def of(cls, function: Callable[..., Any], *arguments: Any, through_jit: bool = True) -> Self:
+        """Of a part of the user's model. Arrays in `arguments` may be given by their types.
+
+        Unless it is traced `through_jit`, what it has compiled itself is taken as JAX remembers it.
+        """
         flat, types = _of_arrays(function, arguments)
         # A GPU's default, TF32, keeps three digits, and g is often a small difference.
         chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
         with jax.default_matmul_precision(chosen or "highest"), np.errstate(over="ignore"):
-            traced = traced_afresh(flat, types)
+            traced = (traced_afresh if through_jit else traced_once)(flat, types)
         return cls._from(traced)
 
     @classmethod
@@ -95,7 +107,7 @@ class Trace:
         outputs = interpreter(jaxpr, self.constants, *typed)
         # A literal comes out as a Python number.
         outputs = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in outputs]
-        return jax.tree.structure(self.operations.output).unflatten(outputs)
+        return jax.tree.unflatten(jax.tree.structure(self.operations.output), outputs)
 
     def as_key(self) -> Hashable:
         """Equal for two traces only if they give the same values."""
