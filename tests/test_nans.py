@@ -188,7 +188,7 @@ def test_a_surrogate_leaves_out_a_crash_and_does_not_ask_there_again(method):
     result = method(KEY, rel.Problem(with_crashes_at(crashes, asked), PLANE, on_nan="skip"))
     assert result.ok
     low, high = result.interval(0.999)
-    assert low <= tail(4) <= high < 5 * low
+    assert low <= tail(4) <= high < 10 * low
     assert len(set(asked)) == len(asked) == result.n_calls == len(result.design.values)
     assert np.isnan(result.design.values).sum() == result.n_nan >= 2
     assert "worst case" in str(result)

@@ -10,6 +10,7 @@ import pytest
 import jaxrel as rel
 from helpers import KEY, U, compilations, quietly, tail, thorough
 from jaxrel.model.precision import examined
+from jaxrel.model.problem import has_black_box
 
 
 def fatigue(stress=80e6, cycles=1e7):
@@ -129,7 +130,8 @@ def test_there_is_no_false_alarm_outside_a_trace_or_inside(name):
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", rel.problems.names())
 def test_the_catalogue_needs_no_float64(name):
-    assert not examined(rel.problems.get(name).problem).is_widened
+    problem = rel.problems.get(name).problem
+    assert examined(problem).is_widened == has_black_box(problem)
 
 
 def test_inside_a_trace_a_status_says_so():

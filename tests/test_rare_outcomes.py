@@ -88,5 +88,5 @@ def test_a_black_box_gets_the_status_without_further_calls():
 @pytest.mark.thorough
 @pytest.mark.parametrize("method", [rel.active_kriging, rel.local_subset_simulation])
 def test_a_surrogate_that_never_saw_it_is_not_ok(method):
-    with pytest.warns(rel.ReliabilityWarning):
-        method(KEY, accidental_load(1e-9))
+    with pytest.warns(rel.ReliabilityWarning, match="UNSEEN_OUTCOME"):
+        method(KEY, with_count(stats.bernoulli(1e-6), 6.0))

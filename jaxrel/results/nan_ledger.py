@@ -12,8 +12,8 @@ from jaxrel.results.status import Status, first_that_applies
 
 # NaNs are negligible if their probability is below a quarter of pf's standard error, and 5% of pf.
 _NEGLIGIBLE_ERRORS, _NEGLIGIBLE_SHARE = 0.25, 0.05
-# Chance alone exceeds this in one run of 4000.
-_STANDARD_ERRORS = 3.5
+# Chance alone exceeds this many standard errors in one run of 4000.
+SIGNIFICANT_EXCESS = 3.5
 _POLICIES = ("fail", "warn", "skip", "safe")
 
 
@@ -91,7 +91,9 @@ class NanLedger(Record):
     def widened(self, low: Array, high: Array) -> tuple[Array, Array]:
         """An interval for pf, widened for all skipped points being safe, and for all failing."""
         share = jnp.maximum(rate_of(self.away), rate_of(self.total))
-        margin = 1 + 3 / jnp.sqrt(jnp.maximum(self.total[0], 1))  # The count is random too.
+        # The probability is an estimate too, mostly from the NaNs away from failure.
+        n_nan = jnp.where(self.away[0] > 0, self.away[0], self.near[0])
+        margin = 1 + 3 / jnp.sqrt(jnp.maximum(n_nan, 1))
         most = jnp.minimum(high + jnp.exp(self.log_probability) * margin, 1)
         skips = self._is("skip")
         return jnp.where(skips, low * (1 - share), low), jnp.where(skips, most, high)
@@ -105,7 +107,7 @@ class NanLedger(Record):
         return (self.log_probability > -jnp.inf) & ~is_negligible
 
     def _clusters(self, log_pf: Array) -> Array:
-        is_denser = excess_of(self.near, self.away) > _STANDARD_ERRORS
+        is_denser = excess_of(self.near, self.away) > SIGNIFICANT_EXCESS
         return is_denser | (jnp.isnan(log_pf) & (rate_of(self.total) > 0.5))
 
 

@@ -1,11 +1,16 @@
 """All that a surrogate method has asked of g, and where the answer was NaN."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
-from jaxrel.results.nan_ledger import NanLedger
+from jaxrel.results.nan_ledger import SIGNIFICANT_EXCESS, NanLedger, excess_of
 
 # No call is made this near a skipped point, relative to its distance from the nearest value.
 _KEPT_CLEAR = 0.25
+_BEYOND_DOUBT = 6.0  # standard errors
+_LOWEST_SHARES = (0.05, 0.2)
 
 
 class CallLog:
@@ -72,18 +77,47 @@ class CallLog:
             is_clear = np.all(cdist(points, skipped) > radii, axis=1)
         return is_clear
 
-    def ledger(self) -> NanLedger:
-        """The calls after the first design are those near failure."""
+    def is_hopeless(self) -> bool:
+        """Whether skipped calls cluster so plainly that further ones cannot give a sound result."""
+        if self._on_nan != "skip" or not self._n_first:
+            return False
+        return self._excess_among(self._is_later) > _BEYOND_DOUBT
+
+    def ledger(self, predict: Callable[[np.ndarray], np.ndarray]) -> NanLedger:
+        """`predict` is the final model of g, which says where the skipped points lie."""
         from scipy.special import chdtrc
 
         is_nan = self.is_nan
-        if self._on_nan == "skip":
-            probability = is_nan.mean()
-        else:
+        is_near = self._is_later
+        if self._on_nan != "skip":
             # Learning seeks out the edge of what counts as failure, so none is much nearer.
             nearest = np.sum(self.points[is_nan] ** 2, axis=1).min(initial=np.inf)
             probability = chdtrc(self.points.shape[1], nearest)
-        first, later = np.split(is_nan, [self._n_first])
+        else:
+            probability = is_nan.mean()
+            if is_nan.any() and not is_nan.all():
+                is_near = self._near_failure(predict(self.points[is_nan]))
         with np.errstate(divide="ignore"):
-            counts = (later.sum(), len(later)), (first.sum(), len(first))
+            counts = self._counts_in(is_near), self._counts_in(~is_near)
             return NanLedger.of(np.log(probability), *counts).under(self._on_nan)
+
+    @property
+    def _is_later(self) -> np.ndarray:
+        return np.arange(len(self.values)) >= self._n_first
+
+    def _near_failure(self, predictions: np.ndarray) -> np.ndarray:
+        """The calls that learning asked for, unless skipped ones cluster among the lowest values.
+
+        Always taking the best of several groups would show an excess when runs are pooled.
+        """
+        values = self.values.copy()
+        values[self.is_nan] = predictions
+        groups = [values <= limit for limit in (0, *np.quantile(values, _LOWEST_SHARES))]
+        best = max(groups, key=self._excess_among)
+        return best if self._excess_among(best) > SIGNIFICANT_EXCESS else self._is_later
+
+    def _counts_in(self, group: np.ndarray) -> tuple[Any, Any]:
+        return np.float64(self.is_nan[group].sum()), np.float64(group.sum())
+
+    def _excess_among(self, group: np.ndarray) -> float:
+        return float(excess_of(self._counts_in(group), self._counts_in(~group)))

@@ -120,6 +120,8 @@ class Experiment:
             outcome = self._model.evaluate(points[new])
             self.n_calls += int(np.sum(~outcome.was_free))
             self._add(points[new], outcome.values, outcome.is_nan)
+            if outcome.is_nan.any() and self.log.is_hopeless():
+                self._budget = self.n_calls
         return self.known(points)
 
     def known(self, points: np.ndarray) -> np.ndarray:

@@ -120,7 +120,7 @@ def report(
     sampling_cov = math.inf if math.isnan(log_pf) else finding.sampling_cov
     cov = math.hypot(sampling_cov, finding.band.cov)
     with jax.enable_x64(True), without_nan_checks():
-        ledger = log.ledger()
+        ledger = log.ledger(lambda points: finding.model.predict(points)[0])
         if log.is_nan.any():
             status = _with_nans(status, Status(int(ledger.status(log_pf, cov))), experiment)
         if not status and _misses_an_outcome(experiment, log_pf, cov):

@@ -21,7 +21,7 @@ from jaxrel.results.nan_ledger import NanLedger
 from jaxrel_kernels import genealogy, moves
 from jaxrel_kernels.adaptation import next_spread
 from jaxrel_kernels.counting import Count
-from jaxrel_kernels.fusion import sums
+from jaxrel_kernels.fusion import computed_once, sums
 from jaxrel_kernels.moves import Evaluate, Points, Population, Share
 from jaxrel_kernels.noise import substream, uniform
 from jaxrel_kernels.selection import evenly_spaced, positions_of_true, take
@@ -130,9 +130,8 @@ def close_level(
         is_counted = (values < jnp.inf) | cut.survives  # If all were skipped, the run stalls.
         size = is_counted.sum(dtype=dtype)
 
-    picked = positions_of_true(
-        cut.survives, evenly_spaced(cut.n_survivors, plan.n_seeds, seed_offset)
-    )
+    ranks = evenly_spaced(cut.n_survivors, plan.n_seeds, seed_offset)
+    picked = computed_once(lambda: positions_of_true(cut.survives, ranks))
     chain = lax.rem(jnp.maximum(picked - plan.n_kept, 0), np.int32(plan.n_chains))
     parents = jnp.where(picked < plan.n_kept, picked, _of_starts(plan, chain, started_by))
 

@@ -62,10 +62,11 @@ class VariableAxis:
         return model.evaluate(jnp.where(is_variable, jnp.reshape(entry, (-1, 1)), points))
 
     def log_weight(self, here: Array, there: Array, sign: Array) -> Array:
-        """At most, of a level from `here` to `there` in pf. A constant's whole curve counts."""
+        """In pf, of what is seen `here` and no longer `there`. A constant's whole curve counts."""
         if not isinstance(self.nominal, Distribution):
             return jnp.zeros_like(here)
-        return tails.log_cdf(sign * self.nominal.to_normal(self.value(there, sign)))
+        halfway = self.value((here + there) / 2, sign)
+        return tails.log_cdf(sign * self.nominal.to_normal(halfway))
 
     def n_survey_calls(self, n_probes: int) -> int:
         return _N_DIRECTION_VALUES * n_probes
