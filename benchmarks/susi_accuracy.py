@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 import jaxrel as rel
+import slab_references
 from common import describe_machine, print_header, print_row
 
 KEY = jax.random.key(0)
@@ -37,6 +38,16 @@ def table_6_1(n_runs: int) -> None:
         options = {"n_runs": n_runs, "variable": ("x", 0), "max_calls": 12_000}
         runs = rel.replicate(KEY, rel.susi, benchmark.problem, **options).runs
         print_row([label, *summary(runs, 1e-6), published])
+
+
+def budgets(n_runs: int) -> None:
+    print_header("pf", *COLUMNS)
+    for pf in (1e-4, 1e-8, 1e-9, 1e-10):
+        problem = rel.problems.get("linear", d=2, beta=-ndtri(pf)).problem
+        options = {"n_runs": n_runs, "variable": ("x", 0), "max_calls": 12_000}
+        print_row(
+            [f"{pf:.0e}", *summary(rel.replicate(KEY, rel.susi, problem, **options).runs, pf)]
+        )
 
 
 def oscillator(n_runs: int) -> None:
@@ -104,21 +115,16 @@ def slab(n_runs: int) -> None:
     references = [2.085e-8, 1.068e-8, 7.034e-8, 7.869e-7, 1.331e-5, 3.220e-4]
     by_period("… given survival", life, "pf_given_survival", periods, references)
 
-    for label, rate, thousandths in [
-        ("Increasing load", 1.00267, [1.120, 1.511, 2.909, 5.262]),
-        ("Constant load", 1.0, [9.453, 6.659, 4.615, 3.697]),
-        ("Decreasing load", 1 / 1.00267, [58.31, 19.56, 5.517, 1.928]),
-    ]:
+    for label, (rate, _) in slab_references.THESIS_GIVEN_SURVIVAL.items():
         growth, heavy = rate ** (np.arange(1, 51) - 50.0), rel.Gumbel(mean=0.035, cov=0.1)
         life = rel.lifetime(runs, n_periods=50, demand=heavy, load_growth=growth)
-        by_period(
-            label, life, "pf_given_survival", [1, 10, 30, 50], [x / 1000 for x in thousandths]
-        )
+        references = slab_references.given_survival(slab_references.sobol_points(0), rate)
+        by_period(label, life, "pf_given_survival", list(slab_references.PERIODS), references)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["table_6_1", "oscillator", "robust", "slab"])
+    parser.add_argument("study", choices=["table_6_1", "budgets", "oscillator", "robust", "slab"])
     parser.add_argument(
         "names", nargs="*", default=["piecewise_linear", "hidden_branch"], help="for robust"
     )
@@ -129,6 +135,6 @@ if __name__ == "__main__":
     if arguments.study == "robust":
         robust(arguments.runs, arguments.names)
     else:
-        {"table_6_1": table_6_1, "oscillator": oscillator, "slab": slab}[arguments.study](
-            arguments.runs
-        )
+        {"table_6_1": table_6_1, "budgets": budgets, "oscillator": oscillator, "slab": slab}[
+            arguments.study
+        ](arguments.runs)

@@ -273,3 +273,17 @@ def test_robust_susi_ends_at_scale_one_or_says_that_failure_is_impossible():
     assert np.isnan(runs.pf).all()
     assert not runs.ok.any()
     assert np.all(runs.interval()[1] < 0.01)
+
+
+@pytest.mark.thorough
+def test_a_budget_serves_a_pf_of_1e_8_and_says_when_it_does_not():
+    def runs_at(pf):
+        problem = rel.problems.get("linear", d=2, beta=stats.norm.isf(pf)).problem
+        options = {"n_runs": 200, "variable": ("x", 0), "max_calls": 12_000}
+        with quietly():
+            return rel.replicate(KEY, rel.susi, problem, **options).runs
+
+    runs = runs_at(1e-8)
+    assert np.mean(runs.ok) >= 0.95
+    assert_mean_is(runs.pf, 1e-8, bias=0.05)
+    assert not np.any(runs_at(1e-12).ok)

@@ -107,8 +107,9 @@ def pool(runs: Result) -> PooledResult:
     """Pool results along their leading axis. No run is ever left out."""
     from jaxrel.results.susi import PooledSusiResult, SusiResult  # They build on this module.
 
-    kind = PooledSusiResult if isinstance(runs, SusiResult) else PooledResult
-    return kind(**_pooled_fields(runs), runs=runs)
+    if isinstance(runs, SusiResult):
+        return PooledSusiResult(**_pooled_fields(runs), runs=runs)._judged()
+    return PooledResult(**_pooled_fields(runs), runs=runs)
 
 
 @jax.jit

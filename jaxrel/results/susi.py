@@ -1,6 +1,7 @@
 """Results that hold the failure probability as a function of one variable."""
 
 import abc
+import dataclasses
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -20,7 +21,7 @@ from jaxrel.results import conditional, intervals
 from jaxrel.results.conditional import INSIDE, INTERPOLATIONS, Curve
 from jaxrel.results.pooled import PooledResult
 from jaxrel.results.result import Result
-from jaxrel.results.status import ReliabilityWarning
+from jaxrel.results.status import ReliabilityWarning, Status, first_that_applies
 
 Interpolation = Literal["cubic", "upper", "lower"]
 Functional = Callable[..., Any]
@@ -28,6 +29,7 @@ Functional = Callable[..., Any]
 
 MOST_OUTSIDE = 0.05
 """The share of pf that may rest on values of the variable that the run did not cover."""
+_EVER_OUTSIDE = 0.25  # however noisy the run
 
 
 class Uncertain(NamedTuple):
@@ -159,6 +161,12 @@ class PooledSusiResult(PooledResult, HasCurve):
             mean, self._mean(inside), jnp.log1p(scatter / self.n_runs), freedom, estimated
         )
 
+    def _judged(self) -> "PooledSusiResult":
+        """What a run may leave uncovered does not average out, and may be too much for the mean."""
+        is_short = is_outside(self.log_pf, self._mean(self.runs._log_inside), self.cov)
+        status = first_that_applies((self.ok & is_short, Status.OUT_OF_RANGE), (True, self.status))
+        return dataclasses.replace(self, status=status)
+
     def _mean(self, logs: Array) -> Array:
         return jax.nn.logsumexp(logs, axis=self.log_pf.ndim) - float(np.log(self.n_runs))
 
@@ -187,9 +195,12 @@ class RobustSusiResult(Result):
         return [("levels", str(self.n_levels)), ("start scale", f"{self.start_scale:.3g}")]
 
 
-def is_outside(log_pf: Array, log_inside: Array) -> Array:
-    """Whether too much of pf rests on values of the variable that were not covered."""
-    return log_inside - log_pf < float(np.log1p(-MOST_OUTSIDE))
+def is_outside(log_pf: Array, log_inside: Array, cov: Array | float = 0.0) -> Array:
+    """Whether too much of pf rests on values of the variable that were not covered.
+
+    That part errs on the safe side, so less than half a standard error of it is no fault.
+    """
+    return log_inside - log_pf < jnp.log1p(-jnp.clip(cov / 2, MOST_OUTSIDE, _EVER_OUTSIDE))
 
 
 def warn_if_outside(log_pf: Array, log_inside: Array) -> None:

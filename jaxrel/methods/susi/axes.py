@@ -45,7 +45,8 @@ class VariableAxis:
     column: int = dataclasses.field(metadata={"static": True})
     column_holds_value: bool = dataclasses.field(metadata={"static": True})
     whole: bool = dataclasses.field(metadata={"static": True})
-    decades_in_budget: ClassVar[float] = 9.5
+    # q must be followed to a few hundredths of pf, so a budget is planned for a pf of 1e-8.
+    decades_in_budget: ClassVar[float] = 10.5
 
     def value(self, coordinate: Array, sign: Array) -> Array:
         signed = sign * coordinate

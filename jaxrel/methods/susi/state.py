@@ -154,7 +154,7 @@ def curve_result(
     return SusiResult(
         log_pf=estimate,
         cov=cov,
-        status=status_of(model, state, estimate, cov, is_outside(log_pf, log_inside)),
+        status=status_of(model, state, estimate, cov, is_outside(log_pf, log_inside, cov)),
         component_shares=OrderedDict(),
         n_levels=state.n_steps,
         _calls=state.levels.calls,
