@@ -7,9 +7,11 @@ points. That covers every kind of input and dependence alike, and it is part of 
 import hashlib
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxrel.inputs.collection import Inputs
+from jaxrel.model.contents import contents_of
 from jaxrel.model.layout import Layout, rows_of
 
 _N_PROBES = 16
@@ -56,10 +58,31 @@ def difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
 
 
 def digest(constant: Any) -> str:
-    """A number, or an array's shape and hash, as text."""
+    """A number, an array's shape and hash, or a pytree's hash, as text."""
+    if not is_numeric(constant):
+        return f"a pytree with hash {_hashed(repr(_outline(constant)).encode())}"
     array = np.asarray(constant, "<f8")
     if array.ndim == 0:
         return repr(float(array))
-    return (
-        f"an array {list(array.shape)} with hash {hashlib.sha256(array.tobytes()).hexdigest()[:16]}"
-    )
+    return f"an array {list(array.shape)} with hash {_hashed(array.tobytes())}"
+
+
+def is_numeric(value: Any) -> bool:
+    """Whether this is a real number, or an array of them."""
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        is_float = jax.dtypes.issubdtype(value.dtype, np.floating)
+        return is_float or getattr(value.dtype, "kind", "") in ("b", "i", "u")
+    return isinstance(value, int | float)
+
+
+def _outline(tree: Any) -> Any:
+    """Each node's type and static fields, and each leaf's digest."""
+    children, structure = jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
+    if (node := structure.node_data()) is None:  # type: ignore[attr-defined]
+        return digest(tree) if is_numeric(tree) else contents_of(tree).text
+    kind, static_fields = node
+    return [kind.__name__, contents_of(static_fields).text, *map(_outline, children)]
+
+
+def _hashed(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
