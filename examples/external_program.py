@@ -3,6 +3,7 @@
 Here the program is `beam_solver.py`, which reads input.json and writes output.json.
 """
 
+import hashlib
 import json
 import math
 import os
@@ -17,7 +18,8 @@ import jax
 
 import jaxrel as rel
 
-COMMAND = [sys.executable, "-IS", str(Path(__file__).resolve().with_name("beam_solver.py"))]
+SOLVER = Path(__file__).resolve().with_name("beam_solver.py")
+COMMAND = [sys.executable, "-IS", str(SOLVER)]
 TIME_LIMIT = 10.0  # seconds
 
 
@@ -56,7 +58,14 @@ def main(journal: str | Path = "beam.sqlite", n_samples: int = 200) -> rel.Resul
     }
     # Threads are enough, since the work happens in other processes.
     with ThreadPoolExecutor(os.cpu_count()) as executor:
-        model = rel.BlackBox(deflection_margin, executor=executor, journal=journal)
+        model = rel.BlackBox(
+            deflection_margin,
+            executor=executor,
+            journal=journal,
+            version=hashlib.sha256(SOLVER.read_bytes()).hexdigest(),  # It changes with any edit.
+            retries=1,
+            on_error="nan",  # A deck that crashes the solver twice does not end the run.
+        )
         problem = rel.Problem(model, inputs)
         return rel.subset_simulation(jax.random.key(0), problem, n_samples=n_samples)
 

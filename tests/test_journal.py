@@ -14,6 +14,7 @@ import pytest
 import jaxrel as rel
 import models
 from helpers import KEY, U
+from jaxrel.model import journal_format
 
 INPUTS = {"b": rel.Normal(0, 0.1), "limit": 3.0, "a": U}
 SAMPLES = Path(__file__).parent / "samples"
@@ -89,6 +90,33 @@ def test_the_sample_of_format_1_opens_whole_and_can_be_continued(tmp_path):
     np.testing.assert_array_equal(values, 3 - x["a"] - x["b"])
     assert run(models.margin, path).ok
     np.testing.assert_array_equal(rel.read_journal(path).values[:29], values)
+    with contextlib.closing(sqlite3.connect(path)) as file:
+        assert file.execute("PRAGMA user_version").fetchone() == (2,)
+
+
+def test_a_migration_that_fails_leaves_format_1_whole(tmp_path, monkeypatch):
+    path = shutil.copy(SAMPLES / "journal-v1.sqlite", tmp_path)
+    monkeypatch.setattr(journal_format, "insert", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        run(models.margin, path)
+    assert Path(path).read_bytes() == (SAMPLES / "journal-v1.sqlite").read_bytes()
+
+
+def test_the_sample_of_format_2_opens_whole_and_serves_only_its_version(tmp_path):
+    path = shutil.copy(SAMPLES / "journal-v2.sqlite", tmp_path)
+    x, values = rel.read_journal(path)
+    assert len(values) == 30
+    np.testing.assert_array_equal(values, np.where(x["a"] > 1, np.nan, 3 - x["a"] - x["b"]))
+
+    def resumed(version):
+        box = rel.BlackBox(models.margin, journal=path, version=version, on_error="nan")
+        return rel.subset_simulation(KEY, rel.Problem(box, INPUTS, on_nan="safe"), n_samples=200)
+
+    for version in ("mesh 3", 2, None):
+        with pytest.raises(ValueError, match=f"version='mesh 2', not {version!r}"):
+            resumed(version)
+    assert resumed("mesh 2").ok
+    np.testing.assert_array_equal(rel.read_journal(path).values[:30], values)
 
 
 def execute(path, statement):
@@ -102,7 +130,7 @@ def execute(path, statement):
         (lambda path: path.write_text("my notes\n" * 100), "not a jaxrel journal"),
         (lambda path: path.write_bytes(path.read_bytes()[:5000]), "damaged"),
         (lambda path: execute(path, "PRAGMA application_id = 0"), "not a jaxrel journal"),
-        (lambda path: execute(path, "PRAGMA user_version = 2"), "Upgrade jaxrel"),
+        (lambda path: execute(path, "PRAGMA user_version = 99"), "Upgrade jaxrel"),
     ],
     ids=["text", "cut short", "another database", "newer"],
 )

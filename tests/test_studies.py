@@ -121,14 +121,14 @@ def test_a_checkpoint_serves_fewer_runs_and_refuses_another_study(tmp_path, new_
     assert (len(new_runs), path.read_bytes()) == (41, before)
 
 
-def from_sample(path):
+def from_sample(path, n_runs=5):
     """The call that made the sample."""
     return rel.sweep(
         KEY,
         rel.monte_carlo,
         tail_problem,
         {"beta": [1, 2]},
-        n_runs=5,
+        n_runs=n_runs,
         n_samples=1000,
         checkpoint=path,
     )
@@ -141,12 +141,39 @@ def test_the_sample_of_format_1_opens_whole(tmp_path, new_runs):
     assert new_runs == []
 
 
+def test_format_1_is_migrated_when_runs_are_added(tmp_path, new_runs):
+    path = Path(shutil.copy(SAMPLES / "checkpoint-v1.sqlite", tmp_path))
+    stored = from_sample(path)
+    assert path.read_bytes() == (SAMPLES / path.name).read_bytes()
+    for _ in range(2):
+        for old, new in zip(stored.studies, from_sample(path, n_runs=7).studies, strict=True):
+            np.testing.assert_array_equal(new.runs.n_failures[:5], old.runs.n_failures)
+    assert new_runs == [5, 6, 5, 6]
+    with contextlib.closing(sqlite3.connect(path)) as file:
+        assert file.execute("PRAGMA user_version").fetchone() == (2,)
+        names = file.execute("SELECT name FROM studies UNION SELECT study FROM runs").fetchall()
+    assert names == [("(beta=1.0)",), ("(beta=2.0)",)]
+
+
+def test_the_sample_of_format_2_opens_whole(tmp_path):
+    def problem_for(k):
+        box = rel.BlackBox(lambda u: 1 / 0, vectorized=True, version="mesh 2")
+        return rel.Problem(rel.Series({"solver": box, "formula": lambda u: k - u}), U)
+
+    path = shutil.copy(SAMPLES / "checkpoint-v2.sqlite", tmp_path)
+    options = {"n_runs": 2, "n_samples": 2000, "checkpoint": path}
+    found = rel.sweep(KEY, rel.monte_carlo, problem_for, {"k": [1, 2]}, **options)
+    assert [study.runs.n_failures.tolist() for study in found.studies] == [[317, 304], [40, 49]]
+
+
 @pytest.mark.parametrize(
     ("statement", "words"),
     [
-        ("PRAGMA user_version = 2", "Upgrade"),
+        ("PRAGMA user_version = 99", "Upgrade"),
         ("PRAGMA application_id = 7", "not a jaxrel checkpoint"),
         ("UPDATE runs SET content = substr(content, 1, 900)", "damaged"),
+        ("UPDATE studies SET description = substr(description, 1, 90)", "damaged"),
+        ("UPDATE studies SET description = '{}'", "damaged"),
     ],
 )
 def test_a_file_that_cannot_be_read_is_left_alone(tmp_path, statement, words):

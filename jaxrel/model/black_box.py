@@ -1,10 +1,12 @@
 """A model that JAX cannot compile."""
 
 import dataclasses
+import math
+import numbers
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, Literal
 
 from jaxrel import checks
 
@@ -13,7 +15,7 @@ from jaxrel import checks
 class BlackBox:
     """Any Python function as a limit state. Pass it to `Problem` as g.
 
-    The function gets float64 NumPy values, and within a run never the same point twice.
+    The function gets float64 NumPy values, and within a run never a point that it has answered.
 
     Args:
         fn: takes one point and returns one number.
@@ -23,6 +25,13 @@ class BlackBox:
         journal: the path of an SQLite file in which each evaluation is stored as it finishes.
             Points found there are not evaluated again.
         batch_size: the most points that a vectorized `fn` gets in one call.
+        version: a string or number that you change whenever the model's values change. Journals
+            and checkpoints keep it, and refuse another.
+        retries: how often a point is tried again after an exception, a time-out or a NaN.
+        on_error: what an exception or time-out does once the retries are spent. "raise" ends the
+            run. "nan" makes the point's value NaN, which the problem's `on_nan` then interprets.
+        timeout: the seconds that one call may take, from its start. A slower one counts as having
+            raised `TimeoutError`.
 
     Example:
         >>> import math, jax, jaxrel as rel
@@ -36,6 +45,10 @@ class BlackBox:
     executor: Executor | None = None
     journal: str | os.PathLike[str] | None = None
     batch_size: int | None = dataclasses.field(default=None, kw_only=True)
+    version: str | float | None = dataclasses.field(default=None, kw_only=True)
+    retries: int = dataclasses.field(default=0, kw_only=True)
+    on_error: Literal["raise", "nan"] = dataclasses.field(default="raise", kw_only=True)
+    timeout: float | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
@@ -55,7 +68,23 @@ class BlackBox:
             object.__setattr__(
                 self, "batch_size", checks.whole_number("batch_size", self.batch_size, 1)
             )
+        is_number = isinstance(self.version, numbers.Real) and math.isfinite(self.version)
+        if not (is_number or isinstance(self.version, str | None)):
+            raise TypeError(
+                f'version must be a string or a number, such as "mesh 2"; got {self.version!r}.'
+            )
+        object.__setattr__(self, "retries", checks.whole_number("retries", self.retries, 0))
+        checks.one_of("on_error", self.on_error, ("raise", "nan"))
+        if self.timeout is not None:
+            object.__setattr__(self, "timeout", checks.positive("timeout", self.timeout))
 
     def __call__(self, x: Any) -> Any:
-        """Call `fn` directly, without the executor or the journal."""
+        """Call `fn` directly, without the executor, the journal, retries or a time limit."""
         return self.fn(x)
+
+
+def stored_version(box: BlackBox) -> str | int | float | None:
+    """The version as JSON holds it."""
+    if box.version is None or isinstance(box.version, str):
+        return box.version
+    return int(box.version) if isinstance(box.version, numbers.Integral) else float(box.version)

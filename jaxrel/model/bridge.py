@@ -20,6 +20,7 @@ from jax import Array, lax
 from jax.experimental import io_callback
 
 from jaxrel import checks
+from jaxrel.model import waiting
 from jaxrel.model.evaluator import evaluators_of, opened_together
 from jaxrel.model.problem import Problem
 
@@ -68,13 +69,13 @@ class Bridge:
         thread = threading.Thread(target=run, name="jaxrel-loop")
         try:
             thread.start()
-            while (request := requests.get()) is not None:
+            while (request := waiting.next_in(requests)) is not None:
                 index, rows, reply = request
                 with jax.enable_x64(self._users_x64):  # The black box may use JAX itself.
                     reply.set_result(self._evaluators[index](rows))
-        except Exception:
+        except (Exception, SystemExit):
             del _open[int(self.channel)]
-            thread.join()  # It gets dummy answers from here on, and soon ends.
+            waiting.join(thread)  # It gets dummy answers from here on, and soon ends.
             raise
         finally:
             _open.pop(int(self.channel), None)

@@ -1,27 +1,36 @@
 """Calling a black box on the host: each point once, in parallel, and with nothing lost."""
 
 import contextlib
+import logging
 import math
-import queue
+import traceback
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Executor, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Executor
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxrel.inputs.collection import Inputs
 from jaxrel.model import fingerprint
-from jaxrel.model.black_box import BlackBox
-from jaxrel.model.journal import Journal, digest_of
+from jaxrel.model.black_box import BlackBox, stored_version
+from jaxrel.model.journal import Journal
+from jaxrel.model.journal_format import digests_of
 from jaxrel.model.layout import Layout
 from jaxrel.model.limit_state import Source, as_margins
 from jaxrel.model.problem import Problem
+from jaxrel.model.submission import Submission
+from jaxrel.model.time_limit import call_within
 
 # A vectorized batch is cut into this many tasks for an executor, whose size we cannot ask.
 _VECTORIZED_TASKS = 32
 _MAX_REMEMBERED = 2_000_000
+_MAX_ERROR_LENGTH = 2000  # A solver's whole output does not belong in every row.
+_MODEL_ERRORS = (Exception, SystemExit)  # Solvers' wrappers often give up by sys.exit().
+
+_log = logging.getLogger("jaxrel")
 
 
 class _Task(NamedTuple):
@@ -29,18 +38,32 @@ class _Task(NamedTuple):
 
     digests: list[bytes]
     rows: np.ndarray
+    n_retries: int = 0
+
+    def part(self, chosen: np.ndarray) -> "_Task":
+        """The points at these indices."""
+        return self._replace(digests=[self.digests[i] for i in chosen], rows=self.rows[chosen])
+
+    def retried(self) -> "_Task":
+        return self._replace(n_retries=self.n_retries + 1)
 
 
 class Evaluator:
     """One black box during one run."""
 
     def __init__(self, source: Source, box: BlackBox, inputs: Inputs) -> None:
-        self._source, self._box, self._inputs = source, box, inputs
+        self._source = source
+        self._box = box
+        self._inputs = inputs
+        self._function = box.fn
+        if box.timeout is not None:
+            self._function = partial(call_within, box.timeout, box.fn)
         self._layout = Layout.of(inputs)
-        self._constants = {name: np.asarray(x) for name, x in inputs.constants().items()}
+        self._constants = {name: _own_copy(x) for name, x in inputs.constants().items()}
         self._known: dict[bytes, list[float]] = {}
         self._journal: Journal | None = None
         self._on_calls: Callable[[int], None] = lambda _: None
+        self._has_logged = False
 
     @contextlib.contextmanager
     def opened(self, on_calls: Callable[[int], None]) -> Iterator[None]:
@@ -49,9 +72,12 @@ class Evaluator:
         if self._box.journal is None:
             yield
             return
-        outputs = None if self._source.outputs is None else list(self._source.outputs)
-        role = {"component": self._source.label, "outputs": outputs}
-        self._journal = Journal(Path(self._box.journal), fingerprint.describe(self._inputs) | role)
+        description = fingerprint.describe(self._inputs) | {
+            "component": self._source.label,
+            "outputs": None if self._source.outputs is None else list(self._source.outputs),
+            "version": stored_version(self._box),
+        }
+        self._journal = Journal(Path(self._box.journal), description)
         with contextlib.closing(self._journal):
             yield
 
@@ -59,97 +85,173 @@ class Evaluator:
         """The values (n, width) at physical `rows`, and which rows this run had already seen."""
         if len(self._known) > _MAX_REMEMBERED:
             self._known.clear()
-        digests = [digest_of(row) for row in rows]
-        is_repeat, wanted = np.ones(len(rows), bool), {}
+        digests = digests_of(rows)
+        is_repeat = np.ones(len(rows), bool)
+        wanted: dict[bytes, int] = {}
         for index, digest in enumerate(digests):
             if digest in self._known or digest in wanted:
                 continue
             is_repeat[index] = False
-            if self._journal is not None and (stored := self._journal.find(digest)) is not None:
-                self._known[digest] = stored.tolist()
-                self._on_calls(1)
-            else:
+            if self._journal is None or not self._replay(self._journal, digest):
                 wanted[digest] = index
 
         tasks = self._tasks(list(wanted), rows[list(wanted.values())])
         if self._box.executor is None:
-            for task in tasks:
-                self._settle(task, partial(self._box.fn, self._argument(task.rows)))
-                self._on_calls(len(task.rows))
+            self._run_here(tasks)
         else:
             self._run_on(self._box.executor, tasks)
         return np.array([self._known[digest] for digest in digests]), is_repeat
 
+    def _replay(self, journal: Journal, digest: bytes) -> bool:
+        """Take a point's value from the journal, if it is there."""
+        if (stored := journal.find(digest)) is None:
+            return False
+        value, error = stored
+        if error is not None:
+            if self._box.on_error == "raise":
+                return False
+            self._log_once(
+                f"A call that raised {error} is replayed from {self._box.journal} as NaN. "
+                'With on_error="raise", such calls are made again.'
+            )
+        self._known[digest] = value.tolist()
+        self._on_calls(1)
+        return True
+
     def _tasks(self, digests: list[bytes], rows: np.ndarray) -> list[_Task]:
-        box, size = self._box, 1
-        if box.vectorized:
-            n_tasks = 1 if box.executor is None else _VECTORIZED_TASKS
-            size = box.batch_size or max(math.ceil(len(rows) / n_tasks), 1)
+        size = 1
+        if self._box.vectorized:
+            n_tasks = 1 if self._box.executor is None else _VECTORIZED_TASKS
+            size = self._box.batch_size or max(math.ceil(len(rows) / n_tasks), 1)
         return [_Task(digests[i : i + size], rows[i : i + size]) for i in range(0, len(rows), size)]
 
+    def _run_here(self, tasks: list[_Task]) -> None:
+        stack = tasks[::-1]
+        while stack:
+            task = stack.pop()
+            left_over = self._settle(task, partial(self._function, self._argument(task.rows)))
+            self._count(task, left_over)
+            stack += reversed(left_over)
+
     def _run_on(self, executor: Executor, tasks: list[_Task]) -> None:
-        outcomes: queue.SimpleQueue[_Task | BaseException] = queue.SimpleQueue()
-        futures: list[Future[Any]] = []
-        n_heard = 0
-
-        def when_done(task: _Task, future: Future[Any]) -> None:
-            # In the executor's own thread, so that a call is stored however busy we are.
-            try:
-                self._settle(task, future.result)
-                outcomes.put(task)
-            except BaseException as error:
-                outcomes.put(error)
-
+        submission = Submission(executor, self._function, self._settle)
         try:
-            for task in tasks:
-                future = executor.submit(self._box.fn, self._argument(task.rows))
-                future.add_done_callback(partial(when_done, task))
-                futures.append(future)
-            while n_heard < len(futures):
-                outcome = outcomes.get()
-                n_heard += 1
-                if isinstance(outcome, BaseException):
-                    raise outcome
-                self._on_calls(len(outcome.rows))
+            while tasks or submission.is_open:
+                for task in tasks:
+                    submission.add(task, self._argument(task.rows))
+                ended, tasks = submission.next_reply()
+                self._count(ended, tasks)
+        except BrokenExecutor as error:
+            self._name_suspects(error, submission.in_flight())
+            submission.cancel()
+            raise
         except BaseException as error:
-            for future in reversed(futures):
-                future.cancel()
+            submission.cancel()
             # After a model's error, calls under way are worth waiting for; after Ctrl-C, not.
-            if isinstance(error, Exception):
-                for _ in range(len(futures) - n_heard):
-                    outcomes.get()
+            if isinstance(error, _MODEL_ERRORS):
+                submission.wait()
             raise
 
-    def _settle(self, task: _Task, outcome: Callable[[], Any]) -> None:
-        digests, rows = task
+    def _count(self, task: _Task, left_over: list[_Task]) -> None:
+        n_left = sum(len(each.rows) for each in left_over) if left_over else 0
+        self._on_calls(len(task.rows) - n_left)
+
+    def _settle(self, task: _Task, get_output: Callable[[], Any]) -> list[_Task]:
+        """Store what a call gives. What is left of the task is to be tried again."""
         try:
-            n_points = len(rows) if self._box.vectorized else None
-            values = as_margins(outcome(), self._source.outputs, n_points, np).astype(np.float64)
-        except CancelledError:
+            output = get_output()
+        except _MODEL_ERRORS as error:
+            is_executors = isinstance(error, CancelledError | BrokenExecutor)
+            if is_executors and self._box.executor is not None:
+                raise
+            if (left_over := self._after_error(task, error)) is not None:
+                return left_over
+            self._name_point(error, task.rows)
             raise
-        except Exception as error:
-            self._annotate(error, rows)
+        try:
+            n_points = len(task.rows) if self._box.vectorized else None
+            values = as_margins(output, self._source.outputs, n_points, np).astype(np.float64)
+        except Exception as error:  # A wrong kind of output is a bug, whatever `on_error` says.
+            self._name_point(error, task.rows)
             raise
+        if task.n_retries < self._box.retries and (is_nan := np.isnan(values).any(axis=1)).any():
+            self._store(task.part(np.flatnonzero(~is_nan)), values[~is_nan])
+            return [task.part(np.flatnonzero(is_nan)).retried()]
+        self._store(task, values)
+        return []
+
+    def _after_error(self, task: _Task, error: BaseException) -> list[_Task] | None:
+        """What to try next, or None if the error ends the run."""
+        gives_nan = self._box.on_error == "nan"
+        if len(task.rows) > 1 and (gives_nan or self._box.retries):
+            # Halving finds the bad points, and keeps the values of the others.
+            return [task.part(half) for half in np.array_split(np.arange(len(task.rows)), 2)]
+        if task.n_retries < self._box.retries:
+            return [task.retried()]
+        if not gives_nan:
+            return None
+        words = _in_words(error)
+        self._store(task, np.full((1, self._source.width), np.nan), words)
+        self._log_once(
+            f"The model raised {words} at {self._argument(task.rows)}. That counts as NaN, and "
+            "so will further errors in this run."
+        )
+        return []
+
+    def _store(self, task: _Task, values: np.ndarray, error: str | None = None) -> None:
         if self._journal is not None:
-            self._journal.add(digests, rows, values)
-        self._known.update(zip(digests, values.tolist(), strict=True))
+            self._journal.add(task.digests, task.rows, values, error)
+        self._known.update(zip(task.digests, values.tolist(), strict=True))
 
     def _argument(self, rows: np.ndarray) -> Any:
-        x = self._layout.split(rows if self._box.vectorized else rows[0])
+        return self._with_constants(self._layout.split(rows if self._box.vectorized else rows[0]))
+
+    def _with_constants(self, x: Any) -> Any:
         if not self._constants:
             return x
-        x.update((name, value.copy()[()]) for name, value in self._constants.items())
+        x.update((name, _own_copy(value)) for name, value in self._constants.items())
         return {name: x[name] for name in self._inputs.names or ()}
 
-    def _annotate(self, error: Exception, rows: np.ndarray) -> None:
-        point = self._argument(rows)
+    def _log_once(self, message: str) -> None:
+        if not self._has_logged:
+            self._has_logged = True
+            _log.warning("%s", message)
+
+    def _name_point(self, error: BaseException, rows: np.ndarray) -> None:
         place = f"one of these {len(rows)} points" if self._box.vectorized else "this point"
+        self._annotate(error, f"The model was called at {place}", self._argument(rows))
+
+    def _name_suspects(self, error: BrokenExecutor, in_flight: list[_Task]) -> None:
+        if in_flight:
+            rows = np.concatenate([task.rows for task in in_flight])
+            words = f"A worker died, and these {len(rows)} points were in flight"
+            self._annotate(error, words, self._with_constants(self._layout.split(rows)))
+
+    def _annotate(self, error: BaseException, words: str, point: Any) -> None:
         # An exception class may be frozen, and must still reach the user.
-        with contextlib.suppress(Exception), np.printoptions(threshold=50, floatmode="unique"):
-            error.add_note(f"The model was called at {place}: {point}")
+        with contextlib.suppress(Exception), np.printoptions(threshold=200, floatmode="unique"):
+            error.add_note(f"{words}: {point}")
             if self._journal is not None:
                 error.add_note(f"Finished calls are in {self._box.journal}; run again to resume.")
             error.jaxrel_point = point  # type: ignore[attr-defined]
+
+
+def _own_copy(constant: Any) -> Any:
+    """With NumPy copies for its arrays. It may be a pytree, whose other leaves stay as they are."""
+    if isinstance(constant, np.generic):  # The usual case, and once for every call.
+        return constant
+    if isinstance(constant, np.ndarray | int | float):
+        return np.array(constant)[()]
+    return jax.tree.map(lambda leaf: np.array(leaf)[()] if _is_array(leaf) else leaf, constant)
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | jax.Array) and fingerprint.is_numeric(leaf)
+
+
+def _in_words(error: BaseException) -> str:
+    text = "".join(traceback.format_exception_only(error)).strip()[:_MAX_ERROR_LENGTH]
+    return text.encode(errors="backslashreplace").decode()  # SQLite takes no lone surrogates.
 
 
 def evaluators_of(problem: Problem) -> list[Evaluator]:

@@ -1,8 +1,6 @@
 """An SQLite file of a black box's evaluations. docs/stored-formats.md gives the format."""
 
 import contextlib
-import hashlib
-import json
 import os
 import sqlite3
 from pathlib import Path
@@ -10,19 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrel.model import fingerprint
-from jaxrel.model.database import Database, Format
+from jaxrel import checks
+from jaxrel.model import fingerprint, journal_format
+from jaxrel.model.database import Database, read_only, stamp_of
+from jaxrel.model.journal_format import FORMAT, Call, Description
 
-_FORMAT = Format(
-    "journal",
-    application_id=0x4A58524C,  # "JXRL"
-    version=1,
-    tables=(
-        "CREATE TABLE problem (description TEXT NOT NULL)",
-        "CREATE TABLE calls (id INTEGER PRIMARY KEY, digest BLOB NOT NULL UNIQUE, "
-        "x BLOB NOT NULL, value BLOB NOT NULL)",
-    ),
-)
+# Journals as this process closed them. A study opens one for each run, and need not verify all
+# of it each time. A call that is replayed is verified in any case.
+_stamps_at_closing: dict[Path, Any] = {}
 
 
 class Evaluations(NamedTuple):
@@ -37,79 +30,122 @@ class Evaluations(NamedTuple):
     values: np.ndarray
 
 
-def read_journal(path: str | os.PathLike[str]) -> Evaluations:
-    """All evaluations in the journal at `path`, as float64 arrays. A run may be writing to it."""
+def read_journal(
+    path: str | os.PathLike[str],
+    *,
+    salvage: bool = False,
+    copy_to: str | os.PathLike[str] | None = None,
+) -> Evaluations:
+    """All evaluations in the journal at `path`, as float64 arrays. The file is never changed.
+
+    Args:
+        path: the journal. A run may be writing to it, and its folder may be read-only.
+        salvage: give the calls that are still sound if the file is damaged, instead of raising
+            `ValueError`.
+        copy_to: the path of a new journal, to which the calls are also written.
+    """
     path = Path(path).expanduser()
+    salvage = checks.flag("salvage", salvage)
+    target = None if copy_to is None else checks.writable_path("copy_to", copy_to)
     if not path.is_file():
         raise FileNotFoundError(f"There is no journal at {path}.")
-    with contextlib.closing(Database(path, _FORMAT)) as database, database.reading() as file:
-        if database.is_empty():
-            raise ValueError(f"{path} is empty, and not yet a journal.")
-        description = _description_in(file)
-        calls = file.execute("SELECT x, value FROM calls ORDER BY id").fetchall()
-    outputs = description["outputs"]
-    widths = len(description["probes"][0]), len(outputs or [0])
-    rows, values = (
-        np.frombuffer(b"".join(call[i] for call in calls), "<f8").reshape(len(calls), width)
-        for i, width in enumerate(widths)
-    )
-    x = fingerprint.layout_in(description).split(rows)
-    return Evaluations(x, np.array(values if outputs else values[:, 0]))
-
-
-def digest_of(row: np.ndarray) -> bytes:
-    """What a point is known by."""
-    return hashlib.sha256(row.astype("<f8", copy=False).tobytes()).digest()[:16]
+    if target is not None and target.exists():
+        raise FileExistsError(f"copy_to: {target} exists already. Name a new file.")
+    try:
+        description, calls = read_only(path, FORMAT, lambda database: _read(database, path))
+    except ValueError:
+        if not salvage:
+            raise
+        description, calls = journal_format.salvaged(path)
+    if target is not None:
+        with contextlib.closing(Database(target, FORMAT)) as copy, copy.writing() as file:
+            journal_format.begin(copy, file, description)
+            journal_format.insert(file, calls)
+    return _as_arrays(description, calls)
 
 
 class Journal:
-    """An open journal, made if need be. It refuses a file that describes another problem."""
+    """An open journal, made or migrated if need be. It refuses a file of another problem."""
 
-    def __init__(self, path: Path, description: dict[str, Any]) -> None:
-        self._database = Database(path, _FORMAT)
+    def __init__(self, path: Path, description: Description) -> None:
+        self._path = path
+        stamp = stamp_of(path)
+        is_verified = stamp is not None and _stamps_at_closing.pop(path, None) == stamp
+        self._database = Database(path, FORMAT)
         try:
-            self._adopt(path, description)
+            with self._database.writing() as file:
+                self._adopt(file, description, is_verified)
+            self._database.log_ahead()
         except BaseException:
-            self.close()
+            self._database.close()
             raise
 
-    def find(self, digest: bytes) -> np.ndarray | None:
-        """The stored value of a point."""
+    def find(self, digest: bytes) -> tuple[np.ndarray, str | None] | None:
+        """The stored value of a point, and the exception that it stands for, if any."""
         with self._database.reading() as file:
-            found = file.execute("SELECT value FROM calls WHERE digest = ?", (digest,)).fetchone()
-        return None if found is None else np.frombuffer(found[0], "<f8")
+            call = journal_format.find(file, digest)
+        return None if call is None else (np.frombuffer(call.value, "<f8"), call.error)
 
-    def add(self, digests: list[bytes], rows: np.ndarray, values: np.ndarray) -> None:
+    def add(
+        self, digests: list[bytes], rows: np.ndarray, values: np.ndarray, error: str | None = None
+    ) -> None:
         """Store calls. They are on disk when this returns."""
-        columns = ([row.tobytes() for row in table.astype("<f8")] for table in (rows, values))
+        columns = zip(digests, rows.astype("<f8"), values.astype("<f8"), strict=True)
+        calls = [Call(digest, x.tobytes(), value.tobytes(), error) for digest, x, value in columns]
         with self._database.writing() as file:
-            file.executemany(
-                "INSERT OR IGNORE INTO calls (digest, x, value) VALUES (?, ?, ?)",
-                zip(digests, *columns, strict=True),
-            )
+            journal_format.insert(file, calls)
 
     def close(self) -> None:
         self._database.close()
+        _stamps_at_closing[self._path] = stamp_of(self._path)
 
-    def _adopt(self, path: Path, description: dict[str, Any]) -> None:
-        with self._database.writing() as file:
-            if self._database.is_empty():
-                self._database.make_tables()
-                file.execute("INSERT INTO problem VALUES (?)", (json.dumps(description),))
-            elif cause := _difference(_description_in(file), description):
-                raise ValueError(
-                    f"The journal {path} belongs to a problem with other inputs: {cause}. "
-                    "Give this problem a new journal file."
-                )
-        self._database.log_ahead()
+    def _adopt(self, file: sqlite3.Connection, description: Description, is_verified: bool) -> None:
+        version = self._database.version()
+        if version is None:
+            journal_format.begin(self._database, file, description)
+            return
+        _require_same(self._path, journal_format.description_in(file, version), description)
+        if version == 1:
+            journal_format.migrate(self._database, file)
+        elif not is_verified:
+            for _ in journal_format.calls_in(self._database, file, version):
+                pass
 
 
-def _difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
+def _read(database: Database, path: Path) -> tuple[Description, list[Call]]:
+    with database.reading() as file:
+        file.execute("BEGIN")  # One state of the file, though a run adds to it or migrates it.
+        version = database.version()
+        if version is None:
+            raise ValueError(f"{path} is empty, and not yet a journal.")
+        description = journal_format.description_in(file, version)
+        return description, list(journal_format.calls_in(database, file, version))
+
+
+def _as_arrays(description: Description, calls: list[Call]) -> Evaluations:
+    n_inputs, n_outputs = journal_format.widths_in(description)
+    rows = np.frombuffer(b"".join(call.x for call in calls), "<f8").reshape(-1, n_inputs)
+    values = np.frombuffer(b"".join(call.value for call in calls), "<f8").reshape(-1, n_outputs)
+    x = fingerprint.layout_in(description).split(rows)
+    return Evaluations(x, np.array(values if description["outputs"] else values[:, 0]))
+
+
+def _require_same(path: Path, stored: Description, current: Description) -> None:
+    if stored["version"] != current["version"]:
+        raise ValueError(
+            f"The journal {path} belongs to another version of the model: it was written with "
+            f"version={stored['version']!r}, not {current['version']!r}. Give this version a new "
+            "journal file or, if the model is the same, pass the stored version."
+        )
+    if cause := _difference(stored, current):
+        raise ValueError(
+            f"The journal {path} belongs to a problem with other inputs: {cause}. "
+            "Give this problem a new journal file."
+        )
+
+
+def _difference(stored: Description, current: Description) -> str | None:
     for key in ("component", "outputs"):
         if stored[key] != current[key]:
             return f"it was written for the {key} {stored[key]!r}, not {current[key]!r}"
     return fingerprint.difference(stored, current)
-
-
-def _description_in(file: sqlite3.Connection) -> dict[str, Any]:
-    return json.loads(file.execute("SELECT description FROM problem").fetchone()[0])

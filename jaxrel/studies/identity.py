@@ -1,7 +1,8 @@
 """What tells one study from another, in another process or on another day."""
 
-import functools
-from collections.abc import Callable, Mapping
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,19 +12,29 @@ from jax import Array
 
 from jaxrel.model import fingerprint
 from jaxrel.model.batched import values_at
+from jaxrel.model.black_box import BlackBox, stored_version
+from jaxrel.model.contents import contents_of
 from jaxrel.model.problem import Problem, has_black_box
+from jaxrel.model.systems import KOutOfN
+from jaxrel.studies import probing
+from jaxrel.studies.naming import in_words
 
-_TOLERANCE = 1e-4  # of g's median size; far above rounding differences between devices
+Description = dict[str, Any]
+
+_LONE_FUNCTION = "a function"
 
 
 def describe(
     key: Array, method: Callable[..., Any], options: dict[str, Any], problem: Problem
-) -> dict[str, Any]:
+) -> Description:
     """Ready for JSON. It is part of the checkpoint's format."""
     points = jnp.asarray(fingerprint.probes(problem.dimension), float)
     values = [] if has_black_box(problem) else values_at(problem, points).tolist()
     with jax.enable_x64(True):
         inputs = fingerprint.describe(problem._inputs)
+    named = {"method": method} | options
+    arguments = {name: contents_of(value, ignoring="state") for name, value in named.items()}
+    functions = dict(_functions_in(problem.g, ""))
     return {
         "key": np.asarray(jax.random.key_data(key)).tolist(),
         "method": in_words(method),
@@ -32,34 +43,110 @@ def describe(
         "on_nan": problem.on_nan,
         "inputs": inputs,
         "g": values,
+        # Format 1 ends here.
+        "python": sys.implementation.cache_tag,
+        "arguments": {name: each.text for name, each in arguments.items()},
+        "unreadable": {
+            name: each.unreadable for name, each in arguments.items() if each.unreadable
+        },
+        "input_tails": probing.input_tails(problem).tolist(),
+        "system": _logic_of(problem.g),
+        "versions": {
+            name: stored_version(box)
+            for name, box in functions.items()
+            if isinstance(box, BlackBox)
+        },
+        "components": _components_of(problem),
+        "jax": jax.__version__,
+        "numbers": {
+            name: probing.numbers_in(function, problem)
+            for name, function in functions.items()
+            if not isinstance(function, BlackBox)
+        },
     }
 
 
-def difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
-    """How two descriptions differ, in words; None if they do not."""
+def difference(stored: Description, current: Description) -> str | None:
+    """How two descriptions differ, in words; None if they do not. `stored` may have format 1."""
+    return next(_differences(stored, current), None)
+
+
+def is_recognised(stored: Description, current: Description) -> bool:
+    """Whether a description of format 1 shows by itself that it is of the current study.
+
+    It has no values of a black box, and those of a system may hide a component.
+    """
+    return current["system"] == _LONE_FUNCTION and not difference(stored, current)
+
+
+def _differences(stored: Description, current: Description) -> Iterator[str]:
     for name in ("key", "method", "options", "precision", "on_nan"):
         if stored[name] != current[name]:
-            return f"it has the {name} {stored[name]}, not {current[name]}"
+            yield f"it has the {name} {stored[name]}, not {current[name]}"
     if cause := fingerprint.difference(stored["inputs"], current["inputs"]):
-        return cause
-    before, now = np.array(stored["g"]), np.array(current["g"])
-    sizes = np.abs(before[np.isfinite(before)])
-    allowed = _TOLERANCE * np.median(sizes) if len(sizes) else 0
-    is_same = before.shape == now.shape and np.allclose(now, before, _TOLERANCE, allowed)
-    return None if is_same else "its g has other values"
+        yield cause
+    for name, version in current["versions"].items():
+        if (before := stored.get("versions", {}).get(name)) != version:
+            yield f"{_called(name)} had version={before!r}, not {version!r}"
+    if "system" not in stored:  # format 1
+        if len(stored["g"]) != len(current["g"]) or not probing.are_alike(
+            stored["g"], current["g"]
+        ):
+            yield "its g has other values"
+        return
+    yield from _differences_in_problem(stored, current)
+    if stored["python"] == current["python"]:  # Another one compiles functions differently.
+        for name, text in current["arguments"].items():
+            if stored["arguments"][name] != text:
+                yield f"its {name} holds other values, or other code"
 
 
-def in_words(value: Any) -> Any:
-    """A method, an option or a parameter, as JSON that is the same in every process."""
-    if value is None or isinstance(value, bool | str):
-        return value
-    if isinstance(value, int | float | np.generic | np.ndarray | Array):
-        return fingerprint.digest(value)
-    if isinstance(value, Mapping):
-        return {str(name): in_words(value[name]) for name in sorted(value, key=str)}
-    if isinstance(value, list | tuple):
-        return list(map(in_words, value))
-    if isinstance(value, functools.partial):
-        return in_words([value.func, value.args, value.keywords])
-    name, leaves = getattr(value, "__name__", type(value).__name__), jax.tree.leaves(value)
-    return name if len(leaves) == 1 and leaves[0] is value else in_words([name, *leaves])
+def _differences_in_problem(stored: Description, current: Description) -> Iterator[str]:
+    tails = zip(stored["input_tails"], current["input_tails"], strict=True)
+    for column, (before, now) in enumerate(tails):
+        if not probing.are_alike(before, now):
+            name = fingerprint.layout_in(stored["inputs"]).name_of(column)
+            yield f"{name} has another tail"
+    if stored["system"] != current["system"]:
+        yield f"its g is {stored['system']}, not {current['system']}"
+    for name, values in current["components"].items():
+        if not probing.are_alike(stored["components"][name], values):
+            yield f"{_called(name)} has other values"
+    if stored["jax"] == current["jax"]:  # Its own functions hold numbers too.
+        for name, numbers in current["numbers"].items():
+            if not probing.are_same_numbers(stored["numbers"][name], numbers):
+                yield f"{_called(name)} computes with other numbers"
+
+
+def _called(component: str) -> str:
+    return f"its component {component!r}" if component else "its g"
+
+
+def _components_of(problem: Problem) -> dict[str, list[float]]:
+    def at(points: np.ndarray) -> dict[str, list[float]]:
+        columns = probing.evaluated(partial(probing.components_at, problem), points)
+        return {name: column.tolist() for name, column in columns.items()}
+
+    try:
+        return at(probing.points_for(problem.dimension))
+    except Exception:  # A callback in g may refuse points that no run would reach.
+        return at(fingerprint.probes(problem.dimension))
+
+
+def _functions_in(g: Any, label: str) -> Iterator[tuple[str, Any]]:
+    if not isinstance(g, KOutOfN):
+        yield label, g
+    elif g.joint is not None:
+        yield label, g.joint
+    else:
+        for name, part in zip(g.names, g.parts, strict=True):
+            yield from _functions_in(part, f"{label}/{name}".lstrip("/"))
+
+
+def _logic_of(g: Any) -> str:
+    if not isinstance(g, KOutOfN):
+        return "a black box" if isinstance(g, BlackBox) else _LONE_FUNCTION
+    if g.joint is not None:
+        return f"{g.k} of {list(g.names)} from {_logic_of(g.joint)}"
+    parts = (f"{name!r}: {_logic_of(part)}" for name, part in zip(g.names, g.parts, strict=True))
+    return f"{g.k} of [{', '.join(parts)}]"

@@ -1,23 +1,19 @@
 """A study at each point of a grid of a problem's parameters."""
 
 import dataclasses
-import itertools
 import os
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
 from typing import Any
 
-import jax
-import numpy as np
 from jax import Array
 
 from jaxrel import checks
+from jaxrel.inputs.from_scipy import is_scipy
 from jaxrel.methods.progress import ProgressBar
-from jaxrel.model.batched import values_at
-from jaxrel.model.problem import Problem, has_black_box
 from jaxrel.results import tables
 from jaxrel.results.pooled import PooledResult
 from jaxrel.results.result import Result, warn_unless_ok
+from jaxrel.studies import grid
 from jaxrel.studies.replicate import Study
 
 _SHOWN = {"pf": ".3e", "cov": ".3g", "bias": "+.1%", "coverage": ".1%", "mean_calls": ",.0f"}
@@ -62,7 +58,11 @@ class Sweep(tables.Tabular):
         has_truth = any(self.references)
         shown = [name for name in _SHOWN if has_truth or name not in ("bias", "coverage")]
         return "Sweep", [(*self.points[0], *shown, "status")] + [
-            (*map(str, point.values()), *(format(row[x], _SHOWN[x]) for x in shown), row["status"])
+            (
+                *map(_shown, point.values()),
+                *(format(row[x], _SHOWN[x]) for x in shown),
+                row["status"],
+            )
             for point, row in zip(self.points, self.summary(), strict=True)
         ]
 
@@ -86,6 +86,7 @@ def sweep(
 
     Args:
         problem_for: takes the parameters by name, and returns a `Problem` or a catalogue entry.
+            It is called at every point before any run, and again just before each study.
         parameters: the values of each, by name. The other arguments are those of `replicate`.
 
     Example:
@@ -103,57 +104,26 @@ def sweep(
         raise TypeError(f"problem_for must be a function of the parameters; got {problem_for!r}.")
     if checks.in_trace(key):
         raise TypeError("sweep cannot run under jax.jit or jax.vmap. Use jax.vmap of replicate.")
-    points = _grid(parameters)
-    entries = [problem_for(**point) for point in points]  # A bad point raises before any run.
-    problems = list(map(_problem_in, entries))
-    builder = (
-        partial(_built, problem_for) if _differ_by_closure(problem_for, points, problems) else None
-    )
+    points = grid.points_of(parameters)
+    if checkpoint is not None:
+        grid.require_distinct_names(points)
+    problems = grid.Problems(problem_for, points)
     studies = []
+    references = []
     with ProgressBar("point", progress) as bar:
-        for point, problem in zip(points, problems, strict=True):
-            studies.append(study.of(problem, point, builder))
+        for index, point in enumerate(points):
+            with problems.at(index) as place:
+                studies.append(study.of(place.problem, point, place.builder))
+            references.append(place.reference_pf)
             if bar.is_due(ending=len(studies) == len(points)):
                 bar.show(len(studies), len(points))
     warn_unless_ok(next((each for each in studies if not each.ok), studies[0]), stacklevel=2)
-    return Sweep(
-        points, studies, [getattr(entry, "reference_pf", None) or None for entry in entries]
-    )
+    return Sweep(points, studies, references)
 
 
-def _grid(parameters: Any) -> list[dict[str, Any]]:
-    rule = 'parameters must give a list of values for each name, as in {"load": [1.0, 2.0]}'
-    if not (isinstance(parameters, Mapping) and parameters):
-        raise TypeError(f"{rule}; got {parameters!r}.")
-    axes = []
-    for name, values in parameters.items():
-        is_list = isinstance(values, Iterable) and getattr(values, "ndim", 1) > 0
-        if not (isinstance(name, str) and is_list) or isinstance(values, str):
-            raise TypeError(f"{rule}; got {name!r}: {values!r}.")
-        if not (values := [x.item() if getattr(x, "ndim", 1) == 0 else x for x in values]):
-            raise ValueError(f"{rule}; {name!r} has none.")
-        is_mixed = set(map(type, values)) == {int, float}  # Two types would compile twice.
-        axes.append(list(map(float, values)) if is_mixed else values)
-    return [dict(zip(parameters, each, strict=True)) for each in itertools.product(*axes)]
-
-
-def _problem_in(entry: Any) -> Problem:
-    if not isinstance(problem := getattr(entry, "problem", entry), Problem):
-        raise TypeError(f"problem_for must return a rel.Problem; got {type(entry).__name__}.")
-    return problem
-
-
-def _built(problem_for: Callable[..., Any], /, **point: Any) -> Problem:
-    return _problem_in(problem_for(**point))
-
-
-def _differ_by_closure(problem_for: Any, points: list[Any], problems: list[Problem]) -> bool:
-    """Whether the problems are different programs, which tracing the parameters makes one."""
-    if any(map(has_black_box, problems)) or len(set(map(jax.tree.structure, problems))) == 1:
-        return False
-    origin = np.zeros((1, problems[0].dimension), np.float32)
-    try:
-        jax.eval_shape(lambda point: values_at(_built(problem_for, **point), origin), points[0])
-    except Exception:  # It ran on plain values, so a parameter sets a shape or meets NumPy.
-        return False
-    return True
+def _shown(parameter: Any) -> str:
+    """A frozen SciPy law would print as its address."""
+    if not (is_scipy(parameter) and hasattr(parameter, "dist")):
+        return str(parameter)
+    given = [*map(str, parameter.args), *(f"{name}={x}" for name, x in parameter.kwds.items())]
+    return f"{parameter.dist.name}({', '.join(given)})"

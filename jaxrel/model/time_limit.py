@@ -1,0 +1,54 @@
+"""A time limit on a Python call. It is kept where the call runs, so queueing does not count."""
+
+import contextvars
+import ctypes
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
+from typing import Any
+
+import jax
+
+from jaxrel.model import waiting
+
+# For a stopped call's `finally` blocks, so that they do not overlap the next call.
+_CLEAN_UP_SECONDS = 0.1
+
+
+def call_within(seconds: float, function: Callable[[Any], Any], argument: Any) -> Any:
+    """`function(argument)`, or `TimeoutError` if it takes longer."""
+    is_x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    outcome: Future[Any] = Future()
+    ending = threading.Lock()  # Once the thread has ended, another may get its identifier.
+
+    def run() -> None:
+        try:
+            with jax.enable_x64(is_x64):  # A new thread does not inherit it.
+                report = partial(outcome.set_result, function(argument))
+        except BaseException as error:
+            report = partial(outcome.set_exception, error)
+        with ending:
+            report()
+
+    # A daemon, so that a call that never returns does not keep Python from exiting.
+    thread = threading.Thread(
+        target=contextvars.copy_context().run, args=(run,), name="jaxrel-call", daemon=True
+    )
+    thread.start()
+    try:
+        waiting.join(thread, seconds)
+    finally:
+        with ending:
+            if is_late := not outcome.done():
+                _stop(thread)
+    if is_late:
+        thread.join(_CLEAN_UP_SECONDS)
+        raise TimeoutError(f"The model did not return within timeout={seconds:g} seconds.")
+    return outcome.result()
+
+
+def _stop(thread: threading.Thread) -> None:
+    """Raise `SystemExit` in the thread, as soon as it runs Python code."""
+    identifier = ctypes.c_ulong(thread.ident or 0)
+    ctypes.pythonapi.PyThreadState_SetAsyncExc(identifier, ctypes.py_object(SystemExit))
