@@ -1,7 +1,13 @@
 import json
+import os
 import re
+import signal
+import subprocess
+import sys
+import time
 from pathlib import Path
 
+import psutil
 import pytest
 
 import jaxrel as rel
@@ -107,9 +113,104 @@ def test_bad_arguments_get_one_line(capsys, words, message):
         (b"x = 1 / 0", "ZeroDivisionError"),
         (b"x = (", "SyntaxError"),
         (MODEL.encode("cp1252"), "Save it as UTF-8"),
+        (b"raise SystemExit", "called sys.exit()"),
     ],
 )
 def test_bad_model_files_are_explained(tmp_path, capsys, source, message):
     (tmp_path / "model.py").write_bytes(source)
     assert main(["run", str(tmp_path / "model.py")]) == 2
     assert message in capsys.readouterr().err
+
+
+def model_file(folder, source):
+    path = folder / "solver_model.py"
+    path.write_text("import os, sys, jaxrel as rel\nU = rel.Normal(0.0, 1.0)\n" + source, "utf-8")
+    return ["run", str(path), "--method", "monte_carlo", "--n-samples", "100"]
+
+
+def started(words, **environment):
+    command = [sys.executable, "-m", "jaxrel", *words]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen(command, env=os.environ | environment, **pipes)
+
+
+@pytest.mark.parametrize("executor", ["None", "ThreadPoolExecutor(2)"])
+@pytest.mark.parametrize("error", ["BrokenPipeError('dead')", "SystemExit()", "SystemExit(0)"])
+def test_a_model_that_dies_is_an_error(tmp_path, capsys, error, executor):
+    source = f"""
+from concurrent.futures import ThreadPoolExecutor
+def g(u):
+    raise {error}
+problem = rel.Problem(rel.BlackBox(g, executor={executor}), U)
+"""
+    assert main(model_file(tmp_path, source)) == 2
+    output = capsys.readouterr()
+    assert output.out == ""
+    assert error.partition("(")[0] in output.err
+    assert "The model was called at" in output.err
+
+
+@pytest.mark.skipif(os.name != "posix", reason="loads the C library as POSIX does")
+def test_json_is_clean_whoever_prints(tmp_path):
+    source = """
+import atexit, ctypes, subprocess
+atexit.register(os.write, 1, b"at exit")
+def g(u):
+    subprocess.run([sys.executable, "-IS", "-c", "print('a child')"])
+    ctypes.CDLL(None).printf(b"C code")
+    sys.__stdout__.write("the first stream")
+    return 1 - u
+problem = rel.Problem(rel.BlackBox(g, vectorized=True), U)
+"""
+    output, errors = started([*model_file(tmp_path, source), "--json"]).communicate(timeout=200)
+    assert json.loads(output)["n_calls"] == 100
+    assert all(x in errors for x in (b"a child", b"C code", b"the first stream", b"at exit"))
+
+
+def test_a_legacy_code_page_takes_any_name(tmp_path):
+    source = "problem = rel.Problem(rel.Series({'σ': lambda u: 1 - u, 'τ': lambda u: 1 + u}), U)"
+    process = started(model_file(tmp_path, source), PYTHONIOENCODING="cp1252")
+    output, _ = process.communicate(timeout=200)
+    assert process.returncode == 0
+    assert rb"\u03c3" in output
+
+
+def test_neither_saving_nor_printing_is_lost_when_the_other_fails(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("elsewhere").mkdir()
+    words = model_file(tmp_path, "os.chdir('elsewhere')\nproblem = rel.Problem(lambda u: u, U)")
+    with monkeypatch.context() as patch:
+        patch.setattr(rel.MonteCarloResult, "__str__", lambda _: 1 / 0)
+        assert main([*words, "--save", "result"]) == 2
+    assert rel.load(tmp_path / "result").n_calls == 100
+
+    words = model_file(tmp_path, "os.rmdir('../gone')\nproblem = rel.Problem(lambda u: u, U)")
+    (tmp_path / "gone").mkdir()
+    assert run_json(capsys, *words, "--save", "../gone/result", status=2)["n_calls"] == 100
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists the solvers of workers")
+def test_ctrl_c_leaves_no_worker_and_no_solver(tmp_path):
+    source = f"""
+import multiprocessing, pathlib, subprocess
+from concurrent.futures import ProcessPoolExecutor
+def g(u):
+    solver = subprocess.Popen([sys.executable, "-IS", "-c", "import time; time.sleep(300)"])
+    pathlib.Path({str(tmp_path)!r}, f"{{solver.pid}}.started").touch()
+    solver.wait()
+pool = ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
+problem = rel.Problem(rel.BlackBox(g, executor=pool), U)
+"""
+    with started(model_file(tmp_path, source)) as process:
+        while len(list(tmp_path.glob("*.started"))) < 2 and process.poll() is None:
+            time.sleep(0.05)
+        descendants = psutil.Process(process.pid).children(recursive=True)
+        process.send_signal(signal.SIGINT)
+        try:
+            process.communicate(timeout=60)  # The pipes close when the last descendant has ended.
+        except subprocess.TimeoutExpired:
+            for each in descendants:
+                each.kill()
+            raise
+    assert process.returncode == 130
+    assert len(descendants) >= 4

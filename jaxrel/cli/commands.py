@@ -5,7 +5,6 @@ import contextlib
 import inspect
 import json
 import math
-import os
 import sys
 import traceback
 import warnings
@@ -17,6 +16,7 @@ import jax
 
 import jaxrel as rel
 from jaxrel import checks
+from jaxrel.cli import interrupt, streams
 from jaxrel.cli.arguments import METHOD_OPTIONS, METHODS, build_parser, flag_of
 from jaxrel.cli.model_file import load_problem
 from jaxrel.problems.catalogue import BUILDERS, outline
@@ -26,21 +26,21 @@ _PACKAGE_FOLDER = Path(rel.__file__).parent
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    streams.escape_what_cannot_be_encoded()
     arguments = build_parser().parse_args(argv)
     try:
         return _list(arguments) if arguments.command == "list" else _run(arguments)
     except KeyboardInterrupt:
-        print("\njaxrel: interrupted", file=sys.stderr, flush=True)
-        os._exit(130)  # A normal exit would wait for the compiled code that is still running.
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
-    except Exception as error:
+        interrupt.end_everything()
+    except (Exception, SystemExit) as error:  # A model that calls sys.exit(0) has not succeeded.
         _report(error, getattr(arguments, "problem", None))
         return 2
+    finally:
+        if argv is None and arguments.json:
+            streams.divert_for_good()  # A solver's library may print as the process exits.
 
 
-def _report(error: Exception, model_file: str | None) -> None:
+def _report(error: BaseException, model_file: str | None) -> None:
     """A message for a bad argument; a traceback for what went wrong in the user's code."""
     frames = traceback.extract_tb(error.__traceback__)
     raised_by_us = Path(frames[-1].filename).is_relative_to(_PACKAGE_FOLDER)
@@ -57,6 +57,8 @@ def _report(error: Exception, model_file: str | None) -> None:
         )
     else:
         traceback.print_exception(error)
+    if isinstance(error, SystemExit):
+        print("jaxrel: error: the model called sys.exit(), so there is no result.", file=sys.stderr)
 
 
 def _list(arguments: argparse.Namespace) -> int:
@@ -75,13 +77,14 @@ def _list(arguments: argparse.Namespace) -> int:
             }
         )
     if arguments.json:
-        print(json.dumps(entries, indent=2))
+        streams.show(json.dumps(entries, indent=2))
         return 0
-    print(f"{'name':<20}{'d':>4}  reference  description [parameters]")
+    lines = [f"{'name':<20}{'d':>4}  reference  description [parameters]"]
     for entry in entries:
         settings = ", ".join(f"{key}={value:g}" for key, value in entry["parameters"].items())
         row = "{name:<20}{dimension:>4}  {reference_pf:.3e}  {description}".format(**entry)
-        print(row + (f" [{settings}]" if settings else ""))
+        lines.append(row + (f" [{settings}]" if settings else ""))
+    streams.show("\n".join(lines))
     return 0
 
 
@@ -102,13 +105,15 @@ def _run(arguments: argparse.Namespace) -> int:
     for name in options.keys() - inspect.signature(method).parameters.keys():
         raise ValueError(f"{flag_of(name)} does not apply to --method {arguments.method}.")
     seed = checks.whole_number("--seed", arguments.seed, 0, 2**32 - 1)
-    if arguments.save is not None:
-        checks.writable_path("--save", arguments.save)
+    # Made absolute now, because a model may change the working folder.
+    for name in ("save", "checkpoint"):
+        if (path := getattr(arguments, name)) is not None:
+            setattr(arguments, name, checks.writable_path(flag_of(name), path))
     if arguments.float64:
         jax.config.update("jax_enable_x64", True)
 
     # What a model prints must not get into the JSON.
-    chatter = contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout)
+    chatter = streams.diverted() if arguments.json else contextlib.nullcontext()
     with chatter, warnings.catch_warnings():
         warnings.simplefilter("ignore", rel.ReliabilityWarning)  # The result says the same.
         problem, reference_pf = _find_problem(arguments.problem, dict(arguments.set))
@@ -121,17 +126,27 @@ def _run(arguments: argparse.Namespace) -> int:
             options |= {"n_runs": arguments.n_runs, "checkpoint": arguments.checkpoint}
             result = rel.replicate(key, method, problem, **options)
 
-    if arguments.json:
-        run = {"problem": arguments.problem, "method": arguments.method, "seed": seed}
-        print(json.dumps({**run, **_as_json(result), "reference_pf": reference_pf}, indent=2))
-    else:
-        print(f"{arguments.problem}, by {arguments.method}" + f" with seed {seed}" * is_random)
-        print(str(result).partition("\n")[2])
-        if reference_pf is not None:
-            print(f"  {'reference pf':<14}{reference_pf:.3e}")
-    if arguments.save is not None:
-        result.save(arguments.save)
+    try:
+        if arguments.save is not None:
+            result.save(arguments.save)
+    finally:  # A full disk must not cost the printed result too.
+        streams.show(_output(arguments, result, reference_pf, is_random))
     return 0 if result.ok else 1
+
+
+def _output(
+    arguments: argparse.Namespace, result: rel.Result, reference_pf: float | None, is_random: bool
+) -> str:
+    if arguments.json:
+        run = {"problem": arguments.problem, "method": arguments.method, "seed": arguments.seed}
+        return json.dumps({**run, **_as_json(result), "reference_pf": reference_pf}, indent=2)
+    lines = [
+        f"{arguments.problem}, by {arguments.method}" + f" with seed {arguments.seed}" * is_random,
+        str(result).partition("\n")[2],
+    ]
+    if reference_pf is not None:
+        lines.append(f"  {'reference pf':<14}{reference_pf:.3e}")
+    return "\n".join(lines)
 
 
 def _find_problem(name: str, parameters: dict[str, float]) -> tuple[rel.Problem, float | None]:
