@@ -22,7 +22,7 @@ def tail_problem(beta):
 
 
 def thorough(*values):
-    """A case that CI has no time for."""
+    """A case that is too slow for the default command."""
     return pytest.param(*values, marks=pytest.mark.thorough)
 
 

@@ -397,6 +397,16 @@ def test_a_pytree_of_weights_has_a_gradient():
     np.testing.assert_allclose(jax.grad(beta)(jnp.array([0.6, 0.8])), [-1.2, -1.6], rtol=1e-3)
 
 
+def test_a_black_box_gets_a_pytree_and_its_journal_knows_the_values(tmp_path):
+    def problem(bias):
+        box = rel.BlackBox(lambda x: x["net"]["bias"] - x["u"], True, journal=tmp_path / "calls")
+        return rel.Problem(box, {"net": {"bias": bias, "activation": np.tanh}, "u": U})
+
+    assert quick_pf(problem(1.0)) == near(tail(1))
+    with pytest.raises(ValueError, match="constant 'net'"):
+        quick_pf(problem(2.0))
+
+
 def test_distributions_inside_a_constant_are_refused():
     with pytest.raises(TypeError, match=r"'loads'.*distributions inside a dict"):
         rel.Problem(sum, {"loads": {"wind": U, "factor": 1.0}, "u": U})

@@ -12,14 +12,12 @@ import functools
 import hashlib
 import io
 import itertools
-import os
 import sys
-import sysconfig
 import threading
 import types
 from collections import OrderedDict, defaultdict
 from collections.abc import Iterator
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -27,13 +25,9 @@ import numpy as np
 
 from jaxrel.inputs.distribution import Distribution
 from jaxrel.inputs.from_scipy import is_scipy
+from jaxrel.tracing import jaxprs
 
 _MAX_OBJECTS = 500_000  # about two seconds of reading
-_INSTALLED_FOLDERS = (
-    *(sysconfig.get_path(kind) + os.sep for kind in ("stdlib", "purelib", "platlib")),
-    str(Path(__file__).parent.parent) + os.sep,
-    "<frozen ",
-)
 # These say how work is done, and not what is computed.
 _PLUMBING = (
     concurrent.futures.Executor,
@@ -161,7 +155,7 @@ class _Reader:
         code = function.__code__
         variables = dict(_closure_of(function))
         defaults = [function.__defaults__, function.__kwdefaults__]
-        if code.co_filename.startswith(_INSTALLED_FOLDERS):
+        if not jaxprs.is_users(code.co_filename):
             if "<" not in function.__qualname__:
                 wrapped = None if _is_ours(function) else getattr(function, "__wrapped__", None)
                 return [_public_name(function), wrapped]
@@ -288,7 +282,7 @@ def _is_installed(module: Any) -> bool:
     if name in sys.builtin_module_names:
         return True
     file = getattr(module, "__file__", None) or ""
-    return name != "__main__" and file.startswith(_INSTALLED_FOLDERS)
+    return name != "__main__" and not jaxprs.is_users(file)
 
 
 def _is_output_stream(value: Any) -> bool:

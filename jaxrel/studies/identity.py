@@ -58,11 +58,7 @@ def describe(
         },
         "components": _components_of(problem),
         "jax": jax.__version__,
-        "numbers": {
-            name: probing.numbers_in(function, problem)
-            for name, function in functions.items()
-            if not isinstance(function, BlackBox)
-        },
+        "numbers": probing.numbers_in(problem),
     }
 
 

@@ -3,7 +3,7 @@
 The fixed points, and the numbers taken from g's code, are part of the checkpoint's format.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,14 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.typing import ArrayLike
 
 from jaxrel.model import fingerprint
 from jaxrel.model.batched import Model
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.layout import rows_of
-from jaxrel.model.problem import Problem
+from jaxrel.model.problem import Problem, traced
+from jaxrel.tracing import jaxprs
+from jaxrel.tracing.trace import Trace
 
 _TOLERANCE = 1e-4  # far above rounding differences between devices
 _TAIL_DISTANCES = (4.0, 5.5, 7.0)  # where pf is about 1e-5, 1e-8 and 1e-12
@@ -82,27 +83,17 @@ def are_alike(before: Any, now: Any) -> bool:
     return np.allclose(now, before, _TOLERANCE, allowed, equal_nan=True)
 
 
-def numbers_in(function: Callable[[Any], Any], problem: Problem) -> list[float]:
-    """The sizes of the numbers that a JAX function computes with, sorted.
+def numbers_in(problem: Problem) -> dict[str, list[float]]:
+    """For each function that is JAX code, the sizes of the numbers that it computes with, sorted.
 
     They show an edit wherever it acts, and do not change when a formula is only rearranged.
     """
-    seen: list[Any] = []
-
-    def arrays_of_a_point(u: Array) -> dict[int, Array]:
-        # A constant may be a pytree with other leaves, which cannot leave a trace.
-        leaves, structure = jax.tree.flatten(problem.from_normal(u))
-        seen.extend([structure, [None if isinstance(x, Array) else x for x in leaves]])
-        return {index: leaf for index, leaf in enumerate(leaves) if isinstance(leaf, Array)}
-
-    def of_arrays(arrays: dict[int, Array]) -> Any:
-        structure, leaves = seen
-        x = structure.unflatten([arrays.get(index, leaf) for index, leaf in enumerate(leaves)])
-        return function(dict(x) if isinstance(x, Mapping) else x)
-
-    shapes = jax.eval_shape(arrays_of_a_point, jnp.zeros(problem.dimension))
-    constants = _constants_in(jax.make_jaxpr(of_arrays)(shapes))
-    return sorted({size for constant in constants for size in _sizes_in(constant)})
+    numbers = {}
+    for label, function, _ in traced(problem)._limit_state.sources:
+        if isinstance(function, Trace):
+            constants = [*function.constants, *jaxprs.constants_inside(function.operations.jaxpr)]
+            numbers[label] = sorted({size for each in constants for size in _sizes_in(each)})
+    return numbers
 
 
 def are_same_numbers(before: list[float], now: list[float]) -> bool:
@@ -114,21 +105,6 @@ def are_same_numbers(before: list[float], now: list[float]) -> bool:
         return bool((last > first).all())
 
     return are_among(before, now) and are_among(now, before)
-
-
-def _constants_in(part: Any) -> Iterator[Any]:
-    if isinstance(part, Literal):
-        yield part.val
-    elif isinstance(part, ClosedJaxpr):
-        yield from part.consts
-        yield from _constants_in(part.jaxpr)
-    elif isinstance(part, Jaxpr):
-        yield from _constants_in(part.outvars)
-        for equation in part.eqns:
-            yield from _constants_in([*equation.invars, *equation.params.values()])
-    elif isinstance(part, list | tuple):
-        for each in part:
-            yield from _constants_in(each)
 
 
 def _sizes_in(constant: Any) -> list[float]:

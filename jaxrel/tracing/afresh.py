@@ -7,12 +7,11 @@ NumPy array, and the trace of a function that was given to `jit`, `scan`, `cond`
 import dataclasses
 import itertools
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from jaxrel import checks
 from jaxrel.tracing import jaxprs
@@ -61,16 +60,9 @@ def _traced(function: Callable[..., Any], types: list[Any]) -> tuple[Traced, boo
     constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
     traced = Traced(closed.jaxpr, constants, output)
     copies = [weakref.ref(x) for x in closed.consts if isinstance(x, np.ndarray)]
-    _forget([*closed.consts, *_constants_inside(closed.jaxpr)])
+    _forget([*closed.consts, *jaxprs.constants_inside(closed.jaxpr)])
     del closed
     return traced, any(copy() is not None for copy in copies)
-
-
-def _constants_inside(jaxpr: Any) -> Iterator[Any]:
-    for _, equation in jaxprs.equations(jaxpr):
-        yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
-        for inner in jaxprs.inner_jaxprs(equation):
-            yield from getattr(inner, "consts", ())
 
 
 def _forget(constants: list[Any]) -> None:
@@ -99,7 +91,7 @@ def _made_outside(traced: Traced) -> set[int]:
 
 def _make_room_for(traced: Traced) -> None:
     global _n_kept_equations
-    n_bytes = sum(getattr(x, "nbytes", 0) for x in _constants_inside(traced.jaxpr))
+    n_bytes = sum(getattr(x, "nbytes", 0) for x in jaxprs.constants_inside(traced.jaxpr))
     n_bytes += sum(x.nbytes for x in traced.constants if isinstance(x, np.ndarray))
     n_equations = sum(1 for _ in jaxprs.equations(traced.jaxpr))
     _n_kept_equations += n_equations + n_bytes // _BYTES_AN_EQUATION

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+from jax.extend.core import Literal
 
 import jaxrel_kernels
 
@@ -14,7 +15,7 @@ _LIBRARY_FOLDERS = (
     os.path.join(os.path.dirname(os.path.dirname(__file__)), ""),
     os.path.join(os.path.dirname(jaxrel_kernels.__file__), ""),
 )
-_STANDARD_LIBRARY = os.path.join(sysconfig.get_path("stdlib"), "")
+_STANDARD_LIBRARY = os.path.join(sysconfig.get_path("stdlib"), ""), "<frozen "
 _ASSUMED_ITERATIONS = 100
 
 
@@ -35,6 +36,20 @@ def equations(jaxpr: Any, n_times: int = 1) -> Iterator[tuple[int, Any]]:
             yield from equations(inner, n_times * loops.get(equation.primitive.name, 1))
 
 
+def constants_inside(jaxpr: Any) -> Iterator[Any]:
+    """Its literals, and the literals and constants of the jaxprs within it."""
+    yield from _literals_in(getattr(jaxpr, "jaxpr", jaxpr).outvars)
+    for equation in jaxpr.eqns:
+        yield from _literals_in(equation.invars)
+        for inner in inner_jaxprs(equation):
+            yield from getattr(inner, "consts", ())
+            yield from constants_inside(inner)
+
+
+def _literals_in(atoms: list[Any]) -> Iterator[Any]:
+    return (atom.val for atom in atoms if isinstance(atom, Literal))
+
+
 def source_of(jaxpr: Any) -> str:
     """The name and place of the function that a jaxpr was traced from."""
     return getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info or ""
@@ -50,9 +65,10 @@ def is_library(file: str) -> bool:
     return file.startswith(_LIBRARY_FOLDERS)
 
 
-def is_installed(file: str) -> bool:
-    """Whether a source file belongs to Python or to an installed package."""
-    return file.startswith(_STANDARD_LIBRARY) or "site-packages" in file or "dist-packages" in file
+def is_users(file: str) -> bool:
+    """Whether a source file belongs neither to Python, nor to us, nor to an installed package."""
+    is_in_package = "site-packages" in file or "dist-packages" in file
+    return not (is_in_package or file.startswith(_STANDARD_LIBRARY) or is_library(file))
 
 
 def has_custom_rule(equation: Any) -> bool:

@@ -150,8 +150,7 @@ def _are_alike(first: Any, second: Any, is_users: bool, depth: int) -> bool:
     if isinstance(first, types.FunctionType):
         if first.__code__ != second.__code__ or first.__globals__ is not second.__globals__:
             return False
-        file = first.__code__.co_filename
-        is_users = not (jaxprs.is_library(file) or jaxprs.is_installed(file))
+        is_users = jaxprs.is_users(first.__code__.co_filename)
     parts = _parts_of(first), _parts_of(second)
     if parts[0] is None or parts[1] is None:
         return _is_hashable(first) and (first == second) is True

@@ -173,8 +173,7 @@ def _own_rules(traced: Traced) -> Hashable:
 
 def _is_users(equation: Any) -> bool:
     (inner,) = jaxprs.inner_jaxprs(equation)
-    file = jaxprs.file_of(inner)
-    return not (jaxprs.is_library(file) or jaxprs.is_installed(file))
+    return jaxprs.is_users(jaxprs.file_of(inner))
 
 
 def _rule_of(equation: Any) -> Hashable:
