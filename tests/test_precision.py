@@ -158,3 +158,15 @@ def test_new_values_are_checked_anew_without_compiling():
         assert is_widened(1e8)
         assert not is_widened(2.0)
     assert compiled == []
+
+
+@pytest.mark.thorough
+def test_each_point_of_a_sweep_gets_the_precision_that_it_needs():
+    def problem_for(mean):
+        return rel.Problem(lambda x: mean + 2 - x, rel.Normal(mean, 1.0))
+
+    options = {"n_runs": 2, "n_samples": 20_000}
+    with pytest.warns(rel.PrecisionWarning):
+        found = rel.sweep(KEY, rel.monte_carlo, problem_for, {"mean": [1.0, 1e8]}, **options)
+    assert [study.log_pf.dtype for study in found.studies] == [np.float32, np.float64]
+    assert all(covers(study, tail(2)) for study in found.studies)

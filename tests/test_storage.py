@@ -101,6 +101,14 @@ def test_the_samples_of_weights_and_design_points_open_whole(name):
     assert all(words in str(result) for words in expected["shown"])
 
 
+def test_the_sample_of_format_2_opens_whole():
+    result = rel.load(SAMPLES / "skipped-v2.jaxrel")
+    expected = json.loads((SAMPLES / "expected-v2.json").read_text())
+    np.testing.assert_allclose(result.interval(), expected["interval"], rtol=1e-5)
+    np.testing.assert_allclose(result.worst_case_interval(), expected["worst_case"], rtol=1e-5)
+    assert result.n_nan == expected["n_nan"]
+
+
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     result, path = rel.load(SAMPLES / "subset-v1.jaxrel"), tmp_path / "result"
     path.write_text("old")
@@ -137,7 +145,7 @@ def rewritten(path, change):
 
 
 @pytest.mark.parametrize(
-    ("old", "new"), [(b'"version": 1', b'"version": 2'), (b"Subset", b"Future")]
+    ("old", "new"), [(b'"version": 1', b'"version": 3'), (b"Subset", b"Future")]
 )
 def test_a_newer_file_asks_for_an_upgrade(tmp_path, old, new):
     with pytest.raises(ValueError, match=r"newer jaxrel.*Upgrade"):

@@ -55,8 +55,24 @@ class Examined(NamedTuple):
             )
 
 
-def examined(problem: Problem, others: Any = (), *, may_widen: bool = True) -> Examined:
-    """The problem as it stands, in the precision that it needs. `others` are the run's arrays."""
+def examined(
+    problem: Problem,
+    others: Any = (),
+    *,
+    may_widen: bool = True,
+    rebuild: Callable[[], Problem] | None = None,
+) -> Examined:
+    """The problem as it stands, in the precision that it needs.
+
+    Args:
+        others: the run's other arrays, which may be traced.
+        rebuild: makes the problem anew, if what it closes over is in the present precision.
+    """
+
+    def for_float64() -> Problem:
+        with jax.enable_x64(True):
+            return rebuild() if rebuild else problem
+
     if isinstance(problem, TracedProblem) or is_float64():
         return Examined(traced(problem), False, False)
     if has_black_box(problem):
@@ -64,11 +80,11 @@ def examined(problem: Problem, others: Any = (), *, may_widen: bool = True) -> E
     narrow = traced(problem)
     if any(trace.operations.calls_out for trace in _traces_in(narrow)):
         return Examined(narrow, False, False)  # A check would make calls that the user sees.
-    needs_more = None if checks.is_traced(narrow) else _needs_float64(problem, narrow)
+    needs_more = None if checks.is_traced(narrow) else _needs_float64(for_float64, narrow)
     if needs_more is None:
         return Examined(narrow, False, overflow_matters(narrow))
     if needs_more and may_widen and not checks.in_trace(others):
-        return Examined(in_float64(problem), True, False)
+        return Examined(in_float64(for_float64()), True, False)
     return Examined(narrow, False, needs_more)
 
 
@@ -100,13 +116,13 @@ def _traces_in(problem: TracedProblem) -> list[Trace]:
     return [node for node in nodes if isinstance(node, Trace)]
 
 
-def _needs_float64(problem: Problem, narrow: TracedProblem) -> bool | None:
+def _needs_float64(for_float64: Callable[[], Problem], narrow: TracedProblem) -> bool | None:
     """None if there is no float64 to compare with."""
     leaves, structure = jax.tree.flatten(narrow)
     with jax.core.eval_context(), np.errstate(all="ignore"):  # The caller may be under jit.
         key = structure, *map(_checksum, leaves)
         if (verdict := _verdicts.get(key, ...)) is ...:
-            wide = same_in_float64(problem)
+            wide = same_in_float64(for_float64())
             verdict = None if wide is None else _disagree(narrow, wide)
             if len(_verdicts) >= _MAX_REMEMBERED:
                 _verdicts.clear()

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxrel import checks
@@ -143,12 +144,16 @@ class Study:
         """Runs that are made one by one examine the problem themselves."""
         run = partial(self.method, **self.options)
         if not has_black_box(problem):
-            model = examined(problem, self.key)
-            argument: Any = model.problem if is_settled(run) else problem
-            compiled = run
             if problem_for:
+                # With arrays for numbers, the points share the programs that examine them too.
+                rebuild = partial(_of_arrays, problem_for, point)
+                model = examined(rebuild(), self.key, rebuild=rebuild)
                 compiled = partial(_at_point, run, problem_for)
                 argument = point
+            else:
+                model = examined(problem, self.key)
+                compiled = run
+                argument = model.problem if is_settled(run) else problem
             try:
                 with model.precision():
                     sizes = self.n_runs, self.runs_per_batch
@@ -159,6 +164,10 @@ class Study:
         if self.progress is False and "progress" in inspect.signature(self.method).parameters:
             run = partial(run, progress=False)
         return OneByOne(run, self.key, problem), None
+
+
+def _of_arrays(problem_for: Any, point: dict[str, Any]) -> Problem:
+    return problem_for(**jax.tree.map(jnp.asarray, point))
 
 
 def _at_point(run: Any, problem_for: Any, key: Array, point: dict[str, Any]) -> Result:
