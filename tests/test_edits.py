@@ -344,7 +344,7 @@ def test_a_model_is_not_kept_alive(is_black_box):
     rel.monte_carlo(KEY, rel.Problem(g, U), n_samples=50)
     del model, g
     gc.collect()
-    assert [reference() for reference in references] == [None, None]
+    assert [reference() is None for reference in references] == [True, True]
 
 
 def test_what_jax_keeps_of_a_jitted_model_is_bounded(monkeypatch):

@@ -38,6 +38,7 @@ BEYOND_FLOAT32 = {
     "underflow": rel.Problem(lambda u: (3 - u) * 1e-30 * 1e-30, U),
     "overflow in the tail": rel.Problem(lambda u: 105 - jnp.log(jnp.exp(35 * u) + 1), U),
     "array": rel.Problem(lambda u: 3 - (np.full(2, 5e-51) * u).sum() * 1e25 * 1e25, U),
+    "integer": rel.Problem(lambda u: 3 * 210_000_000_000 - 210_000_000_000 * u, U),
     "constant": rel.Problem(lambda x: 3 - x["u"] * x["c"] / 1e40, {"u": U, "c": 1e40}),
 }
 
@@ -111,6 +112,7 @@ HARMLESS = {
     "small units": lambda u: 1e-30 * (3 - u),
     "infinite": lambda u: jnp.where(u > 3, -jnp.inf, 2 * jnp.inf * (1 + u**2)),
     "own noise": lambda u: 3 - u + jax.random.normal(jax.random.key(1)),
+    "own key": lambda u: 3 - u + 0 * jax.random.normal(KEY),
     "float32 loop": lambda u: jax.lax.fori_loop(0, 3, lambda _, x: x + 1 - u / 3, jnp.float32(0)),
 }
 

@@ -226,7 +226,8 @@ def _as_jax(constant: Any) -> Any:
 
 
 def _has_no_nan(constant: Any) -> Array:
-    floats = [x for x in jax.tree.leaves(constant) if jnp.issubdtype(jax.typeof(x), jnp.floating)]
+    leaves = jax.tree.leaves(constant)
+    floats = [x for x in leaves if jnp.issubdtype(jax.typeof(x).dtype, jnp.floating)]
     return ~jnp.array([jnp.isnan(x).any() for x in floats], bool).any()
 
 

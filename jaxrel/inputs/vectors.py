@@ -133,7 +133,7 @@ class TracedRosenblatt(RandomVector):
 
     @property
     def dimension(self) -> int:
-        return self.forward.operations.jaxpr.invars[0].aval.size
+        return self.forward.operations.jaxpr.invars[-1].aval.size
 
     def from_normal(self, u: ArrayLike) -> Any:
         return self.forward(as_float(u))

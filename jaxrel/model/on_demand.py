@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel import checks
 from jaxrel.inputs.collection import Inputs
 from jaxrel.model.batched import Model
 from jaxrel.model.black_box import BlackBox
@@ -49,6 +50,11 @@ class OnDemand:
         self._inputs = self._problem._inputs
         with jax.enable_x64(True):
             self._evaluators = evaluators_of(self._problem)
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether g reads a value that belongs to a `jit`, `vmap` or `grad`."""
+        return checks.is_traced(self._problem)
 
     def opened(self, on_calls: Callable[[int], None]) -> contextlib.AbstractContextManager[None]:
         """Ready to evaluate. `on_calls` hears how many points have just been settled."""

@@ -77,7 +77,12 @@ def examined(
         return Examined(traced(problem), False, False)
     if has_black_box(problem):
         return Examined(in_float64(problem), True, False)
-    narrow = traced(problem)
+    try:
+        narrow = traced(problem)
+    except OverflowError:  # A Python integer beyond 2³¹, such as a modulus in pascals.
+        if not may_widen or checks.in_trace((problem._inputs, others)):
+            raise
+        return Examined(in_float64(for_float64()), True, False)
     if any(trace.operations.calls_out for trace in _traces_in(narrow)):
         return Examined(narrow, False, False)  # A check would make calls that the user sees.
     needs_more = None if checks.is_traced(narrow) else _needs_float64(for_float64, narrow)
@@ -131,7 +136,7 @@ def _needs_float64(for_float64: Callable[[], Problem], narrow: TracedProblem) ->
 
 
 def _checksum(leaf: Any) -> Hashable:
-    if jnp.issubdtype(jax.typeof(leaf), jax.dtypes.prng_key):
+    if jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key):
         leaf = jax.random.key_data(leaf)
     return np.shape(leaf), zlib.crc32(np.ascontiguousarray(leaf).view(np.uint8).data)
 

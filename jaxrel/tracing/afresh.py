@@ -28,7 +28,7 @@ _n_kept_equations = 0
 
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """A jaxpr, the values of its constants, and the shapes of what it returns."""
+    """A jaxpr whose first arguments are the `constants`, and the shapes of what it returns."""
 
     jaxpr: Any
     constants: list[Any]
@@ -58,7 +58,8 @@ def _traced(function: Callable[..., Any], types: list[Any]) -> tuple[Traced, boo
     # A new function each time, or the trace itself would be remembered.
     closed, output = jax.make_jaxpr(lambda *arrays: function(*arrays), return_shape=True)(*types)
     constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
-    traced = Traced(closed.jaxpr, constants, output)
+    arguments = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    traced = Traced(closed.jaxpr.replace(constvars=[], invars=arguments), constants, output)
     copies = [weakref.ref(x) for x in closed.consts if isinstance(x, np.ndarray)]
     _forget([*closed.consts, *jaxprs.constants_inside(closed.jaxpr)])
     del closed

@@ -97,14 +97,14 @@ class Trace:
         return self.evaluated_by(jax.core.eval_jaxpr, *arguments)
 
     def evaluated_by(self, interpreter: Callable[..., list[Any]], *arguments: Any) -> Any:
-        """As `interpreter(jaxpr, constants, *arrays)` works it out."""
+        """As worked out by a function like `jax.core.eval_jaxpr`."""
         jaxpr = self.operations.jaxpr
         arrays = [leaf for leaf in jax.tree.leaves(arguments) if _is_array(leaf)]
         typed = [
             x if x.dtype == variable.aval.dtype else jnp.asarray(x, variable.aval.dtype)
-            for x, variable in zip(arrays, jaxpr.invars, strict=True)
+            for x, variable in zip(arrays, jaxpr.invars[len(self.constants) :], strict=True)
         ]
-        outputs = interpreter(jaxpr, self.constants, *typed)
+        outputs = interpreter(jaxpr, (), *self.constants, *typed)
         # A literal comes out as a Python number.
         outputs = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in outputs]
         return jax.tree.unflatten(jax.tree.structure(self.operations.output), outputs)

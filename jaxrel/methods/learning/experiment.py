@@ -15,7 +15,7 @@ from jaxrel.methods.learning.first_design import spread_out
 from jaxrel.methods.progress import ProgressBar
 from jaxrel.methods.tuning import without_nan_checks
 from jaxrel.model.on_demand import OnDemand, to_normal
-from jaxrel.model.problem import Problem, traced
+from jaxrel.model.problem import Problem
 from jaxrel.surrogates.scaling import squeeze_for, squeeze_grid, tamed
 from jaxrel_kernels.noise import stream_of
 
@@ -59,7 +59,7 @@ class Experiment:
         progress: bool | None,
     ) -> None:
         key = checks.random_key(key)
-        if checks.in_trace(key) or checks.is_traced(traced(problem)):
+        if checks.in_trace((key, problem._inputs)) or (model := OnDemand(problem)).is_traced:
             raise NeedsPython(
                 "A surrogate method loops in Python, so it cannot run under jax.jit, jax.vmap or "
                 "jax.grad. Call it directly, in a Python loop or through rel.replicate."
@@ -69,7 +69,8 @@ class Experiment:
         self._budget = (
             math.inf if max_calls is None else checks.whole_number("max_calls", max_calls, 1)
         )
-        self._model, self._bar = OnDemand(problem), ProgressBar("call", progress)
+        self._model = model
+        self._bar = ProgressBar("call", progress)
         self.points, self.values = np.zeros((0, self.dimension)), np.zeros(0)
         self._rows: dict[bytes, int] = {}
         self.log = CallLog(self.dimension, problem.on_nan)
