@@ -1,9 +1,11 @@
 import jax
 import numpy as np
 import pytest
+from scipy import linalg, stats
 
 import jaxrel as rel
-from helpers import assert_mean_is, many_runs, thorough
+from helpers import assert_mean_is, many_runs, tail, thorough
+from jaxrel.model.batched import values_at
 
 # Parameters share a problem's compiled program, so each name's settings go in one test.
 SETTINGS = {
@@ -43,6 +45,66 @@ def test_importance_sampling_finds_the_reference_of_the_deceptive_problems(name)
     weights = widening**2 * np.exp(-0.5 * (1 - widening**-2) * np.sum(points**2, axis=1))
     fails = np.asarray(jax.vmap(benchmark.problem.g)(points.astype(np.float32))) <= 0
     assert_mean_is(weights * fails, benchmark.reference_pf, resolution=0.02)
+
+
+def margins(problem, points):
+    return np.asarray(values_at(problem, points.astype(np.float32)))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "cut_sets",
+        "flood",
+        "outcrossing",
+        "pulse_oscillator",
+        "retaining_wall",
+        "short_column",
+        "steel_column",
+        "stiffened_panel",
+    ],
+)
+def test_the_cross_entropy_method_finds_the_reference(name):
+    benchmark = rel.problems.get(name)
+    rng = np.random.default_rng(0)
+    shape = 200_000, benchmark.problem.dimension
+    mean = np.zeros(shape[1])
+    spread = np.ones(shape[1])
+    for _ in range(6):
+        noise = rng.standard_normal(shape)
+        points = mean + spread * noise
+        values = margins(benchmark.problem, points)
+        weights = spread.prod() * np.exp(np.sum(noise**2 - points**2, axis=1) / 2)
+        elite = weights * (values <= max(np.quantile(values, 0.02), 0))
+        mean = np.average(points, axis=0, weights=elite)
+        variance = np.average((points - mean) ** 2, axis=0, weights=elite)
+        spread = np.sqrt(np.maximum(variance, 1))  # A narrower one would give heavy weights.
+    pf, error = benchmark.reference_pf, benchmark.reference_error
+    assert_mean_is(weights * (values <= 0), pf, error=error, resolution=0.03)
+
+
+def test_first_passage_as_a_union_of_half_spaces():
+    benchmark = rel.problems.get("first_passage")
+    rng = np.random.default_rng(0)
+    # The displacement by the oscillator's exact recurrence, after a unit of noise in one step.
+    transition = linalg.expm(0.02 * np.array([[0, 1], [-(7.85**2), -2 * 0.02 * 7.85]]))
+    impulse = [np.linalg.matrix_power(transition, k)[0, 1] for k in range(1, 301)]
+    responses = np.sqrt(2 * np.pi * 0.02) * np.triu(linalg.toeplitz(impulse))
+    stds = np.linalg.norm(responses, axis=0)
+    chances = 2 * tail(2.4 / stds)
+    # Draw a time of crossing, and then the noise given that crossing.
+    times = rng.choice(300, 20_000, p=chances / chances.sum())
+    normals = (responses / stds).T[times]
+    depths = stats.norm.isf(chances[times] / 2 * rng.uniform(size=len(times)))
+    noise = rng.standard_normal(normals.shape)
+    noise += normals * (depths - np.sum(noise * normals, axis=1))[:, None]
+    displacements = np.abs(noise @ responses)
+    np.testing.assert_allclose(
+        margins(benchmark.problem, noise), 2.4 - displacements.max(axis=1), atol=1e-4
+    )
+    estimates = chances.sum() / np.sum(displacements >= 2.4, axis=1)
+    pf, error = benchmark.reference_pf, benchmark.reference_error
+    assert_mean_is(estimates, pf, error=error, resolution=0.01)
 
 
 @pytest.mark.parametrize(

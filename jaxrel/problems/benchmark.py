@@ -34,6 +34,11 @@ def tabulated(
     return Benchmark(problem, None, source)
 
 
+def sampled(problem: Problem, source: str, *, pf: float, cov: float) -> Benchmark:
+    """An entry whose reference is an estimate with this coefficient of variation."""
+    return Benchmark(problem, pf, source, pf * cov)
+
+
 def normal_cdf(u: float) -> float:
     """Φ(u) in float64, whatever JAX's precision."""
     return 0.5 * math.erfc(-u / math.sqrt(2))

@@ -4,15 +4,27 @@ import inspect
 from collections.abc import Callable
 
 from jaxrel import checks
-from jaxrel.problems import analytic, bouc_wen, engineering, frame, plate, structures
+from jaxrel.problems import (
+    analytic,
+    bouc_wen,
+    civil,
+    dynamics,
+    engineering,
+    frame,
+    plate,
+    structures,
+)
 from jaxrel.problems.benchmark import Benchmark
 
 _ENTRIES: tuple[Callable[..., Benchmark], ...] = (
     engineering.borehole,
     bouc_wen.bouc_wen,
     structures.cantilever,
+    civil.cut_sets,
     analytic.exponential_concave,
     analytic.exponential_convex,
+    dynamics.first_passage,
+    civil.flood,
     analytic.four_branch,
     analytic.four_branch_rare,
     analytic.four_branch_uniform,
@@ -23,12 +35,18 @@ _ENTRIES: tuple[Callable[..., Benchmark], ...] = (
     analytic.hypersphere,
     analytic.linear,
     structures.oscillator,
+    dynamics.outcrossing,
     analytic.piecewise_linear,
     plate.plate,
+    dynamics.pulse_oscillator,
     analytic.quadratic,
     analytic.quadratic_concave,
+    civil.retaining_wall,
+    civil.short_column,
     structures.slab,
     structures.slab_period,
+    civil.steel_column,
+    civil.stiffened_panel,
     engineering.transmission_line,
     structures.truss,
     engineering.wing_weight,
