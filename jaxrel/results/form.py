@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.results import tables
 from jaxrel.results.result import Result
 
 _MOST_SHOWN = 6
@@ -52,8 +53,23 @@ class FormResult(Result):
             factors = {name: float(np.sum(x)) for name, x in self.importance.items()}
         else:
             factors = {f"x[{i}]": float(x) for i, x in enumerate(np.ravel(self.importance))}
-        largest = sorted(factors, key=lambda name: -factors[name])[:_MOST_SHOWN]
+        names = sorted(factors, key=lambda name: -factors[name])
+        shown = [f"{name} {factors[name]:.1%}" for name in names[:_MOST_SHOWN]]
+        if rest := names[_MOST_SHOWN:]:
+            shown.append(f"and {len(rest)} more with {sum(factors[name] for name in rest):.1%}")
         return [
             ("design points", f"{self.n_design_points}, at beta {betas}"),
-            ("importance", ", ".join(f"{name} {factors[name]:.1%}" for name in largest)),
+            ("importance", ", ".join(shown)),
         ]
+
+    @property
+    def _title(self) -> str:
+        # With one input there is no curvature, and SORM is FORM.
+        is_second_order = np.shape(self.curvatures)[-1:] > (0,)
+        return "FormResult (SORM)" if is_second_order else "FormResult"
+
+    def __repr__(self) -> str:
+        return tables.as_text(self._title, self._summary(), least_width=14)
+
+    def _repr_html_(self) -> str:
+        return tables.as_html(self._title, self._summary())

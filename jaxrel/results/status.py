@@ -34,6 +34,9 @@ class Status(enum.IntEnum):
     LOW_PRECISION = 18
     NAN_NEAR_FAILURE = 19
     UNSEEN_OUTCOME = 20
+    HIDDEN_STEPS = 21
+    NOISY_MODEL = 22
+    NAN_GRADIENT = 23
 
     @property
     def message(self) -> str:
@@ -103,8 +106,8 @@ _MESSAGES = {
     ),
     Status.NO_DESIGN_POINT: (
         "The search did not converge to the nearest point of g = 0. Failure may be impossible, or "
-        "g may have a kink, a jump or noise there. Give starts=, raise max_iterations (for a noisy "
-        "black box, step), or use rel.estimate."
+        "g may have a kink or a jump there. Give starts=, raise max_iterations, or use "
+        "rel.estimate."
     ),
     Status.SHARP_CURVATURE: (
         "At a design point the limit state bends toward the origin almost as much as a sphere, so "
@@ -131,6 +134,20 @@ _MESSAGES = {
         "A discrete input has an outcome that is too rare for this run to draw, and likely enough "
         "to matter, so pf may be far too low. Use rel.estimate, or make that input a constant and "
         "weigh one run for each outcome by its probability."
+    ),
+    Status.HIDDEN_STEPS: (
+        "g changes in steps that its gradient does not show, as with a discrete input, rounding or "
+        "a table, so pf and importance may be far off. Use rel.estimate. If the steps are fine, "
+        "rel.BlackBox(g) gets finite differences that span them."
+    ),
+    Status.NOISY_MODEL: (
+        "g's noise or rounding is too coarse for finite differences, so pf may be far off. Leave "
+        "out step=, have the model read and print more digits, or use rel.estimate."
+    ),
+    Status.NAN_GRADIENT: (
+        "g is finite where its derivatives are NaN or infinite, which stopped the search. A usual "
+        "cause is sqrt, log or a power in the unused branch of jnp.where: give that branch a safe "
+        "argument, pass rel.BlackBox(g) for finite differences, or use rel.estimate."
     ),
     Status.RUNS_FAILED: (
         "Some runs ended without an estimate or with a fault; runs.status says how each ended."

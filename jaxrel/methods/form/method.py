@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrel import checks
 from jaxrel.methods.form.probability import conclude
-from jaxrel.methods.form.search import Plan, Search, SearchState, calls_in_iteration, default_starts
+from jaxrel.methods.form.search import Plan, Search, SearchState, default_starts
 from jaxrel.methods.gradient.nearby import Sampling
 from jaxrel.methods.memory import require_memory
 from jaxrel.model.batched import Model
@@ -26,7 +26,7 @@ def form(
     n_starts: int | None = None,
     starts: Any = None,
     tolerance: float = 1e-3,
-    step: float = 1e-4,
+    step: float | None = None,
     max_iterations: int = 100,
     max_calls: int | None = None,
     progress: bool | None = None,
@@ -36,11 +36,12 @@ def form(
     With several design points, pf is that of the union of their half-spaces.
 
     Args:
-        problem: the problem. Its gradients are automatic, or for a black box forward differences.
+        problem: the problem. Its gradients are automatic, or for a black box finite differences.
         n_starts: how many searches to make, the first from the origin: 17, or 9 for a black box.
         starts: further starting points, in the form that g receives, with a leading axis.
         tolerance: how far from a design point a search may end, in standard deviations.
-        step: of the finite differences, in standard deviations. Raise it if g is noisy.
+        step: of a black box's forward differences, in standard deviations. By default the
+            differences are chosen from the noise that g shows.
         max_iterations: of each search.
         max_calls: never call g more often than this. A value with its derivatives is one call.
         progress: whether to show a bar. By default, on long runs in a terminal or notebook.
@@ -63,7 +64,7 @@ def sorm(
     n_starts: int | None = None,
     starts: Any = None,
     tolerance: float = 1e-3,
-    step: float = 1e-4,
+    step: float | None = None,
     max_iterations: int = 100,
     max_calls: int | None = None,
     progress: bool | None = None,
@@ -89,7 +90,7 @@ def _searches(
     n_starts: int | None,
     starts: Any,
     tolerance: float,
-    step: float,
+    step: float | None,
     max_iterations: int,
     max_calls: int | None,
 ) -> Search:
@@ -101,22 +102,25 @@ def _searches(
     if starts is not None:
         with jax.enable_x64(True):
             points = np.concatenate([points, to_normal(problem._inputs, starts, "starts")[0]])
-    step = checks.fraction("step", step)
+    if step is not None:
+        step = checks.fraction("step", step)
     plan = Plan(
         formula=formula,
         max_iterations=checks.whole_number("max_iterations", max_iterations, 1),
         tolerance=checks.fraction("tolerance", tolerance),
+        is_black_box=is_black_box,
         step=step if is_black_box else None,
         max_calls=math.inf
         if max_calls is None
         else float(checks.whole_number("max_calls", max_calls, 1)),
     )
-    if plan.max_calls < (n_first := calls_in_iteration(plan, *points.shape)):
+    n_first = len(points) * (1 + dimension if is_black_box else 1)
+    if plan.max_calls < n_first:
         raise ValueError(
             f"max_calls={max_calls} does not cover the first iteration's {n_first} calls. "
             "Raise it, or lower n_starts."
         )
-    n_rows = max(n_first, len(points) ** 2, 0 if formula is None else 2 * dimension)
+    n_rows = max(2 * n_first, len(points) ** 2, 0 if formula is None else 2 * dimension)
     require_memory(
         24 * n_rows * dimension,
         f"{len(points)} starts in {dimension:,} dimensions",

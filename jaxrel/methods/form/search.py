@@ -3,27 +3,43 @@
 A step is that of Hasofer, Lind, Rackwitz and Fiessler, with its part along the limit state scaled
 by Barzilai and Borwein's estimate of the curvature. It is shortened until an augmented Lagrangian
 falls. Only the direction of g's gradient and the distance g/|∇g| are used, so units do not matter.
+
+A black box's noise is measured at the origin, and again where the searches end. Where it is not
+what a search assumed, that search goes on with other finite differences.
 """
 
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxrel.methods.form.calls import Caller, Tally
+from jaxrel.methods.form.differences import gradients_at, steps_for
+from jaxrel.methods.form.lines import oblique
+from jaxrel.methods.form.noise import noise_near
+from jaxrel.methods.form.place import Place, dot, where_rows
 from jaxrel.methods.sampler import Sampler, Samples
 from jaxrel.model.batched import Model
 from jaxrel.results.form import FormResult
-from jaxrel_kernels.counting import Count
-from jaxrel_kernels.moves import Evaluation
 
-_LONGEST_STEP, _SHORTEST_FRACTION, _PENALTY = 2.0, 1e-3, 4.0
+_LONGEST_STEP = 2.0
+_SHORTEST_FRACTION = 1e-3
+_PENALTY = 4.0
+_LARGEST_GAIN = 30.0
 # A rise of the merit this small, relative to |u|², may be rounding or a finite difference's error.
 _SLACK = 1e-5
 # A search that can make no step has found the point if it is within this many tolerances.
 _NEAR_ENOUGH = 30
+# How many standard errors of the noise count as converged, and as near enough.
+_CONVERGED_ERRORS = 1.5
+_NEAR_ENOUGH_ERRORS = 4.0
+_NUDGE = 0.01  # by which a start is moved after a crash
+_MOST_NUDGES = 4
+_MOST_REVIEWS = 4
+_SAME_NOISE = 3.0  # Two measures of one noise may differ by this factor.
+_TOO_FAR = 3.0  # beyond the nearest design point, for the noise at a search's end to matter
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,37 +49,9 @@ class Plan:
     formula: str | None  # of SORM
     max_iterations: int
     tolerance: float
-    step: float | None  # of finite differences; None for automatic ones
+    is_black_box: bool
+    step: float | None  # of a black box's finite differences; None to choose it from the noise
     max_calls: float
-
-
-class Place(NamedTuple):
-    """What is known at each search's current point."""
-
-    points: Array  # (starts, dimension)
-    values: Array
-    slopes: Array  # |∇g|
-    normals: Array  # ∇g / |∇g|
-
-    @property
-    def gaps(self) -> Array:
-        """The linearised distance to the limit state."""
-        return self.values / self.slopes
-
-    @property
-    def betas(self) -> Array:
-        """The signed distance from the origin to the linearised limit state."""
-        return self.gaps - _dot(self.points, self.normals)
-
-    @property
-    def sideways(self) -> Array:
-        """The part of each point that is not along its normal."""
-        return self.points - _dot(self.points, self.normals)[:, None] * self.normals
-
-    @property
-    def errors(self) -> Array:
-        distance = jnp.maximum(jnp.linalg.norm(self.points, axis=1), 1)
-        return jnp.maximum(jnp.abs(self.gaps), jnp.linalg.norm(self.sideways, axis=1) / distance)
 
 
 class SearchState(NamedTuple):
@@ -74,11 +62,14 @@ class SearchState(NamedTuple):
     place: Place
     gains: Array  # on the step along the limit state
     fractions: Array  # of the full step, to try next
+    is_fresh: Array  # g is yet to be evaluated at the search's point.
     has_ended: Array
-    origin_fails: Array
-    nearest: Array  # the least distance at which g's sign was seen to differ from the origin's
-    calls: Count
-    nans: Count
+    n_crashes: Array  # among the latest trials, in a row
+    lacks_gradient: Array  # At the latest trial g was finite, and JAX's gradient was not.
+    origin_value: Array  # NaN while it is unknown
+    nearest: Array  # (2,) the least distances at which g was seen to be safe, and to fail
+    n_reviews: Array  # of the noise
+    tally: Tally
 
 
 class Search(Sampler[SearchState, FormResult]):
@@ -87,108 +78,146 @@ class Search(Sampler[SearchState, FormResult]):
     _UNIT = "iteration"
     _plan: Plan
 
+    def caller(self, model: Model) -> Caller:
+        """The model with this search's budget."""
+        return Caller(model, self._plan.max_calls, self._plan.is_black_box)
+
     def has_converged(self, state: SearchState) -> Array:
         """For each start."""
-        allowed = self._plan.tolerance * jnp.where(state.has_ended, _NEAR_ENOUGH, 1).astype(float)
-        return state.place.errors <= allowed
-
-    def is_spent(self, state: SearchState) -> Array:
-        """Whether another iteration might exceed `max_calls`."""
-        calls = calls_in_iteration(self._plan, *self._extras.shape)
-        return state.calls.as_float() + calls > self._plan.max_calls
+        tolerance = self._plan.tolerance
+        is_there = state.place.is_within(tolerance, _CONVERGED_ERRORS)
+        is_near = state.place.is_within(_NEAR_ENOUGH * tolerance, _NEAR_ENOUGH_ERRORS)
+        return ~state.is_fresh & (is_there | (state.has_ended & is_near))
 
     def _blank(self) -> tuple[SearchState, None]:
-        points, ones = jnp.asarray(self._extras, float), jnp.ones(len(self._extras))
+        points = jnp.asarray(self._extras, float)
+        ones = jnp.ones(len(points))
         return SearchState(
             n_steps=jnp.int32(0),
             done=jnp.bool_(False),
-            place=Place(points, 0 * ones, ones, jnp.zeros_like(points)),
+            place=Place(points, jnp.nan * ones, ones, jnp.zeros_like(points), 0 * ones, ones),
             gains=ones,
-            fractions=0 * ones,
+            fractions=ones,
+            is_fresh=ones > 0,
             has_ended=ones < 0,
-            origin_fails=jnp.bool_(False),
-            nearest=jnp.full((), jnp.inf),
-            calls=Count.zero(),
-            nans=Count.zero(),
+            n_crashes=jnp.zeros(len(points), jnp.int32),
+            lacks_gradient=ones < 0,
+            origin_value=jnp.full((), jnp.nan),
+            nearest=jnp.full(2, jnp.inf),
+            n_reviews=jnp.int32(0),
+            tally=Tally.zero(points.shape[1]),
         ), None
 
     def _step(
         self, model: Model, stream: Array, index: Array, state: SearchState, storage: None
     ) -> tuple[SearchState, Samples]:
-        plan, old, is_first = self._plan, state.place, index == 0
-        steps = -old.gaps[:, None] * old.normals - state.gains[:, None] * old.sideways
-        fractions = state.fractions * jnp.minimum(_LONGEST_STEP / jnp.linalg.norm(steps, axis=1), 1)
-        # A search that has ended asks for its own point again, which costs a black box nothing.
-        steps = jnp.where((state.has_ended | is_first)[:, None], 0, fractions[:, None] * steps)
+        caller = self.caller(model)
+        state, samples = self._iterated(caller, state)
+        is_last = index + 1 >= self._plan.max_iterations
+        if caller.is_black_box:
+            state = self._with_noise_reviewed(caller, state, is_last)
+        else:
+            goes_on = ~state.has_ended.all() & ~is_last
+            is_spent = goes_on & ~caller.affords(state.tally, len(self._extras))
+            state = state._replace(tally=state.tally.spent_if(is_spent))
+        done = state.has_ended.all() | is_last | state.tally.is_spent
+        return state._replace(n_steps=index + 1, done=done), samples
+
+    def _iterated(self, caller: Caller, state: SearchState) -> tuple[SearchState, Samples]:
+        old = state.place
+        is_active = ~state.has_ended
+        steps, fractions = _next_steps(state)
         trials = old.points + steps
-        found, gradients = (
-            _with_slopes(model, trials) if plan.step is None else (model.evaluate(trials), None)
-        )
+        if caller.is_black_box:
+            values, tally = caller.values(state.tally, trials, is_active)
+        else:
+            values, gradients, tally = caller.with_gradients(state.tally, trials)
+        has_crashed = caller.is_skipped(values)
+        is_better = state.is_fresh | _lowers_merit(old, steps, fractions, values)
+        is_taken = is_active & is_better & ~has_crashed
 
-        gaps = found.values / old.slopes
-        change = (
-            _dot(steps, old.points + steps / 2)
-            + old.betas * (gaps - old.gaps)
-            + _PENALTY / 2 * (gaps**2 - old.gaps**2)
-        )
-        improves = change <= _SLACK * (1 + _dot(old.points, old.points)) * fractions
-        moves = is_first | (improves & ~state.has_ended)
-        points, values = (
-            jnp.where(moves[:, None], trials, old.points),
-            jnp.where(moves, found.values, old.values),
-        )
-        evaluations = [found]
-        if plan.step is not None:
-            gradients, nearby = _differences(model, points, values, plan.step)
-            evaluations.append(nearby)
-        assert gradients is not None
-        new = _place(points, values, gradients)
-        moves = is_first | (moves & jnp.isfinite(new.gaps))
-        place = jax.tree.map(
-            lambda a, b: jnp.where(moves.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old
-        )
+        if caller.is_black_box:
+            sizes, is_central = steps_for(old.gap_errors, self._plan.step)
+            wanted = is_taken & jnp.isfinite(values)
+            gradients, tally = gradients_at(caller, tally, trials, values, wanted, sizes, is_central)
+            spans = jnp.where(is_central, 2 * sizes, sizes)
+            lacks_gradient = state.lacks_gradient
+        else:
+            spans = old.spans
+            lacks_gradient = jnp.isfinite(values) & ~jnp.isfinite(gradients).all(axis=1)
+        new = Place.of(trials, values, gradients, old.noises, spans)
+        moves = is_taken & (state.is_fresh | jnp.isfinite(new.gaps))
+        place = old.replaced_where(moves, new)
 
-        along = steps - _dot(steps, new.normals)[:, None] * new.normals
-        bend = _dot(along, steps + new.betas[:, None] * (new.normals - old.normals))
-        gains = jnp.where(bend > 0, jnp.clip(_dot(along, along) / bend, 1e-3, 30), 2 * state.gains)
-        is_informative = moves & (_dot(along, along) > 0.1 * _dot(steps, steps))
-        fractions = jnp.where(
-            moves, jnp.where(is_first, 1, jnp.minimum(4 * state.fractions, 1)), state.fractions / 3
-        )
-        has_ended = state.has_ended | ~(place.errors > plan.tolerance) | ~jnp.isfinite(place.gaps)
-        has_ended |= fractions < _SHORTEST_FRACTION
+        is_fresh = state.is_fresh & ~moves
+        fractions = jnp.where(moves, jnp.minimum(4 * state.fractions, 1), state.fractions / 3)
+        n_crashes = jnp.where(has_crashed, state.n_crashes + 1, 0)
+        is_there = place.is_within(self._plan.tolerance, _CONVERGED_ERRORS)
+        is_stuck = ~jnp.isfinite(place.gaps) | (fractions < _SHORTEST_FRACTION)
+        ends = jnp.where(is_fresh, n_crashes > _MOST_NUDGES, is_there | is_stuck)
 
-        origin_fails = jnp.where(is_first, found.values[0] <= 0, state.origin_fails)
-        differs = (found.values <= 0) != origin_fails
-        n_free, n_nan = (
-            sum(jnp.sum(getattr(e, name), dtype=jnp.int32) for e in evaluations)
-            for name in ("was_free", "is_nan")
-        )
-        state = SearchState(
-            n_steps=index + 1,
-            done=has_ended.all() | (index + 1 >= plan.max_iterations),
+        known = jnp.where(has_crashed, jnp.nan, values)
+        sides = jnp.stack([known > 0, known <= 0])
+        nearest = jnp.min(jnp.where(sides, new.distances[None], jnp.inf), axis=1)
+        is_origin = jnp.isnan(state.origin_value) & state.is_fresh[0]
+        state = state._replace(
             place=place,
-            gains=jnp.where(is_informative, jnp.minimum(gains, 30), state.gains),
+            gains=jnp.where(moves & ~state.is_fresh, _gains(state, new, steps), state.gains),
             fractions=fractions,
-            has_ended=has_ended,
-            origin_fails=origin_fails,
-            nearest=jnp.min(jnp.linalg.norm(trials, axis=1), where=differs, initial=state.nearest),
-            calls=state.calls.plus(calls_in_iteration(plan, *trials.shape) - n_free),
-            nans=state.nans.plus(n_nan),
+            is_fresh=is_fresh,
+            has_ended=state.has_ended | (ends & ~tally.is_spent),
+            n_crashes=jnp.where(is_active, n_crashes, state.n_crashes),
+            lacks_gradient=jnp.where(is_active, lacks_gradient, state.lacks_gradient),
+            origin_value=jnp.where(is_origin, known[0], state.origin_value),
+            nearest=jnp.minimum(state.nearest, nearest),
+            tally=tally,
         )
-        return state._replace(done=state.done | self.is_spent(state)), Samples(trials, found.values)
+        return state, Samples(trials, values)
+
+    def _with_noise_reviewed(
+        self, caller: Caller, state: SearchState, is_last: Array
+    ) -> SearchState:
+        """At first the origin speaks for all searches. At their end each point speaks for itself."""
+        place = state.place
+        is_final = state.has_ended.all() | is_last
+        is_first = (state.n_reviews == 0) & ~state.is_fresh[0]
+        searches = jnp.arange(len(place.points))
+        speakers = jnp.where(is_final, place.coincide().argmax(axis=1), 0)
+        nearest = jnp.min(place.distances, where=self.has_converged(state), initial=jnp.inf)
+        is_usable = jnp.isfinite(place.values) & (place.distances < nearest + _TOO_FAR)
+        wanted = jnp.isin(searches, speakers) & is_usable
+
+        def reviewed() -> SearchState:
+            noises, slopes, tally = noise_near(caller, state.tally, place, wanted)
+            noises = jnp.where(wanted[speakers] & ~tally.is_spent, noises[speakers], place.noises)
+            low = jnp.minimum(noises, place.noises)
+            is_other = jnp.maximum(noises, place.noises) > _SAME_NOISE * low
+            may_go_on = (state.n_reviews + 1 < _MOST_REVIEWS) & ~is_last & (self._plan.step is None)
+            resumes = is_other & may_go_on
+            # Fine differences of a noisy g lead anywhere, so such a search begins again.
+            begins = resumes & (place.noises == 0)
+            return state._replace(
+                place=place._replace(
+                    points=where_rows(begins, jnp.asarray(self._extras, float), place.points),
+                    slopes=jnp.where(begins, slopes[speakers], place.slopes),
+                    noises=noises,
+                ),
+                gains=jnp.where(resumes, 1, state.gains),
+                fractions=jnp.where(resumes, 1, state.fractions),
+                is_fresh=state.is_fresh | resumes,
+                has_ended=state.has_ended & ~resumes,
+                n_reviews=state.n_reviews + 1,
+                tally=tally,
+            )
+
+        return lax.cond((is_first | is_final) & ~state.tally.is_spent, reviewed, lambda: state)
 
     def _sample_counts(self) -> tuple[int, int]:
         return len(self._extras), len(self._extras)
 
     def _describe(self, state: SearchState) -> tuple[int, int | None, str]:
-        n_steps, n_ended = int(state.n_steps), int(state.has_ended.sum())
-        return n_steps, n_steps if state.done else None, f"{n_ended} searches ended"
-
-
-def calls_in_iteration(plan: Plan, n_starts: int, dimension: int) -> int:
-    """At most."""
-    return n_starts * (1 if plan.step is None else 1 + dimension)
+        n_steps = int(state.n_steps)
+        return n_steps, n_steps if state.done else None, f"{state.has_ended.sum()} searches ended"
 
 
 def default_starts(n_starts: int, dimension: int) -> np.ndarray:
@@ -206,28 +235,34 @@ def default_starts(n_starts: int, dimension: int) -> np.ndarray:
     return np.array(starts[:n_starts])
 
 
-def _with_slopes(model: Model, points: Array) -> tuple[Evaluation, Array]:
-    if (found := model.slopes(points)) is None:
-        raise TypeError(
-            "JAX cannot differentiate g. For finite differences, pass rel.BlackBox(g) to the "
-            "Problem."
-        )
-    return found
+def _next_steps(state: SearchState) -> tuple[Array, Array]:
+    """Each search's step, and the fraction that this is of its full step."""
+    place = state.place
+    full = -place.gaps[:, None] * place.normals - state.gains[:, None] * place.sideways
+    fractions = state.fractions * jnp.minimum(_LONGEST_STEP / jnp.linalg.norm(full, axis=1), 1)
+    nudge = _NUDGE * jnp.asarray(oblique(full.shape[1]), float)
+    nudges = state.n_crashes.astype(float)[:, None] * nudge[None]
+    steps = where_rows(state.is_fresh, nudges, fractions[:, None] * full)
+    return where_rows(~state.has_ended, steps, 0), fractions
 
 
-def _differences(
-    model: Model, points: Array, values: Array, step: float
-) -> tuple[Array, Evaluation]:
-    shifted = points[:, None] + step * jnp.eye(model.dimension)[None]
-    found = model.evaluate(shifted.reshape(-1, model.dimension))
-    return (found.values.reshape(points.shape) - values[:, None]) / step, found
+def _lowers_merit(old: Place, steps: Array, fractions: Array, values: Array) -> Array:
+    gaps = values / old.slopes
+    change = (
+        dot(steps, old.points + steps / 2)
+        + old.betas * (gaps - old.gaps)
+        + _PENALTY / 2 * (gaps**2 - old.gaps**2)
+    )
+    noise = 3 * old.gap_errors * (1 + old.distances)
+    return change <= (_SLACK * (1 + old.distances**2) + noise) * fractions
 
 
-def _place(points: Array, values: Array, gradients: Array) -> Place:
-    largest = jnp.max(jnp.abs(gradients), axis=1)  # So that squares stay in range.
-    slopes = largest * jnp.linalg.norm(gradients / largest[:, None], axis=1)
-    return Place(points, values, slopes, gradients / slopes[:, None])
-
-
-def _dot(left: Array, right: Array) -> Array:
-    return jnp.sum(left * right, axis=1)
+def _gains(state: SearchState, new: Place, steps: Array) -> Array:
+    """From the turn of the normal over a step, if enough of that was along the limit state."""
+    along = steps - dot(steps, new.normals)[:, None] * new.normals
+    square = dot(along, along)
+    bend = dot(along, steps + new.betas[:, None] * (new.normals - state.place.normals))
+    gains = jnp.where(bend > 0, jnp.maximum(square / bend, 1e-3), 2 * state.gains)
+    is_above_noise = square >= (2 * new.betas * new.angle_errors) ** 2
+    is_informative = (square > 0.1 * dot(steps, steps)) & is_above_noise
+    return jnp.where(is_informative, jnp.minimum(gains, _LARGEST_GAIN), state.gains)
