@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -188,3 +190,14 @@ def test_a_while_loop_in_g_and_a_thousand_inputs():
 def test_bad_arguments_are_named(options, words):
     with pytest.raises(ValueError, match=words):
         rel.sorm(lognormals(), **options)
+
+
+def test_the_summary_names_the_method_and_what_it_leaves_out():
+    first, second = (method(problem_of("parabola")) for method in (rel.form, rel.sorm))
+    assert "SORM" not in str(first)
+    assert "SORM" in str(second).splitlines()[0]
+    assert "SORM" in second._repr_html_()
+    shares = {f"<{index}>": np.array(0.1) for index in range(10)}
+    many = dataclasses.replace(first, importance=shares)
+    assert "<5> 10.0%, and 4 more with 40.0%" in str(many)
+    assert "<5>" not in many._repr_html_()

@@ -141,8 +141,9 @@ _MESSAGES = {
         "rel.BlackBox(g) gets finite differences that span them."
     ),
     Status.NOISY_MODEL: (
-        "g's noise or rounding is too coarse for finite differences, so pf may be far off. Leave "
-        "out step=, have the model read and print more digits, or use rel.estimate."
+        "Noise, rounding or a discrete input makes g too rough for finite differences, so pf may "
+        "be far off. Leave out step=, have the model read and print more digits, or use "
+        "rel.estimate."
     ),
     Status.NAN_GRADIENT: (
         "g is finite where its derivatives are NaN or infinite, which stopped the search. A usual "

@@ -21,7 +21,9 @@ def margins(place: Place) -> Array:
     return _CLEARLY_NEARER + 4 * place.gap_errors
 
 
-def distinct(place: Place, has_converged: Array, side: Array, *, may_be_noisy: bool) -> tuple[Place, Array]:
+def distinct(
+    place: Place, has_converged: Array, side: Array, *, may_be_noisy: bool
+) -> tuple[Place, Array]:
     """Sorted by distance, with the first of each cluster marked. A far side of a patch is not."""
     counts = has_converged & (side * place.betas > -margins(place))
     if may_be_noisy:

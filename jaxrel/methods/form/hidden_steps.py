@@ -151,13 +151,23 @@ def _by_differences(
     changes, slopes, tally = along(jnp.abs(changes[..., 0]) > allowance, tally)
     # From a flat start, a g that bends one way changes by less than its last slope says.
     is_suspect = jnp.abs(changes) > 1.5 * jnp.abs(nodes[None] * slopes) + allowance
-    changes, slopes, tally = along(is_suspect.any(axis=1, keepdims=True).repeat(len(nodes), 1), tally)
+    changes, slopes, tally = along(
+        is_suspect.any(axis=1, keepdims=True).repeat(len(nodes), 1), tally
+    )
 
     def on_line(changes: Array, slopes: Array) -> Array:
-        steps = unexplained(nodes, changes, slopes, 15 * place.gap_errors)
+        # A difference that is wide enough for noise may itself span a step.
+        slopes = jnp.where(place.noises > 0, _gentler_secants(nodes, changes), slopes)
+        steps = unexplained(nodes, changes, slopes, 10 * place.gap_errors)
         return _change_of_pf(place.betas, nodes, changes, steps)
 
     return jax.vmap(on_line)(changes, slopes).max(), tally
+
+
+def _gentler_secants(nodes: Array, values: Array) -> Array:
+    """At each node, the less steep of the secants on its two sides."""
+    secants = jnp.pad(jnp.diff(values) / jnp.diff(nodes), 1, mode="edge")
+    return jnp.where(jnp.abs(secants[1:]) < jnp.abs(secants[:-1]), secants[1:], secants[:-1])
 
 
 def _change_of_pf(beta: Array, nodes: Array, changes: Array, steps: Array) -> Array:

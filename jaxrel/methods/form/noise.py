@@ -77,8 +77,8 @@ def _noise_on_line(seen: Array, known_slope: Array) -> tuple[Array, Array, Array
 def _scatter(values: Array) -> Array:
     """The standard deviation about a polynomial through those values that are not NaN."""
     is_known = ~jnp.isnan(values)
-    basis = np.polynomial.legendre.legvander(_NODES / NEAR_REACH, _DEGREE)
-    basis = jnp.where(is_known[:, None], basis, 0)
+    polynomials = np.polynomial.legendre.legvander(_NODES / NEAR_REACH, _DEGREE)
+    basis = jnp.where(is_known[:, None], polynomials, 0)
     known = jnp.nan_to_num(values)
     residuals = known - basis @ jnp.linalg.lstsq(basis, known)[0]
     freedom = is_known.sum(dtype=float) - (_DEGREE + 1)

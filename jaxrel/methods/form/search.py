@@ -139,7 +139,9 @@ class Search(Sampler[SearchState, FormResult]):
         if caller.is_black_box:
             sizes, is_central = steps_for(old.gap_errors, self._plan.step)
             wanted = is_taken & jnp.isfinite(values)
-            gradients, tally = gradients_at(caller, tally, trials, values, wanted, sizes, is_central)
+            gradients, tally = gradients_at(
+                caller, tally, trials, values, wanted, sizes, is_central
+            )
             spans = jnp.where(is_central, 2 * sizes, sizes)
             lacks_gradient = state.lacks_gradient
         else:
@@ -177,7 +179,7 @@ class Search(Sampler[SearchState, FormResult]):
     def _with_noise_reviewed(
         self, caller: Caller, state: SearchState, is_last: Array
     ) -> SearchState:
-        """At first the origin speaks for all searches. At their end each point speaks for itself."""
+        """At first the origin speaks for all searches, and at their end each distinct point."""
         place = state.place
         is_final = state.has_ended.all() | is_last
         is_first = (state.n_reviews == 0) & ~state.is_fresh[0]
