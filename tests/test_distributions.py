@@ -214,6 +214,10 @@ def test_parameters_are_the_leaves_as_given():
         (lambda: rel.LogNormal(mean=5, std=1, cov=0.1), TypeError, "takes"),
         (lambda: rel.Gumbel(mean=5, scale=1), TypeError, "takes"),
         (lambda: rel.Weibull(shape=2.0, scale=1), TypeError, "concentration="),
+        (lambda: rel.Weibull(loc=1), TypeError, "^Weibull has no option 'loc'; it takes mean, std"),
+        (lambda: rel.GumbelMin(5, 1), TypeError, r"^GumbelMin: too many.*takes \(mean=, std="),
+        (lambda: rel.Normal(mu=0, sigma=1), TypeError, "^Normal has no option 'mu'"),
+        (lambda: rel.Uniform(0), TypeError, r"^Uniform: missing.*'high'.*\(low, high, shape=\)"),
         (lambda: rel.Beta(mean=2, std=0.1), ValueError, "between low and high"),
         (lambda: rel.Beta(mean=0.5, std=0.6), ValueError, "std is too large"),
         (lambda: rel.Truncated(rel.Normal(0, 1)), TypeError, "low="),
@@ -225,3 +229,19 @@ def test_parameters_are_the_leaves_as_given():
 def test_bad_parameters_are_named(build, error, words):
     with pytest.raises(error, match=words):
         build()
+
+
+@pytest.mark.parametrize(
+    ("dist", "low", "high"),
+    [
+        (rel.LogNormal(mean=1e46, cov=0.5), 10**45, 1e47),
+        (rel.Normal(1e9, 1), 1e9, 1e9 + 2),
+        (rel.Normal(1e-50, 1e-51), 1e-50, 2e-50),
+    ],
+    ids=["large", "many digits", "small"],
+)
+def test_numbers_beyond_float32_are_legal_in_float32(dist, low, high):
+    inputs = {"X": rel.Truncated(dist, low, high), "Y": rel.Normal(1e9, 1)}
+    problem = rel.Problem(sum, inputs, correlation={("X", "Y"): 0.5})
+    with jax.enable_x64(True):
+        assert low < float(problem.from_normal(np.zeros(2))["X"]) < high

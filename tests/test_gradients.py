@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -211,3 +214,16 @@ def test_thinning_picks_rows_that_have_weight_and_keeps_the_total(numbers):
     rows, new = jax.jit(thinned, static_argnums=1)(weights, 16)
     assert np.all(weights[np.asarray(rows)] > 0)
     assert new.sum() == pytest.approx(weights.sum(), rel=1e-5)
+
+
+def test_the_manuals_recipe_for_training_stays_finite_beyond_max_levels():
+    page = (Path(__file__).parent.parent / "docs" / "gradients.md").read_text("utf-8")
+    recipe = re.search(r"### Training on log pf.*?```py\n(.*?)```", page, re.S)[1]
+    # Optax fails under strict promotion, so the recipe's fence keeps it from test_manual.py.
+    with jax.numpy_dtype_promotion("standard"):
+        exec(recipe, names := {})
+    losses, statuses = np.array(names["history"]).T
+    assert rel.Status.MAX_LEVELS in statuses
+    assert np.isfinite(losses).all()
+    # The loss is least at the floor, about which Adam swings by a step or so.
+    assert float(names["capacity"]) == pytest.approx(stats.norm.isf(1e-7), abs=0.5)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from scipy import stats
@@ -169,3 +170,23 @@ def test_pictures_of_subset_simulation():
     assert means[-1] == pytest.approx(float(study.pf), rel=1e-4)
     clouds = drawn(rel.plot.levels, KEY, problem).collections
     assert np.mean(clouds[4].get_offsets()) > 2.5 > abs(np.mean(clouds[0].get_offsets()))
+
+
+def test_another_reference_period_keeps_the_digits_of_float64():
+    for loc, scale in [(1e9, 1.0), (1e46, 1e45)]:
+        longer = rel.change_period(rel.Gumbel(loc=loc, scale=scale), old=1, new=50)
+        assert (longer.parameters["loc"] - loc) / scale == pytest.approx(np.log(50))
+
+
+def test_a_lifetime_prints_as_a_table(capacity):
+    life = rel.lifetime(first_run(capacity), n_periods=20, demand=0.4, load_growth=GROWTH)
+    title, head, *rows = (line.split() for line in str(life).splitlines())
+    assert " ".join(title) == "Lifetime of 20 periods, of which 11 are shown"
+    assert head == ["period", "pf", "pf_given_survival", "cumulative_pf"]
+    assert (rows[0][0], rows[-1][0]) == ("1", "20")
+    assert float(rows[-1][3]) == pytest.approx(float(life.cumulative_pf[-1]), rel=1e-3)
+    assert life._repr_html_().count("<tr>") == 12
+
+    backward = pd.Series(GROWTH, np.arange(1, 21))[::-1]
+    again = rel.lifetime(first_run(capacity), n_periods=20, demand=0.4, load_growth=backward)
+    np.testing.assert_array_equal(again.pf, life.pf)

@@ -9,17 +9,23 @@ from jax import Array
 from jaxrel.inputs.collection import Inputs
 from jaxrel.inputs.distribution import Distribution, as_float
 from jaxrel.inputs.from_scipy import Discrete
+from jaxrel.inputs.varied import VariedDiscrete
 from jaxrel_kernels import tails
 
 
 def log_density(inputs: Inputs, x: Any) -> Array:
-    """At one point, in the form that g receives. It leaves out discrete inputs and vectors."""
+    """At one point, in the form that g receives. Only its derivatives are complete.
+
+    It leaves out vectors, and discrete inputs whose parameters are not leaves.
+    """
     total, scores = jnp.zeros(()), jnp.zeros(inputs.dimension)
     for index, (start, entry) in enumerate(inputs._with_starts(inputs.entries)):
-        if isinstance(entry, Distribution) and not isinstance(entry, Discrete):
-            own = as_float(
-                x[inputs.names[index]] if inputs.names else x[index] if inputs.listed else x
-            )
+        if not isinstance(entry, Distribution):
+            continue
+        own = as_float(x[inputs.names[index]] if inputs.names else x[index] if inputs.listed else x)
+        if isinstance(entry, VariedDiscrete):
+            total += jnp.sum(entry.log_mass_change(own))
+        elif not isinstance(entry, Discrete):
             score, slope = jax.jvp(entry.to_normal, (own,), (jnp.ones_like(own),))
             total += jnp.sum(tails.log_density(score) + jnp.log(slope))
             scores = scores.at[start : start + score.size].set(score.ravel())

@@ -15,6 +15,7 @@ from jaxrel.inputs import nataf
 from jaxrel.inputs.copulas import Coupling, GaussianCopula, StudentTCopula
 from jaxrel.inputs.distribution import Distribution, as_float
 from jaxrel.inputs.elementary import Normal
+from jaxrel.inputs.labels import in_order_of, matrix_labels
 
 
 class Scalar(NamedTuple):
@@ -169,7 +170,10 @@ def _as_numbers(value: Any) -> Any:
 
 
 def _from_matrix(spec: Any, scalars: list[Scalar]) -> tuple[Any, tuple[int, ...], None]:
-    matrix, size = _as_numbers(spec), len(scalars)
+    if (labels := matrix_labels(spec)) is not None:
+        spec, scalars = _by_labels(spec, labels, scalars)
+    matrix = _as_numbers(spec)
+    size = len(scalars)
     if matrix.shape != (size, size) or size < 2:
         raise ValueError(
             f"A correlation matrix must have one row for each of the {size} random scalars, and at "
@@ -184,6 +188,34 @@ def _from_matrix(spec: Any, scalars: list[Scalar]) -> tuple[Any, tuple[int, ...]
     return matrix[np.tril_indices(size, -1)], tuple(scalar.coordinate for scalar in scalars), None
 
 
+def _by_labels(spec: Any, labels: list[Any], scalars: list[Scalar]) -> tuple[Any, list[Scalar]]:
+    """The scalars that a labelled matrix names, and the matrix in their order."""
+    matrix = _as_numbers(in_order_of(spec, labels, labels))
+    if matrix.shape != (len(labels),) * 2:
+        raise ValueError(f"A correlation matrix must be square; got shape {matrix.shape}.")
+    known = {scalar.label for scalar in scalars}
+    has_names = not all(isinstance(label, int) for label in known)
+    is_counted_from_one = labels == list(range(1, len(labels) + 1)) and not known >= set(labels)
+    if not has_names and (is_counted_from_one or not any(isinstance(x, int) for x in labels)):
+        return matrix, scalars  # The inputs have no names for these labels to match.
+    _require_known(labels, scalars)
+    rows = {label: row for row, label in enumerate(labels)}
+    named = [scalar for scalar in scalars if scalar.label in rows]
+    order = [rows[scalar.label] for scalar in named]
+    return matrix[np.ix_(order, order)], named
+
+
+def _require_known(labels: Any, scalars: list[Scalar]) -> None:
+    known = {scalar.label for scalar in scalars}
+    for label in labels:
+        if label not in known:
+            listed = ", ".join(repr(scalar.label) for scalar in scalars[:12])
+            raise ValueError(
+                f"correlation names {label!r}, which is not a random scalar input. Those are "
+                f"{listed or 'none'}{', ...' if len(scalars) > 12 else ''}."
+            )
+
+
 def _from_pairs(spec: Any, scalars: list[Scalar]) -> tuple[Any, tuple[int, ...], Any]:
     coordinates = dict(scalars)
     found: dict[tuple[int, ...], Any] = {}
@@ -192,13 +224,8 @@ def _from_pairs(spec: Any, scalars: list[Scalar]) -> tuple[Any, tuple[int, ...],
             raise ValueError(
                 f"correlation must map pairs of two inputs to numbers; got {pair!r}: {value!r}."
             )
-        for label in pair:
-            if label not in coordinates:
-                known = ", ".join(repr(scalar.label) for scalar in scalars[:12])
-                raise ValueError(
-                    f"correlation names {label!r}, which is not a random scalar input. Those are "
-                    f"{known or 'none'}{', ...' if len(scalars) > 12 else ''}."
-                )
+        if not coordinates.keys() >= set(pair):
+            _require_known(pair, scalars)
         ordered = tuple(sorted((coordinates[label] for label in pair), reverse=True))
         if ordered in found and (is_traced((value, found[ordered])) or found[ordered] != value):
             raise ValueError(f"correlation gives the pair {pair!r} twice, with different values.")

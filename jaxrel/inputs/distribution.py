@@ -11,6 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel.checks import is_traced
+from jaxrel.inputs.labels import Labels, matched
+from jaxrel.inputs.signatures import explaining_misuse
 
 Shape = int | tuple[int, ...] | None
 Parameter = ArrayLike | list[float]
@@ -34,8 +36,11 @@ class Distribution(abc.ABC):
 
     _given: dict[str, Any]
     _shape: tuple[int, ...]
+    _labels: Labels = None  # of the parameters' first axis, for a constructor that wraps this
 
     def __init_subclass__(cls) -> None:
+        if "__init__" in vars(cls):
+            cls.__init__ = explaining_misuse(cls.__init__)  # type: ignore[method-assign]
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
     @property
@@ -87,6 +92,10 @@ class Distribution(abc.ABC):
 
     @abc.abstractmethod
     def _moments(self) -> tuple[Array, Array]: ...
+
+    def _supported(self, x: Array, upward: Array | bool) -> Array:
+        """`x`, or if that lies in a gap of the support, the next value beyond the gap."""
+        return x
 
     def _match_moments(self, mean: Array, std: Array) -> tuple[Array, ...]:
         """The native parameters that give these moments."""
@@ -152,6 +161,7 @@ class Distribution(abc.ABC):
             if shape is not None and "concentration" in arguments:
                 hint = " shape= is the array's shape; the shape parameter is concentration=."
             raise TypeError(f"{family} takes {wanted}; got ({', '.join(given)}).{hint}")
+        given, self._labels = matched(given)
         self._given = {name: self._as_parameter(name, value) for name, value in given.items()}
         self._shape = self._checked_shape(shape, map(np.shape, self._given.values()))
         for name in self._given:
@@ -165,6 +175,8 @@ class Distribution(abc.ABC):
         if is_traced(value):
             return as_float(value)
         array = np.asarray(value)
+        if array.dtype == object and all(isinstance(x, int | float) for x in array.flat):
+            array = array.astype(np.float64)  # such as 10**30
         if array.dtype.kind not in "iuf":
             raise TypeError(f"{type(self).__name__}: {name} must be a number; got {value!r}.")
         # One dtype whatever was typed, so that 5 and 5.0 share a compiled program.

@@ -1,7 +1,6 @@
 """Frozen `scipy.stats` distributions as inputs that work inside `jit`."""
 
 import sys
-import warnings
 from typing import Any, Self
 
 import jax
@@ -10,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxrel.inputs.distribution import Distribution, Shape, as_float
+from jaxrel.inputs.frozen import hushed
+from jaxrel.inputs.support import Gaps
 from jaxrel.inputs.tabulation import (
     NODES_PER_UNIT,
     REACH,
@@ -40,9 +41,7 @@ def from_scipy(frozen: Any, *, shape: Shape = None) -> Distribution:
     if np.isnan(support).any():
         raise ValueError(f"{name} has illegal parameters: {frozen.args}, {frozen.kwds}.")
 
-    # We ask on purpose for values at which SciPy overflows, and discard them.
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with hushed():
         try:
             family, table = _tabulate(frozen)
         except ValueError as error:
@@ -51,6 +50,7 @@ def from_scipy(frozen: Any, *, shape: Shape = None) -> Distribution:
     leaves = [np.asarray(leaf, np.float64) for leaf in table.values()]
     distribution = family._unflatten((tuple(table), ()), leaves)
     distribution._shape = distribution._checked_shape(shape, [])
+    distribution._origin = frozen
     return distribution
 
 
@@ -65,16 +65,34 @@ def _tabulate(frozen: Any) -> tuple[type["Tabulated"], dict[str, Any]]:
     if hasattr(frozen.dist, "pmf"):
         atoms, thresholds = tabulate_discrete(frozen)
         return Discrete, {"atoms": atoms, "thresholds": thresholds}
-    stretch, lines = tabulate_continuous(frozen)
+    stretch, lines, pieces = tabulate_continuous(frozen)
     names = [
         name if is_bound else f"{name}_anchor"
         for name, is_bound in zip(("low", "high"), stretch.bounded, strict=True)
     ]
-    return Continuous, {"lines": lines, names[0]: stretch.low, names[1]: stretch.high}
+    table = {"lines": lines, names[0]: stretch.low, names[1]: stretch.high}
+    if pieces is not None:
+        table |= {"starts": pieces[:, 0], "ends": pieces[:, 1]}
+    return Continuous, table
+
+
+def interpolated(table: Array, u: Array) -> Array:
+    """Linearly, in a table with one entry for each node of the scores' grid."""
+    scaled = u * NODES_PER_UNIT
+    cell = jnp.clip(jnp.floor(scaled), -REACH * NODES_PER_UNIT, REACH * NODES_PER_UNIT - 1)
+    index = cell.astype(jnp.int32) + REACH * NODES_PER_UNIT
+    return table[index] + (scaled - cell) * (table[index + 1] - table[index])
 
 
 class Tabulated(Distribution):
     """Its leaves are tables, so other SciPy parameters need no new compilation."""
+
+    _origin: Any = None  # SciPy's object. It is no leaf, so a copy that JAX made has none.
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A family of the user's own may not be one that pickle can find.
+        family = type(getattr(self._origin, "dist", None))
+        return self.__dict__ | ({} if family.__module__.startswith("scipy.") else {"_origin": None})
 
     def __repr__(self) -> str:
         return f"from_scipy(mean={self._given['mean']}, std={self._given['std']})"
@@ -97,22 +115,29 @@ class Tabulated(Distribution):
 
 
 class Continuous(Tabulated):
-    """Linear interpolation in a fine table of stretched quantiles."""
+    """Linear interpolation in a fine table of stretched quantiles, with any gaps closed."""
 
-    def _stretch(self) -> Stretch:
+    def _stretch(self, xp: Any = jnp) -> Stretch:
         given = self._given
         low, high = (given.get(name, given.get(f"{name}_anchor")) for name in ("low", "high"))
-        return Stretch(("low" in given, "high" in given), low, high, jnp)
+        return Stretch(("low" in given, "high" in given), low, high, xp)
+
+    def _gaps(self) -> Gaps | None:
+        if "starts" not in self._given:
+            return None
+        return Gaps(self._table("starts"), self._table("ends"), jnp)
+
+    def _supported(self, x: Array, upward: Array | bool) -> Array:
+        return gaps.nearest(x, upward) if (gaps := self._gaps()) else x
 
     def _from_normal(self, u: Array) -> Array:
-        lines, scaled = self._table("lines"), u * NODES_PER_UNIT
-        cell = jnp.clip(jnp.floor(scaled), -REACH * NODES_PER_UNIT, REACH * NODES_PER_UNIT - 1)
-        index = cell.astype(jnp.int32) + REACH * NODES_PER_UNIT
-        y = lines[index] + (scaled - cell) * (lines[index + 1] - lines[index])
-        return self._stretch().to_support(jnp.where(jnp.isinf(u), u, y))
+        y = interpolated(self._table("lines"), u)
+        x = self._stretch().to_support(jnp.where(jnp.isinf(u), u, y))
+        return gaps.opened(x) if (gaps := self._gaps()) else x
 
     def _to_normal(self, x: Array) -> Array:
-        lines, y = self._table("lines"), self._stretch().to_line(x)
+        lines = self._table("lines")
+        y = self._stretch().to_line(gaps.closed(x) if (gaps := self._gaps()) else x)
         index = jnp.clip(jnp.searchsorted(lines, y, side="right") - 1, 0, len(lines) - 2)
         within = (y - lines[index]) / (lines[index + 1] - lines[index])
         return ((index - REACH * NODES_PER_UNIT).astype(y.dtype) + within) / NODES_PER_UNIT

@@ -11,53 +11,73 @@ from jaxrel.inputs.dependence import Dependence
 from jaxrel.inputs.distribution import Distribution
 from jaxrel.inputs.from_scipy import Tabulated
 from jaxrel.inputs.random_field import RandomField
+from jaxrel.inputs.varied import PREFIX, Varied
 
 
 class Parameter(NamedTuple):
-    """One leaf of the inputs."""
+    """One leaf of the inputs, or an input that has no leaf to vary."""
 
-    position: int  # among the leaves
     names: list[str]  # one for each of its numbers
-    has_score: bool  # The inputs' density is smooth in it, on a fixed support.
+    has_score: bool  # The inputs' density is smooth in it, and no probability crosses a bound.
+    is_pathwise: bool = True  # A derivative through g is right for it.
+    position: int | None = None  # among the leaves
 
 
 def parameters_of(inputs: Inputs) -> list[Parameter]:
     """Constants, distribution parameters and correlations, in the order written."""
-    described: list[tuple[list[str], bool] | None] = []
+    parameters: list[Parameter] = []
+    n_leaves = 0
     for index, entry in enumerate(inputs.entries):
         name = f"x[{index}]" if inputs.listed else inputs.names[index] if inputs.names else ""
-        described += _leaves_of(name, entry)
-    has_density = True
-    if isinstance(dependence := inputs.dependence, Dependence):
-        labels = {scalar.coordinate: scalar.label for scalar in inputs._scalars()}
-        members = [labels[member] for member in dependence.members]
-        pairs = zip(*dependence._positions(), strict=True)
-        described.append(([f"correlation({members[j]}, {members[i]})" for i, j in pairs], True))
-        described += [] if dependence.freedom is None else [(["degrees_of_freedom"], True)]
-        has_density = bool(inputs.continuous_coordinates()[list(dependence.members)].all())
-    return [
-        Parameter(position, each[0], bool(each[1] and has_density))
-        for position, each in enumerate(described)
-        if each is not None
-    ]
+        own = _placed(list(_leaves_of(name, entry)), n_leaves)
+        is_mask_or_index = isinstance(entry, np.ndarray | jax.Array)
+        if not own and not is_mask_or_index:
+            own = [Parameter([name or "x"], has_score=False, is_pathwise=False)]
+        parameters += own
+        n_leaves += len(jax.tree.leaves(entry))
+    if not isinstance(dependence := inputs.dependence, Dependence):
+        return parameters
+
+    labels = {scalar.coordinate: scalar.label for scalar in inputs._scalars()}
+    members = [labels[member] for member in dependence.members]
+    pairs = zip(*dependence._positions(), strict=True)
+    names = [[f"correlation({members[j]}, {members[i]})" for i, j in pairs]]
+    names += [] if dependence.freedom is None else [["degrees_of_freedom"]]
+    parameters += _placed([Parameter(each, has_score=True) for each in names], n_leaves)
+    if inputs.continuous_coordinates()[list(dependence.members)].all():
+        return parameters
+    return [parameter._replace(has_score=False) for parameter in parameters]
 
 
-def _leaves_of(name: str, entry: Any) -> Iterator[tuple[list[str], bool] | None]:
+def _placed(leaves: list[Any], first: int) -> list[Parameter]:
+    numbered = enumerate(leaves, first)
+    return [each._replace(position=position) for position, each in numbered if each is not None]
+
+
+def _leaves_of(name: str, entry: Any) -> Iterator[Parameter | None]:
+    """One for each leaf, with None for a leaf that is no parameter."""
+    prefix = f"{name}." if name else ""
     if isinstance(entry, RandomField):
         # Its values lie on a surface that moves with the parameters, so they have no density.
-        yield from (each and (each[0], False) for each in _leaves_of(name, entry._marginal))
-        yield from [None] * (len(jax.tree.leaves(entry)) - len(jax.tree.leaves(entry._marginal)))
+        own = list(_leaves_of(name, entry._marginal))
+        yield from (each and each._replace(has_score=False) for each in own)
+        yield from [None] * (len(jax.tree.leaves(entry)) - len(own))
+    elif isinstance(entry, Varied):
+        described = entry.described()
+        for leaf in entry.parameters:
+            is_pathwise, has_score = map(bool, described.get(leaf, (False, False)))
+            names = [prefix + leaf.removeprefix(PREFIX)]
+            yield Parameter(names, has_score, is_pathwise) if leaf in described else None
     elif isinstance(entry, Distribution) and not isinstance(entry, Tabulated):
-        for own, value in entry._given.items():
-            label = f"{name}.{own}" if name else own
+        for leaf, value in entry.parameters.items():
             if isinstance(value, Distribution):
                 yield from _leaves_of(name, value)
             elif np.isinf(value).all():  # A bound that was left out.
                 yield None
             else:
-                yield _numbered(label, value), own not in ("low", "high")
+                yield Parameter(_numbered(prefix + leaf, value), leaf not in ("low", "high"))
     elif isinstance(entry, np.ndarray | jax.Array) and entry.dtype.kind == "f":
-        yield _numbered(name, entry), False
+        yield Parameter(_numbered(name, entry), has_score=False)
     else:
         yield from [None] * len(jax.tree.leaves(entry))
 

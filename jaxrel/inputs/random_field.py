@@ -12,6 +12,8 @@ from jax.typing import ArrayLike
 from jaxrel import checks
 from jaxrel.inputs.distribution import as_float
 from jaxrel.inputs.from_scipy import as_distribution
+from jaxrel.inputs.labels import in_order_of, is_reordering, labels_of
+from jaxrel.inputs.signatures import explaining_misuse
 from jaxrel.inputs.vectors import RandomVector
 
 Correlation = Callable[[np.ndarray], np.ndarray]
@@ -45,6 +47,7 @@ class RandomField(RandomVector):
         weights: the length, area or volume that each point stands for. Equal by default.
     """
 
+    @explaining_misuse
     def __init__(
         self,
         marginal: Any,
@@ -57,7 +60,14 @@ class RandomField(RandomVector):
         weights: ArrayLike | None = None,
     ) -> None:
         self._marginal = as_distribution("RandomField: marginal", marginal)
-        scaled = _scaled_points(points, correlation_length)
+        labels = labels_of(points)
+        if is_reordering(self._marginal._labels, labels):
+            raise ValueError(
+                "RandomField: the marginal's parameters have the labels of points in another "
+                "order. Put them in the order of points."
+            )
+        weights = in_order_of(weights, labels or self._marginal._labels)
+        scaled = _scaled_points(points, in_order_of(correlation_length, labels_of(points, 1)))
         n_points = len(scaled)
         if self._marginal.shape not in ((), (n_points,)):
             raise ValueError(f"RandomField: marginal must be scalar or of shape ({n_points},).")

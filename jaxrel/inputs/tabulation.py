@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxrel.inputs.support import Closed, pieces_of
+
 REACH, NODES_PER_UNIT = 16, 512
 # Up to here 1 − q keeps ten digits, so even a naive `isf` is good. Beyond, we integrate.
 _TRUSTED_SCORE = 4.5
@@ -47,15 +49,18 @@ class Stretch:
         return np.log((self.high - self.low) / 2) + np.logaddexp(y, -y)
 
 
-def tabulate_continuous(frozen: Any) -> tuple[Stretch, np.ndarray]:
-    """The stretched quantile at each score from −REACH to REACH."""
+def score_grid() -> np.ndarray:
+    """The scores of a continuous law's table."""
+    return np.linspace(-REACH, REACH, 2 * REACH * NODES_PER_UNIT + 1)
+
+
+def tabulate_continuous(frozen: Any) -> tuple[Stretch, np.ndarray, np.ndarray | None]:
+    """The stretched quantile at each score from −REACH to REACH, and the result of `pieces_of`.
+
+    The quantiles are those of the law with the gaps between its pieces closed.
+    """
     from scipy import special, stats
     from scipy.interpolate import PchipInterpolator
-
-    support = frozen.support()
-    bounded = bool(np.isfinite(support[0])), bool(np.isfinite(support[1]))
-    low, high = support if any(bounded) else frozen.ppf([0.25, 0.75])
-    stretch = Stretch(bounded, low, high, np)
 
     # A family without its own quantile function solves for each one, slowly.
     is_slow = type(frozen.dist)._ppf is stats.rv_continuous._ppf
@@ -63,6 +68,14 @@ def tabulate_continuous(frozen: Any) -> tuple[Stretch, np.ndarray]:
     scores = np.linspace(-_TRUSTED_SCORE, _TRUSTED_SCORE, n_nodes)
     tail = special.ndtr(-np.abs(scores))
     quantiles = np.concatenate([frozen.ppf(tail[scores <= 0]), frozen.isf(tail[scores > 0])])
+    if (pieces := pieces_of(frozen, quantiles)) is not None:
+        frozen = Closed(frozen, pieces)
+        quantiles = frozen.gaps.closed(quantiles)
+
+    support = frozen.support()
+    bounded = bool(np.isfinite(support[0])), bool(np.isfinite(support[1]))
+    low, high = support if any(bounded) else frozen.ppf([0.25, 0.75])
+    stretch = Stretch(bounded, low, high, np)
     lines = stretch.to_line(quantiles)
     usable = _is_resolved(stretch, lines)
     scores, lines = scores[usable], np.maximum.accumulate(lines[usable])
@@ -74,8 +87,7 @@ def tabulate_continuous(frozen: Any) -> tuple[Stretch, np.ndarray]:
     )
     scores = np.concatenate([low_scores[::-1], scores, high_scores])
     lines = np.concatenate([low_lines[::-1], lines, high_lines])
-    grid = np.linspace(-REACH, REACH, 2 * REACH * NODES_PER_UNIT + 1)
-    return stretch, np.maximum.accumulate(PchipInterpolator(scores, lines)(grid))
+    return stretch, np.maximum.accumulate(PchipInterpolator(scores, lines)(score_grid())), pieces
 
 
 def _is_resolved(stretch: Stretch, lines: np.ndarray) -> np.ndarray:
@@ -96,7 +108,9 @@ def _tail(
 
     log_start = special.log_ndtr(-side * scores[-1])
     rate = (special.log_ndtr(-side * scores[-8]) - log_start) / abs(lines[-1] - lines[-8])
-    distances = np.expm1(np.linspace(0, 8, 8001)) / rate
+    # Beyond a gap, a little probability may be spread far more thinly than that before it.
+    log_reach = max(8, np.log1p(50 * rate)) if isinstance(frozen, Closed) else 8
+    distances = np.expm1(np.linspace(0, log_reach, 8001)) / rate
     logs = log_density(lines[-1] + side * distances)
     middles = log_density(lines[-1] + side * (distances[1:] + distances[:-1]) / 2)
     good = np.isfinite(logs[1:] + logs[:-1] + middles) & (logs[1:] > 2 * _SMALLEST_LOG_MASS)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.checks import is_traced
+from jaxrel.checks import in_trace
 from jaxrel.inputs.distribution import Distribution, Parameter, Shape, log_of_positive
 from jaxrel.inputs.from_scipy import Discrete, as_distribution
+from jaxrel.inputs.labels import matched
 from jaxrel_kernels import tails
 
 # Stands for an infinite normal score: no mass lies beyond it, and gradients stay finite.
@@ -40,13 +41,17 @@ class Truncated(Distribution):
             )
         if low is None and high is None:
             raise TypeError("Truncated needs low=, high= or both.")
-        low = self._as_parameter("low", -np.inf if low is None else low)
-        high = self._as_parameter("high", np.inf if high is None else high)
+        bounds, self._labels = matched({"low": low, "high": high}, dist._labels)
+        low = self._as_parameter("low", -np.inf if low is None else bounds["low"])
+        high = self._as_parameter("high", np.inf if high is None else bounds["high"])
         self._given = {"dist": dist, "low": low, "high": high}
         self._shape = self._checked_shape(shape, [dist.shape, np.shape(low), np.shape(high)])
         self._require("low must be below high", lambda low, high: low < high, "low", "high")
-        valid = self._is_valid()
-        if not is_traced(valid) and not valid:
+        if in_trace(self):
+            return
+        with jax.enable_x64(True):  # The numbers may be beyond float32's range or digits.
+            is_valid = bool(self._is_valid())
+        if not is_valid:
             raise ValueError(f"Truncated: {dist} has no probability between {low=!s}, {high=!s}.")
 
     def _native(self) -> Self:
@@ -62,7 +67,8 @@ class Truncated(Distribution):
                 jnp.where(infinite, bound, dist.to_normal(inside)), -_UNBOUNDED, _UNBOUNDED
             )
 
-        parameters = dist, low, high, score(low), score(high)
+        scores = score(low), score(high)
+        parameters = dist, dist._supported(low, True), dist._supported(high, False), *scores
         return self._replaced(dict(zip(self._NATIVE, parameters, strict=True)))
 
     @jax.jit
@@ -77,6 +83,9 @@ class Truncated(Distribution):
         shares = jnp.asarray((weights / weights.sum()).reshape(axes), x.dtype)
         mean = jnp.sum(shares * x, axis=0)
         return mean, jnp.sqrt(jnp.sum(shares * (x - mean[None]) ** 2, axis=0))
+
+    def _supported(self, x: Array, upward: Array | bool) -> Array:
+        return self._given["dist"]._supported(x, upward)
 
     def _from_normal(self, u: Array) -> Array:
         dist: Distribution = self._given["dist"]
@@ -95,7 +104,7 @@ class Truncated(Distribution):
         gap = jnp.where(u > 0, -1, 1) * jnp.exp(jnp.where(near, log_gap, -10))
         gap += edge * gap**2 / 2
         x, slope = _with_slope(dist._from_normal, jnp.where(near, edge + gap / 2, score))
-        x = jnp.where(near, bound + gap * jnp.where(near, slope, 0), x)
+        x = dist._supported(jnp.where(near, bound + gap * jnp.where(near, slope, 0), x), u <= 0)
         return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
     def _to_normal(self, x: Array) -> Array:

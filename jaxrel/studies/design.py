@@ -13,6 +13,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxrel import checks
+from jaxrel.inputs.labels import in_order_of, labels_of
 from jaxrel.methods.importance.estimate import estimate
 from jaxrel.methods.subset.method import subset_simulation
 from jaxrel.model.problem import Problem, has_black_box
@@ -96,7 +97,7 @@ def optimise_design(
         bounds: (low, high), each a number or in the form of `start`; or a dict of such pairs.
         method: a method that has derivatives.
         optimizer: an optax optimiser, for parameters whose bounds are scaled to 0 and 1. By
-            default Adam, with a rate that falls from 0.05.
+            default Adam, with a rate that falls from 0.05. It gets gradients, and nothing else.
         n_steps: the number of steps.
         tolerance: by how much the check's β may fall short, beyond its own 95% interval.
         check: `check(key, problem)`; by default `estimate` with `target_cov=0.02`.
@@ -141,6 +142,7 @@ def optimise_design(
     if jax.eval_shape(cost, parameters_at(point)).shape != ():
         raise ValueError("cost must return one number.")
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, n_steps, 0.02))
+    _require_plain_gradients(optimizer, point)
 
     def problems_at(point: Array) -> list[Problem]:
         return structure.flatten_up_to(problem_for(parameters_at(point)))
@@ -174,6 +176,22 @@ def optimise_design(
     return design
 
 
+def _require_plain_gradients(optimizer: Any, point: Array) -> None:
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r}."
+        )
+    try:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            jax.eval_shape(lambda at: optimizer.update(at, optimizer.init(at), at), point)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            "optimizer must work from gradients alone, as optax.adam and optax.sgd do. One that "
+            "needs the objective's values, such as optax.lbfgs with its line search, cannot follow "
+            f"the noisy steps of a design. Its update said: {error}"
+        ) from error
+
+
 def _is_problem(candidate: Any) -> bool:
     return isinstance(candidate, Problem)
 
@@ -189,14 +207,15 @@ def _verdict(check: Result, target: float, tolerance: float) -> Status:
 
 def _scaled(start: Any, bounds: Any) -> tuple[Array, Callable[[Array], Any]]:
     """`start` as a point of the unit cube, and the map from that cube to parameters."""
-    start = jax.tree.map(lambda x: jnp.asarray(x, float), start)
     try:
         if isinstance(bounds, Mapping):
             bounds = [{name: pair[end] for name, pair in bounds.items()} for end in (0, 1)]
-        ends = low, high = list(bounds)
+        low, high = bounds
     except (TypeError, ValueError, IndexError):
         raise TypeError("bounds must be (low, high), or a dict of such pairs.") from None
-    (values, unravel), (low, high) = ravel_pytree(start), (_like("bounds", x, start) for x in ends)
+    values, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, float), start))
+    low = _like("bounds", low, start)
+    high = _like("bounds", high, start)
     if not np.all((low <= values) & (values <= high) & (low < high)):
         raise ValueError("bounds must have low below high, and start must lie between them.")
     return (values - low) / (high - low), lambda point: unravel(low + (high - low) * point)
@@ -204,12 +223,15 @@ def _scaled(start: Any, bounds: Any) -> tuple[Array, Callable[[Array], Any]]:
 
 def _like(name: str, given: Any, form: Any) -> Array:
     """`given` numbers end to end, one for each number in `form`."""
+
+    def fitted(own: Any, numbers: Any) -> Array:
+        numbers = in_order_of(numbers, labels_of(own), labels_of(own, 1))
+        return jnp.broadcast_to(jnp.asarray(numbers, float), np.shape(own))
+
     try:
         if np.ndim(given) == 0 and not isinstance(given, Mapping):
             given = jax.tree.map(lambda _: given, form)
-        parts = jax.tree.map(
-            lambda own, x: jnp.broadcast_to(jnp.asarray(x, float), np.shape(own)), form, given
-        )
+        parts = jax.tree.map(fitted, form, given)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} does not fit {form!r}: {error}") from None
     if not np.isfinite(values := ravel_pytree(parts)[0]).all():

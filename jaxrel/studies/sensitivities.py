@@ -14,7 +14,8 @@ from jax import Array
 from jaxrel import checks
 from jaxrel.inputs.density import log_density
 from jaxrel.inputs.distribution import as_float
-from jaxrel.inputs.naming import parameters_of
+from jaxrel.inputs.naming import Parameter, parameters_of
+from jaxrel.inputs.varied import with_laws_varied
 from jaxrel.methods.subset.method import subset_simulation
 from jaxrel.model.parameters import of_some_leaves
 from jaxrel.model.problem import Problem, as_it_stands, has_black_box
@@ -33,7 +34,8 @@ class Sensitivities(tables.Tabular):
     """Derivatives of pf, one for each name. NaN marks one that is not available.
 
     Attributes:
-        names: such as "R.mean", "P.std[2]", "k" or "correlation(R, S)".
+        names: such as "R.mean", "P.std[2]", "k" or "correlation(R, S)". A SciPy input has SciPy's
+            names, and an input with nothing to vary has one row of NaN under its own name.
         values: of the parameters.
         derivatives: d pf/dθ.
         elasticities: d log pf/d log θ, the percent by which pf grows for one percent of θ.
@@ -132,8 +134,7 @@ def sensitivities(
         >>> print(f"{rel.sensitivities(jax.random.key(0), problem)['R']['beta_derivative']:.1f}")
         1.0
     """
-    problem = as_it_stands(problem)
-    if checks.in_trace((key, problem)):
+    if checks.in_trace((key, as_it_stands(problem))):
         raise TypeError("sensitivities cannot run under jax.jit or jax.vmap. Use jax.grad there.")
     if estimator is None:
         estimator = "score" if has_black_box(problem) else "pathwise"
@@ -143,34 +144,49 @@ def sensitivities(
         raise ValueError('A black box has no derivatives, so estimator must be "score".')
     if has_black_box(problem) and method is subset_simulation:
         options.setdefault("n_samples", _BLACK_BOX_SAMPLES)
-    if not (parameters := parameters_of(problem._inputs)):
+    # First, since a copy of the problem no longer knows the SciPy laws that its tables came from.
+    inputs = with_laws_varied(problem._inputs)
+    problem = as_it_stands(Problem.tree_unflatten(problem.tree_flatten()[1], [inputs]))
+    parameters = parameters_of(problem._inputs)
+    positions = tuple(each.position for each in parameters if each.position is not None)
+    if not positions:
         raise ValueError("The problem has no constants or distribution parameters to vary.")
-    positions = tuple(parameter.position for parameter in parameters)
+    is_leaf = _by_row(parameters, lambda each: each.position is not None)
+    has_score = _by_row(parameters, lambda each: each.has_score)
+    is_pathwise = _by_row(parameters, lambda each: each.is_pathwise)
+    gradients = np.full((checks.whole_number("n_runs", n_runs, 2), len(is_leaf)), np.nan)
 
     if estimator == "score":
         study = Study(key, method, options, n_runs, progress).of(problem)
     else:
         run = partial(_with_gradient, method, positions)
         study = Study(key, run, options, n_runs, progress).of(problem)
-        gradients = np.asarray(study.runs.gradient, np.float64)
+        gradients[:, is_leaf] = study.runs.gradient
         study = dataclasses.replace(study, runs=study.runs.own)
     status, has_estimate = Status(int(study.status)), ~np.isnan(study.runs.log_pf)
     if estimator == "pathwise" and np.isnan(gradients[has_estimate]).all(axis=1).any():
         status = status or Status.NO_DERIVATIVE
         estimator = "score" if hasattr(study.runs, "failure_samples") else estimator
-    if estimator == "score":
+    is_pathwise &= estimator == "pathwise"
+    gradients[:, ~is_pathwise] = np.nan
+    # Under either estimator, only the score serves the probabilities of a discrete law.
+    if (by_score := has_score & ~is_pathwise).any() and hasattr(study.runs, "failure_samples"):
         with jax.enable_x64(True):
-            gradients = np.array(_scores(problem._inputs, positions, study.runs.failure_samples))
-        has_score = np.concatenate([[each.has_score] * len(each.names) for each in parameters])
-        gradients[:, ~has_score] = np.nan
+            scores = np.array(_scores(problem._inputs, positions, study.runs.failure_samples))
+        gradients[:, by_score] = scores[:, by_score[is_leaf]]
 
     leaves = jax.tree.leaves(problem)
-    values = np.concatenate([np.ravel(leaves[position]) for position in positions])
+    values = np.full(len(is_leaf), np.nan)
+    values[is_leaf] = np.concatenate([np.ravel(leaves[position]) for position in positions])
     names = tuple(name for parameter in parameters for name in parameter.names)
     columns: list[Any] = [*_pooled(study, gradients, values), estimator, study, status]
     found = Sensitivities(names, values, *columns)
     warn_unless_ok(found, stacklevel=2)
     return found
+
+
+def _by_row(parameters: list[Parameter], holds: Callable[[Parameter], bool]) -> np.ndarray:
+    return np.array([holds(parameter) for parameter in parameters for _ in parameter.names])
 
 
 class _WithGradient(Result):

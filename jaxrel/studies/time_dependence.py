@@ -1,6 +1,8 @@
 """Reliability over time in the parameter state model (Blandfort, chapter 7)."""
 
+import contextlib
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, Literal
@@ -16,6 +18,8 @@ from jaxrel import checks
 from jaxrel.inputs.distribution import Distribution, as_float
 from jaxrel.inputs.extreme_value import Frechet, Gumbel, GumbelMin, Weibull
 from jaxrel.inputs.from_scipy import Discrete, as_distribution
+from jaxrel.inputs.labels import in_order_of
+from jaxrel.results import tables
 from jaxrel.results.conditional import INSIDE, LOG_ZERO, Curve, log_q_at
 from jaxrel.results.susi import HasCurve, warn_if_outside
 from jaxrel_kernels import tails
@@ -24,11 +28,12 @@ Effect = Callable[[np.ndarray], ArrayLike] | ArrayLike
 Quantity = Literal["pf", "pf_given_survival", "cumulative_pf", "cumulative_pf_ignoring_survival"]
 
 _QUANTITIES = ("pf", "pf_given_survival", "cumulative_pf", "cumulative_pf_ignoring_survival")
+_MOST_PERIODS_SHOWN = 12
 _CAPACITY_NODES, _CAPACITY_REACH = 2000, 10.0
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Lifetime:
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Lifetime(tables.Tabular):
     """Failure probabilities by period. Every attribute has one entry a period.
 
     Attributes:
@@ -61,6 +66,26 @@ class Lifetime:
             checks.fraction("level", level)
         )
         return low[..., row, :], high[..., row, :]
+
+    def _summary(self) -> tuple[str, tables.Rows]:
+        n_periods = len(self.periods)
+        title = f"Lifetime of {n_periods} period{'s' * (n_periods > 1)}"
+        if checks.is_traced(self.pf) or self.pf.ndim > 1:
+            return title, [("pf", f"an array of shape {self.pf.shape}")]
+        stride = _round_stride(n_periods)
+        shown = sorted({1, *range(stride, n_periods, stride), n_periods})
+        if len(shown) < n_periods:
+            title += f", of which {len(shown)} are shown"
+        names = _QUANTITIES[:3]
+        columns = np.array([getattr(self, name) for name in names])
+        rows = [(str(j), *(f"{x:.3e}" for x in columns[:, j - 1])) for j in shown]
+        return title, [("period", *names), *rows]
+
+
+def _round_stride(n_periods: int) -> int:
+    """The least of 1, 2, 5, 10, 20, … that leaves few enough periods to show."""
+    strides = (digit * 10**power for power in itertools.count() for digit in (1, 2, 5))
+    return next(stride for stride in strides if n_periods <= stride * _MOST_PERIODS_SHOWN)
 
 
 def lifetime(
@@ -136,17 +161,20 @@ def change_period(distribution: Distribution, *, old: float, new: float) -> Dist
         )
     if not 0 < old < math.inf or not 0 < new < math.inf:
         raise ValueError(f"old and new must be positive lengths of time; got {old} and {new}.")
-    native, family = distribution._native().parameters, type(distribution)
     log_ratio = math.log(new / old) * (1 if isinstance(distribution, Gumbel | Frechet) else -1)
-    if "loc" in native:
-        native["loc"] += native["scale"] * log_ratio
-    else:
-        native["scale"] *= jnp.exp(log_ratio / native["concentration"])
-    return family(**native, shape=distribution.shape or None)
+    # The numbers may be beyond float32's range or digits.
+    with contextlib.nullcontext() if checks.in_trace(distribution) else jax.enable_x64(True):
+        native = distribution._native().parameters
+        if "loc" in native:
+            native["loc"] += native["scale"] * log_ratio
+        else:
+            native["scale"] *= jnp.exp(log_ratio / native["concentration"])
+        return type(distribution)(**native, shape=distribution.shape or None)
 
 
 def _as_factors(name: str, effect: Effect, periods: np.ndarray) -> Array:
-    factors = as_float(effect(periods.astype(float)) if callable(effect) else effect)
+    given = effect(periods.astype(float)) if callable(effect) else effect
+    factors = as_float(in_order_of(given, periods.tolist()))
     is_legal = checks.is_traced(factors) or bool(jnp.all(jnp.isfinite(factors) & (factors > 0)))
     if factors.shape not in ((), periods.shape) or not is_legal:
         raise ValueError(
