@@ -225,5 +225,5 @@ def test_the_manuals_recipe_for_training_stays_finite_beyond_max_levels():
     losses, statuses = np.array(names["history"]).T
     assert rel.Status.MAX_LEVELS in statuses
     assert np.isfinite(losses).all()
-    # The loss is least at the floor, about which Adam swings by a step or so.
+    # The loss is least at the floor, about which Adam swings while its rate falls.
     assert float(names["capacity"]) == pytest.approx(stats.norm.isf(1e-7), abs=0.5)

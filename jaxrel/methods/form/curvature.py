@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel.methods.form.calls import Caller, Tally
-from jaxrel.methods.form.differences import FINE_STEP
 from jaxrel.methods.form.place import Place
 
 # g's fourth derivative over its slope. Input maps with a CoV of 40% have about this much.
 _FOURTH_DERIVATIVE = 0.06
+_SHORTEST_STEP = 0.03  # Noise too fine to show in a gradient still shows at a shorter one.
 _LONGEST_STEP = 1.0
 _TRIES = (1.0, 0.9, 1.1, 0.8, 1.2, 0.7)  # in turn while g is not finite, in steps
 
@@ -50,7 +50,7 @@ def _step_for(place: Place, given_step: float | None) -> Array:
     if given_step is not None:
         return jnp.full_like(place.values, given_step**0.5)
     balanced = (3 * place.gap_errors / _FOURTH_DERIVATIVE) ** 0.25
-    return jnp.clip(balanced, FINE_STEP**0.5, _LONGEST_STEP)
+    return jnp.clip(balanced, _SHORTEST_STEP, _LONGEST_STEP)
 
 
 def _differences(caller: Caller, tally: Tally, place: Place, steps: Array) -> tuple[Array, Tally]:

@@ -74,6 +74,7 @@ def diagnose(
         is_on_surface = (jnp.abs(ends.values) <= 5 * ends.noises) & (ends.distances < radius)
         matters = is_on_surface | (has_failed & (nearest_beyond < jnp.inf))
         is_noisy = _is_too_noisy(ends, matters, answer, search._plan.step)
+        is_noisy |= jnp.any(is_on_surface & is_unfinished & is_elsewhere & (ends.noises > 0))
 
     status = first_that_applies(
         (~model.has_valid_parameters(), Status.INVALID_PARAMETER),

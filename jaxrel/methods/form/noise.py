@@ -19,6 +19,7 @@ _OUTER = np.array([0, 14])
 _TWICE = np.array([1, 3, 5, 9, 11, 13])
 _DEGREE = 4  # of the polynomial that stands for the smooth part
 _SLOPE_ERROR = 2e-3  # of fine differences, relative to the slope, below which they are kept
+_USABLE_SLOPE_ERROR = 0.3  # Likewise, below which they still tell a bend from noise.
 
 
 def noise_near(
@@ -28,23 +29,37 @@ def noise_near(
 
     The noise is 0 where fine differences are accurate, which mostly takes four calls to see.
     """
-    direction = jnp.asarray(oblique(place.points.shape[1]))
-    on_line = place.points[:, None] + (_NODES[:, None] * direction[None])[None]
+    directions, tally = _directions(caller, tally, place, wanted)
+    on_line = place.points[:, None] + _NODES[None, :, None] * directions[:, None]
 
     first = np.concatenate([_INNER, _OUTER])
     seen, tally = caller.values(tally, on_line[:, first], wanted[:, None])
-    expected = jnp.nan_to_num(place.slopes * dot(place.normals, direction[None]))
+    expected = jnp.nan_to_num(place.slopes * dot(place.normals, directions))
     error = jnp.abs(_extrapolated_slopes(seen) - expected)
     is_accurate = error <= _SLOPE_ERROR / 2 * jnp.nan_to_num(place.slopes)
+    # Without a slope, only a g that is flat along the line has been confirmed.
+    is_accurate &= (place.slopes > 0) | jnp.all(seen == place.values[:, None], axis=1)
     wanted &= ~is_accurate | (place.noises > 0)
 
-    shifts = (_FINE_STEPS[:, None] * direction[None])[None]
+    shifts = _FINE_STEPS[None, :, None] * directions[:, None]
     points = jnp.concatenate([on_line, on_line + shifts, (on_line - shifts)[:, _TWICE]], axis=1)
     seen, tally = caller.values(tally, points, wanted[:, None])
     seen = jnp.where(jnp.isfinite(seen), seen - place.values[:, None], jnp.nan)
-    is_rough, scatter, slopes = lax.map(lambda each: _noise_on_line(*each), (seen, place.slopes))
+    is_rough, noises, slopes = lax.map(lambda each: _noise_on_line(*each), (seen, place.slopes))
     # One line may miss the noise that an earlier one saw, so that is kept as far as it fits.
-    return jnp.where(is_rough, scatter, jnp.minimum(scatter, place.noises)), slopes, tally
+    return jnp.where(is_rough, noises, jnp.minimum(noises, place.noises)), slopes, tally
+
+
+def _directions(caller: Caller, tally: Tally, place: Place, wanted: Array) -> tuple[Array, Tally]:
+    """One for each search. Along a contour of g, the rounding of its output would not show."""
+    direction = oblique(place.points.shape[1])
+    both = jnp.array([direction, direction * (-1) ** np.arange(len(direction))])
+    has_slope = place.slopes > 0
+    ends = place.points[:, None] + NEAR_REACH * both[None]
+    seen, tally = caller.values(tally, ends, (wanted & ~has_slope)[:, None])
+    steeper = both[jnp.abs(jnp.nan_to_num(seen - place.values[:, None])).argmax(axis=1)]
+    is_signed = has_slope[:, None] & (place.normals != 0)
+    return jnp.where(is_signed, jnp.copysign(steeper, place.normals), steeper), tally
 
 
 def _extrapolated_slopes(seen: Array) -> Array:
@@ -57,21 +72,32 @@ def _extrapolated_slopes(seen: Array) -> Array:
 
 
 def _noise_on_line(seen: Array, known_slope: Array) -> tuple[Array, Array, Array]:
-    """Whether g is rough, its scatter, and its slope. A kink does not make it rough."""
+    """Whether g is rough, its noise if it is, and its slope. A kink does not make it rough."""
     values, ahead, behind = jnp.split(seen, [len(_NODES), 2 * len(_NODES)])
     slope = (jnp.nanmax(values) - jnp.nanmin(values)) / (2 * NEAR_REACH)
-    allowed = _SLOPE_ERROR * jnp.fmax(slope, known_slope)
+    scale = jnp.fmax(slope, known_slope)
+    allowed = _SLOPE_ERROR * scale
 
     # Fine noise spoils second differences, and sets most fine slopes apart from the secants.
     seconds = ((ahead - 2 * values)[_TWICE] + behind) / _FINE_STEPS[_TWICE]
     fine_slopes = (ahead - values) / _FINE_STEPS
     misfits = jnp.diff(values) / np.diff(_NODES) - (fine_slopes[1:] + fine_slopes[:-1]) / 2
-    is_jittery = jnp.sum(jnp.abs(seconds) > allowed) >= 2
-    is_jittery |= jnp.sum(jnp.abs(misfits) > 5 * allowed) > len(misfits) // 2
+    misfit = jnp.nanmedian(jnp.abs(misfits))
+    is_jittery = (jnp.sum(jnp.abs(seconds) > allowed) >= 2) | (misfit > 5 * allowed)
     # Coarse rounding may leave both alone, and yet make g jump.
-    steps = unexplained(jnp.asarray(_NODES), values, fine_slopes, 0)
+    jitter = jnp.sqrt(jnp.nanmean(seconds**2) / 3)  # of a fine slope
+    steps = unexplained(jnp.asarray(_NODES), values, fine_slopes, 3 * jitter * np.diff(_NODES))
     is_stepped = jnp.abs(steps).sum() > allowed * 2 * NEAR_REACH
-    return is_jittery | is_stepped, _scatter(values), slope
+
+    # The scatter takes kinks and sharp bends for noise. Where the fine slopes explain those, their
+    # own error is the better measure, though a rougher one.
+    slope_error = jnp.maximum(jitter, misfit)
+    scatter = _scatter(values)
+    fine_noise = slope_error * FINE_STEP
+    is_bend = (
+        ~is_stepped & (slope_error < _USABLE_SLOPE_ERROR * scale) & (scatter > 10 * fine_noise)
+    )
+    return is_jittery | is_stepped, jnp.where(is_bend, fine_noise, scatter), slope
 
 
 def _scatter(values: Array) -> Array:

@@ -35,6 +35,7 @@ _NEAR_ENOUGH = 30
 # How many standard errors of the noise count as converged, and as near enough.
 _CONVERGED_ERRORS = 1.5
 _NEAR_ENOUGH_ERRORS = 4.0
+_SETTLING = 4.0  # by which each step there is shorter than the last
 _NUDGE = 0.01  # by which a start is moved after a crash
 _MOST_NUDGES = 4
 _MOST_REVIEWS = 4
@@ -84,10 +85,11 @@ class Search(Sampler[SearchState, FormResult]):
 
     def has_converged(self, state: SearchState) -> Array:
         """For each start."""
-        tolerance = self._plan.tolerance
-        is_there = state.place.is_within(tolerance, _CONVERGED_ERRORS)
-        is_near = state.place.is_within(_NEAR_ENOUGH * tolerance, _NEAR_ENOUGH_ERRORS)
-        return ~state.is_fresh & (is_there | (state.has_ended & is_near))
+        is_there = state.place.is_within(self._plan.tolerance, _CONVERGED_ERRORS)
+        return ~state.is_fresh & (is_there | (state.has_ended & self._is_near_enough(state.place)))
+
+    def _is_near_enough(self, place: Place) -> Array:
+        return place.is_within(_NEAR_ENOUGH * self._plan.tolerance, _NEAR_ENOUGH_ERRORS)
 
     def _blank(self) -> tuple[SearchState, None]:
         points = jnp.asarray(self._extras, float)
@@ -153,6 +155,9 @@ class Search(Sampler[SearchState, FormResult]):
 
         is_fresh = state.is_fresh & ~moves
         fractions = jnp.where(moves, jnp.minimum(4 * state.fractions, 1), state.fractions / 3)
+        # Noise may keep a search wandering about its point, so there its steps die away.
+        is_settling = place.is_within(0.0, _NEAR_ENOUGH_ERRORS) & moves & ~state.is_fresh
+        fractions = jnp.where(is_settling, state.fractions / _SETTLING, fractions)
         n_crashes = jnp.where(has_crashed, state.n_crashes + 1, 0)
         is_there = place.is_within(self._plan.tolerance, _CONVERGED_ERRORS)
         is_stuck = ~jnp.isfinite(place.gaps) | (fractions < _SHORTEST_FRACTION)
