@@ -182,3 +182,10 @@ def test_a_mixture_has_the_density_of_its_covariance(numbers):
 
 def log_density_of(log_shares, means, covariances, points):
     return mixture.log_density(mixture.Mixture.of(log_shares, means, covariances), points)
+
+
+@pytest.mark.thorough
+def test_the_error_bar_holds_where_failure_has_as_many_modes_as_the_proposal_has_parts():
+    problem = rel.Problem(lambda u: jnp.min(4.5 - u[:8]), rel.Normal(0.0, 1.0, shape=14))
+    runs = rel.replicate(KEY, rel.estimate, problem, n_runs=200).runs
+    assert_covers(runs, 1 - (1 - tail(4.5)) ** 8)

@@ -214,7 +214,11 @@ def test_the_bounds_survive_saving(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "method", [rel.subset_simulation, thorough(rel.estimate), thorough(rel.active_kriging)]
+    "method",
+    [
+        rel.subset_simulation,
+        *map(thorough, [rel.estimate, rel.active_kriging, lambda _, problem: rel.form(problem)]),
+    ],
 )
 def test_a_healthy_model_runs_under_debug_nans(method):
     with jax.debug_nans(True), jax.debug_infs(True):

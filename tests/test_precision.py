@@ -39,7 +39,7 @@ BEYOND_FLOAT32 = {
     "overflow in the tail": rel.Problem(lambda u: 105 - jnp.log(jnp.exp(35 * u) + 1), U),
     "array": rel.Problem(lambda u: 3 - (np.full(2, 5e-51) * u).sum() * 1e25 * 1e25, U),
     "integer": rel.Problem(lambda u: 3 * 210_000_000_000 - 210_000_000_000 * u, U),
-    "constant": rel.Problem(lambda x: 3 - x["u"] * x["c"] / 1e40, {"u": U, "c": 1e40}),
+    "constant": rel.Problem(lambda x: 3 - x["u"] * x["c"] / 1e40, {"u": U, "c": 10**40}),
 }
 
 
@@ -172,3 +172,15 @@ def test_each_point_of_a_sweep_gets_the_precision_that_it_needs():
         found = rel.sweep(KEY, rel.monte_carlo, problem_for, {"mean": [1.0, 1e8]}, **options)
     assert [study.log_pf.dtype for study in found.studies] == [np.float32, np.float64]
     assert all(covers(study, tail(2)) for study in found.studies)
+
+
+@pytest.mark.thorough
+def test_a_design_is_searched_in_float64_if_its_model_needs_it():
+    def problem_for(margin):
+        return rel.Problem(lambda load: 1e8 + margin - load, rel.Normal(1e8, 1.0))
+
+    options = {"target_beta": 3, "bounds": (1, 6), "check": rel.subset_simulation, "n_steps": 60}
+    with pytest.warns(rel.PrecisionWarning):
+        design = rel.optimise_design(KEY, problem_for, lambda margin: margin, 4.0, **options)
+    assert design.ok
+    assert float(design.parameters) == pytest.approx(3, abs=0.05)

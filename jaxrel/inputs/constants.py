@@ -80,6 +80,8 @@ def _as_leaf(label: str, leaf: Any) -> Any:
 
 
 def _as_array(label: str, entry: Any) -> Any:
+    if type(entry) is int:  # NumPy has no type for the largest.
+        entry = float(entry)
     value = jnp.asarray(entry) if is_traced(entry) else np.array(entry)
     if value.dtype.kind not in "biuf" and not jnp.issubdtype(value.dtype, jnp.floating):
         raise TypeError(

@@ -14,7 +14,7 @@ from jaxrel.methods.learning.experiment import Experiment
 from jaxrel.methods.learning.report import report
 from jaxrel.methods.learning.survey import Cloud
 from jaxrel.methods.memory import require_memory
-from jaxrel.model.problem import Problem, as_it_stands
+from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results.surrogate import SurrogateResult
 from jaxrel.surrogates.gaussian_process import Covariance, GaussianProcess, Trend
 from jaxrel_kernels.padding import bucket
@@ -72,7 +72,7 @@ def active_kriging(
         >>> print(f"{result.beta:.1f}", result.n_calls < 30)
         4.0 True
     """
-    problem = as_it_stands(problem)
+    problem = checked_problem(problem)
     budget = default_budget(max_calls, problem.dimension)
     experiment = Experiment(key, problem, budget, evaluations, progress)
     method = _ActiveKriging(

@@ -13,7 +13,7 @@ from jaxrel.methods.learning.emulator import Emulation, default_budget
 from jaxrel.methods.learning.experiment import Experiment
 from jaxrel.methods.learning.report import report
 from jaxrel.methods.learning.survey import Cloud
-from jaxrel.model.problem import Problem, as_it_stands
+from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results.surrogate import BAND, SurrogateResult
 from jaxrel.surrogates.gaussian_process import Covariance, GaussianProcess, Trend
 
@@ -72,7 +72,7 @@ def gpss(
         >>> print(f"{result.beta:.1f}", result.n_calls < 80)
         2.4 True
     """
-    problem = as_it_stands(problem)
+    problem = checked_problem(problem)
     budget = default_budget(max_calls, problem.dimension)
     experiment = Experiment(key, problem, budget, evaluations, progress)
     method = _Gpss(

@@ -12,7 +12,7 @@ from jaxrel.methods.gradient.nearby import Sampling
 from jaxrel.methods.memory import require_memory
 from jaxrel.methods.sampler import Sampler, Samples
 from jaxrel.model.batched import Model
-from jaxrel.model.problem import Problem, as_it_stands, has_black_box
+from jaxrel.model.problem import Problem, checked_problem, has_black_box
 from jaxrel.results.monte_carlo import MonteCarloResult
 from jaxrel.results.nan_ledger import NanLedger, rate_of
 from jaxrel.results.status import Status, first_that_applies
@@ -106,7 +106,7 @@ class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
         max_calls: int | None = None,
         batch_size: int | None = None,
     ) -> None:
-        problem = as_it_stands(problem)
+        problem = checked_problem(problem)
         if target_cov is not None:
             target_cov = checks.fraction("target_cov", target_cov)
         if n_samples is None:

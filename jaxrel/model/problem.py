@@ -162,9 +162,6 @@ def checked_problem(problem: Problem) -> Problem:
     return problem._with_inputs(_with_new_identities(problem._inputs))
 
 
-as_it_stands = checked_problem
-
-
 def traced(problem: Problem) -> TracedProblem:
     """What the problem computes now, in the present precision."""
     if isinstance(problem, TracedProblem):

@@ -10,7 +10,7 @@ from jax import Array
 from jaxrel.inputs.collection import Inputs
 from jaxrel.model.journal import Evaluations
 from jaxrel.model.on_demand import to_normal
-from jaxrel.model.problem import Problem, as_it_stands
+from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.record import Record
 from jaxrel.results import intervals
 from jaxrel.results.result import Result
@@ -57,7 +57,7 @@ class Surrogate(Record):
 
     def for_problem(self, problem: Problem) -> "Surrogate":
         """A loaded surrogate, given back the inputs of the problem that it was learned on."""
-        problem, dimension = as_it_stands(problem), self._model.points.shape[-1]
+        problem, dimension = checked_problem(problem), self._model.points.shape[-1]
         if problem.dimension != dimension:
             raise ValueError(
                 f"problem has {problem.dimension} dimensions, and the surrogate {dimension}."

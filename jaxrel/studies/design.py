@@ -16,9 +16,10 @@ from jaxrel import checks
 from jaxrel.inputs.labels import in_order_of, labels_of
 from jaxrel.methods.importance.estimate import estimate
 from jaxrel.methods.subset.method import subset_simulation
+from jaxrel.model.precision import examined
 from jaxrel.model.problem import Problem, has_black_box
 from jaxrel.results import tables
-from jaxrel.results.result import Result, warn_unless_ok
+from jaxrel.results.result import Result, warn_unless_ok, with_precision_kept
 from jaxrel.results.status import ReliabilityWarning, Status
 from jaxrel.studies.design_search import Search
 from jaxrel_kernels.tails import log_cdf
@@ -138,6 +139,15 @@ def optimise_design(
         raise TypeError("problem_for must return a rel.Problem, or a dict or list of them.")
     if any(map(has_black_box, problems)):
         raise TypeError("A design needs derivatives of g, which a BlackBox does not have.")
+    if widened := [model for model in map(examined, problems) if model.is_widened]:
+        widened[0].warn_if_widened(stacklevel=2)
+        settings = {"target_beta": target_beta, "bounds": bounds, "method": method}
+        settings |= {"optimizer": optimizer, "n_steps": n_steps, "tolerance": tolerance}
+        settings |= {"check": check, "progress": progress}
+        with widened[0].precision():
+            wide = optimise_design(key, problem_for, cost, start, **settings, **options)
+        kept = with_precision_kept((wide.parameters, wide.check, wide.history))
+        return dataclasses.replace(wide, parameters=kept[0], check=kept[1], history=kept[2])
     targets = _like("target_beta", target_beta, structure.unflatten([0.0] * len(problems)))
     if jax.eval_shape(cost, parameters_at(point)).shape != ():
         raise ValueError("cost must return one number.")

@@ -11,7 +11,7 @@ import jax
 
 from jaxrel.model import fingerprint
 from jaxrel.model.contents import Contents, contents_of
-from jaxrel.model.problem import Problem, as_it_stands, has_black_box
+from jaxrel.model.problem import Problem, checked_problem, has_black_box
 from jaxrel.studies import probing
 from jaxrel.studies.naming import Point, name_of
 
@@ -184,7 +184,7 @@ def _built(problem_for: Callable[..., Any], /, **point: Any) -> Problem:
 
 
 def _probed(problem: Problem) -> dict[str, Any]:
-    return probing.components_at(as_it_stands(problem), fingerprint.probes(problem.dimension))
+    return probing.components_at(checked_problem(problem), fingerprint.probes(problem.dimension))
 
 
 def _has_values(problem: Problem, traced: dict[str, Any]) -> bool:

@@ -18,7 +18,7 @@ from jaxrel.inputs.naming import Parameter, parameters_of
 from jaxrel.inputs.varied import with_laws_varied
 from jaxrel.methods.subset.method import subset_simulation
 from jaxrel.model.parameters import of_some_leaves
-from jaxrel.model.problem import Problem, as_it_stands, has_black_box
+from jaxrel.model.problem import Problem, checked_problem, has_black_box
 from jaxrel.results import tables
 from jaxrel.results.pooled import PooledResult, counted_logs
 from jaxrel.results.result import Result, warn_unless_ok
@@ -134,7 +134,7 @@ def sensitivities(
         >>> print(f"{rel.sensitivities(jax.random.key(0), problem)['R']['beta_derivative']:.1f}")
         1.0
     """
-    if checks.in_trace((key, as_it_stands(problem))):
+    if checks.in_trace((key, checked_problem(problem))):
         raise TypeError("sensitivities cannot run under jax.jit or jax.vmap. Use jax.grad there.")
     if estimator is None:
         estimator = "score" if has_black_box(problem) else "pathwise"
@@ -146,7 +146,7 @@ def sensitivities(
         options.setdefault("n_samples", _BLACK_BOX_SAMPLES)
     # First, since a copy of the problem no longer knows the SciPy laws that its tables came from.
     inputs = with_laws_varied(problem._inputs)
-    problem = as_it_stands(Problem.tree_unflatten(problem.tree_flatten()[1], [inputs]))
+    problem = checked_problem(problem._with_inputs(inputs))
     parameters = parameters_of(problem._inputs)
     positions = tuple(each.position for each in parameters if each.position is not None)
     if not positions:

@@ -19,6 +19,7 @@ import numpy as np
 
 from jaxrel.tracing import jaxprs
 from jaxrel.tracing.afresh import Traced, traced_afresh, traced_once
+from jaxrel.tracing.repairs import repaired
 from jaxrel.tracing.signature import Signature, value_of
 
 _TRACING_ERRORS = (
@@ -90,7 +91,8 @@ class Trace:
     def _from(cls, traced: Traced) -> Self:
         key = Signature(traced.jaxpr), jax.tree.structure(traced.output), _own_rules(traced)
         with _lock:
-            operations = _known.setdefault(key, Operations(traced.jaxpr, traced.output))
+            if (operations := _known.get(key)) is None:
+                operations = _known[key] = Operations(repaired(traced.jaxpr), traced.output)
         return cls(tuple(traced.constants), operations)
 
     def __call__(self, *arguments: Any) -> Any:

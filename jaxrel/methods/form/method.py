@@ -13,7 +13,7 @@ from jaxrel.methods.gradient.nearby import Sampling
 from jaxrel.methods.memory import require_memory
 from jaxrel.model.batched import Model
 from jaxrel.model.on_demand import to_normal
-from jaxrel.model.problem import Problem, as_it_stands, has_black_box
+from jaxrel.model.problem import Problem, checked_problem, has_black_box
 from jaxrel.results.form import FormResult
 
 _STARTS, _BLACK_BOX_STARTS = 17, 9
@@ -94,7 +94,7 @@ def _searches(
     max_iterations: int,
     max_calls: int | None,
 ) -> Search:
-    problem = as_it_stands(problem)
+    problem = checked_problem(problem)
     dimension, is_black_box = problem.dimension, has_black_box(problem)
     if n_starts is None:
         n_starts = _BLACK_BOX_STARTS if is_black_box else _STARTS

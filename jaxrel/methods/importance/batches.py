@@ -26,6 +26,8 @@ from jaxrel_kernels.selection import resampled, take, thinned
 
 _N_GROUPS, _N_IN_TAIL = 100, 20
 _HEAVY_TAIL, _FEWEST_EFFECTIVE, _MOST_UNSEEN = 0.6, 30, 0.01
+# A sound proposal gives weights whose variance is a few times their squared mean.
+_EVEN_ENOUGH, _MOST_INFLATION = 8.0, 4.0
 # The failures that a search found keep this much weight in every fit, so that no region is lost.
 _LEAST_ANCHOR_SHARE = 0.1
 _ANCHORS_A_SAMPLE = 3  # They come from chains.
@@ -328,8 +330,13 @@ def _added(tally: Tally, logs: Array, marks: Array) -> Tally:
 
 
 def _cov(moments: Moments) -> Array:
-    """With the variance raised by its own standard error: it is lowest where pf is too low."""
-    return moments.cov * jnp.sqrt(1 + jnp.sqrt(2 / moments.freedom))
+    """The weights' standard error, raised for what a sample of them does not show.
+
+    Their variance is raised by its own standard error, since it is lowest where pf is too low. And
+    weights that scatter widely come from a proposal that fits badly, whose largest are yet to come.
+    """
+    unevenness = jnp.clip(moments.n_terms * moments.cov**2 / _EVEN_ENOUGH, 1, _MOST_INFLATION)
+    return moments.cov * jnp.sqrt(unevenness * (1 + jnp.sqrt(2 / moments.freedom)))
 
 
 def _failure_weights(state: ImportanceState) -> Array:

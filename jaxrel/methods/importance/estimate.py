@@ -25,7 +25,7 @@ from jaxrel.methods.importance.searches import (
     trusts_scaled,
 )
 from jaxrel.model.batched import Model
-from jaxrel.model.problem import Problem, as_it_stands
+from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results.importance import PARTS, EstimateResult, MeanResult
 from jaxrel.results.status import Status, first_that_applies
 
@@ -65,7 +65,7 @@ def estimate(
         >>> print(f"{result.beta:.1f}", result.method)
         4.5 importance_sampling
     """
-    problem, target_cov = as_it_stands(problem), checks.fraction("target_cov", target_cov)
+    problem, target_cov = checked_problem(problem), checks.fraction("target_cov", target_cov)
     if max_calls is None:
         max_calls = math.ceil(_CALLS_TIMES_VARIANCE / min(target_cov, 0.1) ** 2)
     elif checks.whole_number("max_calls", max_calls, 1) < _FEWEST_CALLS:

@@ -17,7 +17,7 @@ from jaxrel.methods.importance.starts import start_from
 from jaxrel.methods.memory import require_memory
 from jaxrel.methods.rare_outcomes import Drawn
 from jaxrel.model.batched import Model
-from jaxrel.model.problem import Problem, as_it_stands, has_black_box
+from jaxrel.model.problem import Problem, checked_problem, has_black_box
 from jaxrel.results.importance import ImportanceResult, MeanResult
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel_kernels.batching import part_size, points_at_once
@@ -66,7 +66,7 @@ def importance_sampling(
         >>> print(f"{rel.importance_sampling(jax.random.key(0), problem).beta:.1f}")
         5.0
     """
-    problem = as_it_stands(problem)
+    problem = checked_problem(problem)
     if max_calls is not None:
         max_calls = checks.whole_number("max_calls", max_calls, _FEWEST_CALLS)
     given = None if start is None else start_from(problem, start)

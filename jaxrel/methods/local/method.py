@@ -14,7 +14,7 @@ from jaxrel.methods.learning.report import Band, Finding, no_failure_found, repo
 from jaxrel.methods.local.approximation import Approximation
 from jaxrel.methods.local.refinement import Refinement
 from jaxrel.methods.subset.plan import Plan
-from jaxrel.model.problem import Problem, as_it_stands
+from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results import intervals
 from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.status import Status
@@ -83,7 +83,7 @@ def local_subset_simulation(
     """
     from scipy.special import ndtri
 
-    problem = as_it_stands(problem)
+    problem = checked_problem(problem)
     experiment, dimension = (
         Experiment(key, problem, max_calls, evaluations, progress),
         problem.dimension,

@@ -15,7 +15,7 @@ from jaxrel.methods.sampler import Sampler, Samples
 from jaxrel.methods.sis.levels import SisState, before_first_level, next_level
 from jaxrel.methods.sis.plan import Plan, make_plan
 from jaxrel.model.batched import Model
-from jaxrel.model.problem import Problem, as_it_stands, has_black_box
+from jaxrel.model.problem import Problem, checked_problem, has_black_box
 from jaxrel.results.sis import SisResult
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel.results.subset import FEWEST_FAMILIES
@@ -87,7 +87,10 @@ class SisSampler(Sampler[SisState, SisResult]):
     _plan: Plan
 
     def __init__(self, problem: Problem, **options: Any) -> None:
-        problem, options = as_it_stands(problem), checks.with_defaults("SisSampler", options, sis)
+        problem, options = (
+            checked_problem(problem),
+            checks.with_defaults("SisSampler", options, sis),
+        )
         super().__init__(problem, make_plan(problem.dimension, has_black_box(problem), **options))
 
     def _blank(self) -> tuple[SisState, Array]:

@@ -10,7 +10,7 @@ from jaxrel.methods.learning.report import report
 from jaxrel.methods.sis.method import sis
 from jaxrel.methods.sis.plan import make_plan
 from jaxrel.methods.sis.sequence import Learning, Sequence
-from jaxrel.model.problem import Problem, as_it_stands
+from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results.surrogate import SurrogateResult
 from jaxrel.surrogates.pls_pce import Fitter
 from jaxrel.surrogates.truncation import Truncation
@@ -163,7 +163,7 @@ def _prepared(
     progress: bool | None,
     **sampling: Any,
 ) -> tuple[Experiment, Sequence]:
-    problem = as_it_stands(problem)
+    problem = checked_problem(problem)
     dimension = problem.dimension
     if n_initial is None:
         n_initial = max(min(max(5 * dimension, 50), 500), round(1.15 * dimension))

@@ -12,7 +12,7 @@ from jaxrel.methods.learning.experiment import Experiment, quantile_table
 from jaxrel.methods.learning.report import report
 from jaxrel.methods.sser.expansion import Setting
 from jaxrel.methods.sser.partitioning import Partitioning
-from jaxrel.model.problem import Problem, as_it_stands
+from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results.sser import SserResult
 from jaxrel.surrogates.marginals import GRID, Marginals
 from jaxrel.surrogates.truncation import Truncation
@@ -68,7 +68,7 @@ def sser(
         >>> print(f"{result.beta:.1f}", f"{result.partition.share.sum():.1f}")
         4.0 1.0
     """
-    problem = as_it_stands(problem)
+    problem = checked_problem(problem)
     if n_per_domain is None:
         n_per_domain = min(round(12 + 0.6 * problem.dimension), 100)
     n_per_domain = checks.whole_number("n_per_domain", n_per_domain, 4)

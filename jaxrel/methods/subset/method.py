@@ -19,7 +19,7 @@ from jaxrel.methods.subset.plan import BiasCorrection, Kernel, Plan, make_plan
 from jaxrel.methods.subset.sharded import run_in_lanes
 from jaxrel.methods.workload import workload_of
 from jaxrel.model.batched import Model
-from jaxrel.model.problem import Problem, as_it_stands, has_black_box
+from jaxrel.model.problem import Problem, checked_problem, has_black_box
 from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel.results.subset import SubsetResult, is_poorly_mixed, log_variance_of
@@ -106,7 +106,7 @@ class SubsetSampler(Sampler[SubsetState, SubsetResult]):
     _plan: Plan
 
     def __init__(self, problem: Problem, **options: Any) -> None:
-        problem = as_it_stands(problem)
+        problem = checked_problem(problem)
         options = checks.with_defaults("SubsetSampler", options, subset_simulation)
         super().__init__(problem, make_plan(problem.dimension, has_black_box(problem), **options))
 

@@ -16,7 +16,7 @@ from jaxrel.methods.susi.levels import Axis, next_level
 from jaxrel.methods.susi.state import SusiPlan, SusiState, blank_state, curve_result
 from jaxrel.methods.susi.variable import axis_for
 from jaxrel.model.batched import Model
-from jaxrel.model.problem import Problem, as_it_stands, has_black_box
+from jaxrel.model.problem import Problem, checked_problem, has_black_box
 from jaxrel.results.susi import SusiResult
 from jaxrel_kernels.batching import part_size
 
@@ -138,7 +138,7 @@ class SusiSampler(LevelsAlongAxis):
             grows = previous._curve.sign < 0
 
         bounds, min_pf = options.pop("bounds"), options.pop("min_pf")
-        given = as_it_stands(problem)
+        given = checked_problem(problem)
         problem, axis = axis_for(given, variable, bounds, options.pop("whole"), grows)
         if min_pf is None:
             min_pf = 1.0 if bounds is None else DEFAULT_MIN_PF

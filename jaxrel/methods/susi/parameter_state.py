@@ -20,7 +20,7 @@ from jaxrel.methods.susi.knots import Knot
 from jaxrel.methods.susi.method import DEFAULT_MIN_PF, LevelsAlongAxis, plan_along
 from jaxrel.methods.susi.state import SusiState, covers, curve_result, ended, variance_so_far
 from jaxrel.model.batched import Model
-from jaxrel.model.problem import Problem, as_it_stands
+from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results.susi import SusiResult
 
 
@@ -72,7 +72,7 @@ def parameter_state(
         counterpart = as_distribution(f"{name}, unless it is a finite number,", counterpart)
     if counterpart.shape:
         raise ValueError(f"{name} must be a scalar. For many, use the result's pf_for.")
-    problem, sizes = as_it_stands(problem), {"n_samples": n_samples, "max_calls": max_calls}
+    problem, sizes = checked_problem(problem), {"n_samples": n_samples, "max_calls": max_calls}
     plan = plan_along(
         problem,
         None,

@@ -12,7 +12,7 @@ from jaxrel.methods.susi.axes import ScaleAxis
 from jaxrel.methods.susi.method import LevelsAlongAxis, plan_along
 from jaxrel.methods.susi.state import SusiState, freedom_of, log_unseen, status_of, variance_so_far
 from jaxrel.model.batched import Model
-from jaxrel.model.problem import Problem, as_it_stands
+from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results.susi import RobustSusiResult
 
 
@@ -47,7 +47,7 @@ class RobustSampler(LevelsAlongAxis):
     """`robust_susi` one level at a time."""
 
     def __init__(self, problem: Problem, **options: Any) -> None:
-        problem, axis = as_it_stands(problem), ScaleAxis()
+        problem, axis = checked_problem(problem), ScaleAxis()
         options = checks.with_defaults("robust_susi", options, robust_susi)
         super().__init__(problem, plan_along(problem, axis, min_pf=1.0, **options), (axis, None))
 

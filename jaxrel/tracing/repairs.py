@@ -1,0 +1,53 @@
+"""Keeping a model clear of a known fault in XLA.
+
+On a CPU, jaxlib 0.10.2 gives wrong values for a vectorised arctangent, silently, and depending on
+the processor and on the code around it (issue 39352 of JAX). XLA takes that path for atan2(y, 1),
+which is also how it writes atan. With both arguments scaled, it calls the C library instead.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+from jax import Array
+
+from jaxrel.tracing import jaxprs
+
+_IS_FAULTY = jaxlib.__version__ == "0.10.2"
+_SCALE = 0.9375  # No usual literal becomes 1 when it is multiplied by this.
+
+
+def repaired(jaxpr: Any) -> Any:
+    """A jaxpr that computes the same, also where XLA would not have."""
+    if not (_IS_FAULTY and any(_is_arctangent(each) for _, each in jaxprs.equations(jaxpr))):
+        return jaxpr
+    if hasattr(jaxpr, "consts"):
+        return jaxpr.replace(jaxpr=repaired(jaxpr.jaxpr))
+    return jaxpr.replace(eqns=list(map(_repaired_equation, jaxpr.eqns)))
+
+
+def _is_arctangent(equation: Any) -> bool:
+    is_named = equation.primitive.name in ("atan", "atan2")
+    return is_named and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
+
+
+def _repaired_equation(equation: Any) -> Any:
+    if _is_arctangent(equation):
+        (call,) = jax.make_jaxpr(lambda *x: _arctangent(*x))(
+            *(x.aval for x in equation.invars)
+        ).eqns
+        return call.replace(invars=equation.invars, outvars=equation.outvars)
+    settings = {name: _repaired_setting(value) for name, value in equation.params.items()}
+    return equation.replace(params=settings)
+
+
+def _repaired_setting(value: Any) -> Any:
+    if type(value) is tuple:  # the branches of a conditional
+        return tuple(map(_repaired_setting, value))
+    return repaired(value) if hasattr(value, "eqns") else value
+
+
+@jax.jit
+def _arctangent(y: Array, x: Array | float = 1.0) -> Array:
+    return jnp.arctan2(_SCALE * y, _SCALE * x)
