@@ -22,6 +22,7 @@ import numpy_baseline
 from common import describe_machine, print_header, print_row
 from jaxrel.methods.tuning import tuned
 from jaxrel.model.batched import Model
+from jaxrel.model.problem import traced
 from jaxrel_kernels.batching import points_at_once
 from jaxrel_kernels.noise import standard_normal, substream
 
@@ -63,6 +64,7 @@ def floor(name: str, n_samples: int, n_runs: int) -> Contender:
         return jax.lax.fori_loop(0, n_blocks, block, jnp.full(size, jnp.inf))
 
     compiled = tuned(least_value, one_core=True)
+    problem = traced(problem)  # once, and not on each call
 
     def run(seed: int) -> tuple[float, float]:
         compiled(problem, np.full(2, seed, np.uint32)).block_until_ready()

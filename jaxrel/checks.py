@@ -20,7 +20,7 @@ def is_traced(tree: Any) -> bool:
 
 def in_trace(tree: Any) -> bool:
     """Whether `tree` is traced, or we are under `jit`, where even a new constant is."""
-    return is_traced((tree, jax.numpy.zeros(())))
+    return is_traced((tree, jax.numpy.negative(np.int32(0))))
 
 
 def whole_number(name: str, value: Any, minimum: int, maximum: float = float("inf")) -> int:

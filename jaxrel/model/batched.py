@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.inputs.distribution import as_float
 from jaxrel.model import bridge
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.layout import row_of
@@ -119,7 +120,7 @@ class Model:
         """(n, width): what a source that is JAX code returns at `points`."""
         # A source of the user's own problem stands for its trace.
         (trace,) = (x.function for x in self._limit_state.sources if x.label == source.label)
-        table = jax.vmap(lambda u: trace(self._inputs.from_normal(u)))(points)
+        table = jax.vmap(lambda u: as_float(trace(self._inputs.from_normal(u))[0]))(points)
         return table if self._differentiable else _not_differentiable(table)
 
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.inputs.distribution import as_float
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.systems import KOutOfN
 from jaxrel.tracing.trace import Trace, explained_as
@@ -34,11 +33,11 @@ class Source(NamedTuple):
         return 1 if self.outputs is None else len(self.outputs)
 
     def trace(self, argument_types: Any, through_jit: bool) -> Trace:
-        """Of JAX code as it stands now. It returns an array (width,)."""
+        """Of JAX code as it stands now. It returns an array (1, width) of any real type."""
 
         def margins(x: Any) -> Array:
             output = self.function(dict(x) if isinstance(x, OrderedDict) else x)
-            return as_float(as_margins(output, self.outputs, None, jnp)[0])
+            return as_margins(output, self.outputs, None, jnp)
 
         with explained_as(_UNTRACEABLE):
             return Trace.of(margins, argument_types, through_jit=through_jit)

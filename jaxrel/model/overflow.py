@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend.core import Literal
 
 from jaxrel import checks
+from jaxrel.inputs.distribution import as_float
 from jaxrel.model.problem import TracedProblem
 
 _PRODUCTS = {"mul", "div", "pow", "integer_pow", "square", "exp", "exp2"}
@@ -51,8 +52,10 @@ def _differs(problem: TracedProblem) -> Array:
     def both(point: Array) -> tuple[Array, Array]:
         x = inputs.from_normal(point)
         traces = [trace for trace in problem._limit_state.traces if trace is not None]
-        usual = jnp.concatenate([trace(x) for trace in traces])
-        held = jnp.concatenate([trace.evaluated_by(_saturating, x) for trace in traces])
+        usual = jnp.concatenate([as_float(trace(x)[0]) for trace in traces])
+        held = jnp.concatenate(
+            [as_float(trace.evaluated_by(_saturating, x)[0]) for trace in traces]
+        )
         return usual, held
 
     usual, held = jax.lax.map(both, np.concatenate([near, far]))

@@ -87,10 +87,8 @@ class SisSampler(Sampler[SisState, SisResult]):
     _plan: Plan
 
     def __init__(self, problem: Problem, **options: Any) -> None:
-        problem, options = (
-            checked_problem(problem),
-            checks.with_defaults("SisSampler", options, sis),
-        )
+        problem = checked_problem(problem)
+        options = checks.with_defaults("SisSampler", options, sis)
         super().__init__(problem, make_plan(problem.dimension, has_black_box(problem), **options))
 
     def _blank(self) -> tuple[SisState, Array]:
