@@ -1,4 +1,5 @@
 import contextlib
+import math
 import warnings
 
 import jax
@@ -28,6 +29,14 @@ def thorough(*values):
 
 def tail(beta):
     return stats.norm.sf(beta)
+
+
+def quick_pf(problem):
+    return float(rel.monte_carlo(KEY, problem, n_samples=20_000).pf)
+
+
+def near(pf):
+    return pytest.approx(pf, abs=4 * math.sqrt(pf / 20_000))
 
 
 @contextlib.contextmanager

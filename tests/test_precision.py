@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxrel as rel
-from helpers import KEY, U, compilations, quietly, tail, thorough
+from helpers import KEY, U, compilations, quietly, recording, tail, thorough
 from jaxrel.model.precision import examined
 from jaxrel.model.problem import has_black_box
 
@@ -93,6 +93,14 @@ def test_a_surrogate_calls_g_in_float64():
 def test_any_loss_that_moves_the_limit_state_is_seen(name):
     with pytest.warns(rel.PrecisionWarning):
         assert covers(rel.monte_carlo(KEY, BEYOND_FLOAT32[name]), tail(3))
+
+
+def test_a_model_that_reports_its_calls_is_checked_without_them():
+    seen = []
+    problem = rel.Problem(recording(lambda x: 1e8 + 1 - x, seen), rel.Normal(1e8, 1.0))
+    assert examined(problem).is_widened
+    jax.effects_barrier()
+    assert seen == []
 
 
 def test_a_run_in_steps_keeps_the_precision_that_it_began_in():

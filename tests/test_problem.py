@@ -1,3 +1,4 @@
+import dataclasses
 import math
 import pickle
 
@@ -5,17 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxrel as rel
-from helpers import KEY, U, compilations, tail, tail_problem
+from helpers import KEY, U, compilations, near, quick_pf, tail, tail_problem
 
-
-def quick_pf(problem):
-    return float(rel.monte_carlo(KEY, problem, n_samples=20_000).pf)
-
-
-def near(pf):
-    return pytest.approx(pf, abs=4 * math.sqrt(pf / 20_000))
+PLANE = rel.Normal(0.0, 1.0, shape=2)
 
 
 def test_named_inputs_keep_the_order_written_through_jit():
@@ -127,3 +123,93 @@ def test_new_numbers_and_fresh_lambdas_do_not_recompile():
 def test_problems_survive_pickling():
     problem = pickle.loads(pickle.dumps(tail_problem(1.0)))
     assert quick_pf(problem) == quick_pf(tail_problem(1.0))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Layer:
+    """As in equinox, a leaf may be a function."""
+
+    weight: jax.Array
+    activation: object
+    width: int
+
+
+def network_problem(weight):
+    def g(x):
+        layer = x["net"]["layers"][0]
+        return x["net"]["bias"] - layer.activation(layer.weight @ x["u"][: layer.width])
+
+    network = {"layers": [Layer(weight, jax.nn.relu, 2)], "bias": 2.0}
+    return rel.Problem(g, {"net": network, "u": PLANE})
+
+
+def test_a_pytree_of_weights_is_a_constant():
+    assert quick_pf(network_problem(jnp.array([0.6, 0.8]))) == near(tail(2))
+    problem = network_problem(np.array([1.2, 1.6]))
+    with compilations() as compiled:
+        found = rel.monte_carlo(KEY, problem, n_samples=20_000)
+    assert compiled == []
+    assert float(found.pf) == near(tail(1))
+    assert problem.inputs["net"]["layers"][0].activation is jax.nn.relu
+
+
+@pytest.mark.thorough
+def test_a_pytree_of_weights_has_a_gradient():
+    def beta(weight):
+        return rel.form(network_problem(weight)).beta  # 2 / |weight|
+
+    np.testing.assert_allclose(jax.grad(beta)(jnp.array([0.6, 0.8])), [-1.2, -1.6], rtol=1e-3)
+
+
+def test_a_black_box_gets_a_pytree_and_its_journal_knows_the_values(tmp_path):
+    def problem(bias):
+        box = rel.BlackBox(lambda x: x["net"]["bias"] - x["u"], True, journal=tmp_path / "calls")
+        return rel.Problem(box, {"net": {"bias": bias, "activation": np.tanh}, "u": U})
+
+    assert quick_pf(problem(1.0)) == near(tail(1))
+    with pytest.raises(ValueError, match="constant 'net'"):
+        quick_pf(problem(2.0))
+
+
+def test_distributions_inside_a_constant_are_refused():
+    with pytest.raises(TypeError, match=r"'loads'.*distributions inside a dict"):
+        rel.Problem(sum, {"loads": {"wind": U, "factor": 1.0}, "u": U})
+
+
+def test_scipy_inside_a_map_is_blamed_on_the_map():
+    vector = rel.Rosenblatt(lambda u: stats.gumbel_r.ppf(stats.norm.cdf(u)), 1)
+    for g in (jnp.sum, rel.BlackBox(np.sum)):
+        with pytest.raises(TypeError, match=r"Rosenblatt input's from_normal.*from_scipy"):
+            quick_pf(rel.Problem(g, vector))
+
+
+@pytest.mark.parametrize("is_black_box", [False, True])
+def test_a_named_map_may_return_a_dict(is_black_box, tmp_path):
+    def g(x):
+        return x["R"] - x["sea"]["height"] + 0 * x["sea"]["period"]
+
+    sea = rel.Rosenblatt(
+        lambda u: {"period": 8 + u[0], "height": 2 * u[1]},
+        2,
+        to_normal=lambda x: jnp.stack([x["period"] - 8, x["height"] / 2]),
+    )
+    box = rel.BlackBox(g, vectorized=True, journal=tmp_path / "calls")
+    problem = rel.Problem(box if is_black_box else g, {"sea": sea, "R": 3.0})
+    for _ in range(2):  # The journal must know the problem again.
+        result = rel.subset_simulation(KEY, problem, n_samples=5000)
+    assert float(result.pf) == pytest.approx(tail(1.5), abs=4 * 0.25 / 5000**0.5)
+    assert np.all(result.failure_samples["sea"]["height"] >= 3)
+    np.testing.assert_allclose(problem.to_normal(problem.from_normal(jnp.ones(2))), 1)
+    if is_black_box:
+        assert list(rel.read_journal(tmp_path / "calls").x["sea"]) == ["period", "height"]
+
+
+def test_several_outputs_are_pointed_to_a_system():
+    with pytest.raises(TypeError, match=r"rel.Series\(g, names=\['shear', 'bending'\]\)"):
+        quick_pf(rel.Problem(lambda u: {"shear": 3 - u, "bending": 3 + u}, U))
+
+
+def test_an_absurd_dimension_is_refused_in_plain_words():
+    with pytest.raises((MemoryError, ValueError), match="dimension"):
+        quick_pf(rel.Problem(jnp.sum, rel.Normal(0.0, 1.0, shape=10**10)))

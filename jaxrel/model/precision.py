@@ -83,11 +83,12 @@ def examined(
         if not may_widen or checks.in_trace((problem._inputs, others)):
             raise
         return Examined(in_float64(for_float64()), True, False)
-    if any(trace.operations.calls_out for trace in _traces_in(narrow)):
+    quiet = _silenced(narrow)
+    if any(trace.operations.calls_out for trace in _traces_in(quiet)):
         return Examined(narrow, False, False)  # A check would make calls that the user sees.
-    needs_more = None if checks.is_traced(narrow) else _needs_float64(for_float64, narrow)
+    needs_more = None if checks.is_traced(quiet) else _needs_float64(for_float64, quiet)
     if needs_more is None:
-        return Examined(narrow, False, overflow_matters(narrow))
+        return Examined(narrow, False, overflow_matters(quiet))
     if needs_more and may_widen and not checks.in_trace(others):
         return Examined(in_float64(for_float64()), True, False)
     return Examined(narrow, False, needs_more)
@@ -117,8 +118,17 @@ def same_in_float64(problem: Problem) -> TracedProblem | None:
 
 
 def _traces_in(problem: TracedProblem) -> list[Trace]:
-    nodes = jax.tree.leaves(problem, lambda node: isinstance(node, Trace))
-    return [node for node in nodes if isinstance(node, Trace)]
+    return list(filter(_is_trace, jax.tree.leaves(problem, _is_trace)))
+
+
+def _is_trace(node: Any) -> bool:
+    return isinstance(node, Trace)
+
+
+def _silenced(problem: TracedProblem) -> TracedProblem:
+    if not any(trace.operations.calls_out for trace in _traces_in(problem)):
+        return problem
+    return jax.tree.map(lambda x: x.silenced() if _is_trace(x) else x, problem, is_leaf=_is_trace)
 
 
 def _needs_float64(for_float64: Callable[[], Problem], narrow: TracedProblem) -> bool | None:
@@ -128,7 +138,7 @@ def _needs_float64(for_float64: Callable[[], Problem], narrow: TracedProblem) ->
         key = structure, *map(_checksum, leaves)
         if (verdict := _verdicts.get(key, ...)) is ...:
             wide = same_in_float64(for_float64())
-            verdict = None if wide is None else _disagree(narrow, wide)
+            verdict = None if wide is None else _disagree(narrow, _silenced(wide))
             if len(_verdicts) >= _MAX_REMEMBERED:
                 _verdicts.clear()
             _verdicts[key] = verdict

@@ -58,8 +58,10 @@ def _traced(function: Callable[..., Any], types: list[Any]) -> tuple[Traced, boo
     # A new function each time, or the trace itself would be remembered.
     closed, output = jax.make_jaxpr(lambda *arrays: function(*arrays), return_shape=True)(*types)
     constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
-    arguments = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
-    traced = Traced(closed.jaxpr.replace(constvars=[], invars=arguments), constants, output)
+    jaxpr = closed.jaxpr
+    if constants:
+        jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    traced = Traced(jaxpr, constants, output)
     copies = [weakref.ref(x) for x in closed.consts if isinstance(x, np.ndarray)]
     _forget([*closed.consts, *jaxprs.constants_inside(closed.jaxpr)])
     del closed

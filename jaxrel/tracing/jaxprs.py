@@ -31,8 +31,8 @@ def equations(jaxpr: Any, n_times: int = 1) -> Iterator[tuple[int, Any]]:
     """All that a jaxpr does, each with about how often."""
     for equation in jaxpr.eqns:
         yield n_times, equation
-        loops = {"scan": equation.params.get("length"), "while": _ASSUMED_ITERATIONS}
         for inner in inner_jaxprs(equation):
+            loops = {"scan": equation.params.get("length"), "while": _ASSUMED_ITERATIONS}
             yield from equations(inner, n_times * loops.get(equation.primitive.name, 1))
 
 

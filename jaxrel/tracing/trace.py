@@ -47,6 +47,13 @@ class Operations:
         """Whether it runs Python or foreign code, other than to report an error."""
         return _calls_out(self.jaxpr)
 
+    @functools.cached_property
+    def _without_prints(self) -> "Operations | None":
+        kept = [each for each in self.jaxpr.eqns if "debug" not in each.primitive.name]
+        if len(kept) == len(self.jaxpr.eqns):
+            return None  # and not itself, which would be a cycle
+        return Operations(self.jaxpr.replace(eqns=kept), self.output)
+
 
 def _calls_out(jaxpr: Any) -> bool:
     """A solver's checks are callbacks behind a condition, which sound values do not meet."""
@@ -110,6 +117,10 @@ class Trace:
         # A literal comes out as a Python number.
         outputs = [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in outputs]
         return jax.tree.unflatten(jax.tree.structure(self.operations.output), outputs)
+
+    def silenced(self) -> Self:
+        """Without the calls of `jax.debug` that the function itself makes."""
+        return type(self)(self.constants, self.operations._without_prints or self.operations)
 
     def as_key(self) -> Hashable:
         """Equal for two traces only if they give the same values."""
