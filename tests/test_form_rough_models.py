@@ -14,6 +14,7 @@ from scipy import stats
 import jaxrel as rel
 from helpers import U, quietly, tail, thorough
 
+pytestmark = pytest.mark.thorough
 INPUTS = {
     "c": rel.LogNormal(mean=20.0, cov=0.1),
     "V": rel.Gumbel(mean=600.0, cov=0.1),
@@ -112,7 +113,6 @@ def test_what_defeats_differences_sets_a_status(g, status):
     assert run(g).status == status
 
 
-@pytest.mark.thorough
 def test_a_given_step_is_kept_and_checked():
     result = run(with_c_rounded(2), rel.form, step=0.05)
     assert result.ok
@@ -124,7 +124,6 @@ def crashing(g, share):
     return lambda x: np.nan if random_at(x).uniform() < share else g(x)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("max_calls", [36, 215, 430])
 def test_no_check_or_retry_exceeds_the_budget(max_calls):
     for g in (margin, with_c_rounded(2), crashing(margin, 0.2), with_c_rounded(-1)):
@@ -216,7 +215,7 @@ def test_automatic_derivatives_are_checked(shape, copula):
         assert result.importance["n"] == result.importance["on"] == 0
 
 
-@pytest.mark.parametrize("wrap", [lambda g: g, thorough(rel.BlackBox)], ids=["jax", "black box"])
+@pytest.mark.parametrize("wrap", [lambda g: g, rel.BlackBox], ids=["jax", "black box"])
 def test_a_binomial_load_is_not_passed_over(wrap):
     inputs = {"R": rel.Normal(10.0, 1.5), "n": stats.binom(4, 0.5)}
     with pytest.warns(rel.ReliabilityWarning, match="discrete input"):
@@ -231,7 +230,6 @@ def test_a_nan_gradient_is_named():
         rel.form(rel.Problem(g, [U, U]))
 
 
-@pytest.mark.thorough
 def test_a_nan_that_is_far_only_because_there_are_many_inputs_counts():
     def g(u):
         return jnp.where(u[7] < -1.5, jnp.nan, 3 - u[0])

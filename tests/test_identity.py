@@ -30,6 +30,7 @@ from jaxrel.model import fingerprint
 from jaxrel.model.contents import contents_of
 from jaxrel.model.evaluator import _own_copy
 
+pytestmark = pytest.mark.thorough
 SAMPLES = Path(__file__).parent / "samples"
 SIZES = {"n_runs": 2, "n_samples": 2000}
 

@@ -24,6 +24,7 @@ DOCUMENTED = [
 ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("code", EXAMPLES.values(), ids=EXAMPLES)
 def test_an_example_runs_without_a_warning(code, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -33,6 +34,7 @@ def test_an_example_runs_without_a_warning(code, capsys, tmp_path, monkeypatch):
     assert not re.search(r"\bnan\b", output)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXREL_SMALL", "1")

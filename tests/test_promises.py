@@ -13,6 +13,11 @@ from helpers import KEY, tail_problem
 SAMPLES = Path(__file__).parent / "samples"
 RELEASES = [json.loads(path.read_text()) for path in sorted(SAMPLES.glob("interface-*.json"))]
 FILES = {name: digest for release in RELEASES for name, digest in release["files"].items()}
+# A fixed step gave wrong results for a noisy g. A smooth g still gets 1e-4, and so does a caller
+# who asks for it.
+CORRECTED_DEFAULTS = {
+    f"jaxrel.{name}: step has the default ['None'], not ['0.0001']" for name in ("form", "sorm")
+}
 
 
 def faults_in(released, current):
@@ -54,7 +59,7 @@ def test_every_released_name_parameter_field_and_flag_is_kept():
     current = promises.interface(SAMPLES)
     assert RELEASES
     for release in RELEASES:
-        assert list(broken_promises(release["interface"], current)) == []
+        assert set(broken_promises(release["interface"], current)) <= CORRECTED_DEFAULTS
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,9 @@ import pytest
 from scipy import stats
 
 import jaxrel as rel
-from helpers import KEY, assert_mean_is, quietly, tail, thorough
+from helpers import KEY, assert_mean_is, quietly, tail
 
+pytestmark = pytest.mark.thorough
 UNSEEN = rel.Status.UNSEEN_OUTCOME
 
 
@@ -26,9 +27,7 @@ def runs_of(problem, method=rel.subset_simulation, n_runs=60):
         return rel.replicate(KEY, method, problem, n_runs=n_runs).runs
 
 
-@pytest.mark.parametrize(
-    "method", [rel.subset_simulation, thorough(rel.sis), thorough(rel.importance_sampling)]
-)
+@pytest.mark.parametrize("method", [rel.subset_simulation, rel.sis, rel.importance_sampling])
 def test_no_run_that_misses_a_rare_load_is_ok(method):
     runs = runs_of(accidental_load(), method)
     low, high = map(np.asarray, runs.interval(0.999))
@@ -40,7 +39,6 @@ def test_the_status_names_the_cause():
     assert np.mean(np.asarray(runs_of(accidental_load()).status) == UNSEEN) > 0.9
 
 
-@pytest.mark.thorough
 def test_estimate_weighs_it_rightly():
     runs = runs_of(accidental_load(), rel.estimate, n_runs=20)
     assert np.all(runs.ok)
@@ -78,14 +76,12 @@ def test_an_outcome_that_alone_has_an_effect_is_found():
     assert np.all(np.asarray(runs.status)[is_low] == UNSEEN)
 
 
-@pytest.mark.thorough
 def test_a_black_box_gets_the_status_without_further_calls():
     problem = accidental_load(wrap=lambda g: rel.BlackBox(g, vectorized=True))
     with pytest.warns(rel.ReliabilityWarning, match="UNSEEN_OUTCOME"):
         rel.subset_simulation(KEY, problem, n_samples=1000)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("method", [rel.active_kriging, rel.local_subset_simulation])
 def test_a_surrogate_that_never_saw_it_is_not_ok(method):
     with pytest.warns(rel.ReliabilityWarning, match="UNSEEN_OUTCOME"):

@@ -10,6 +10,7 @@ from helpers import KEY, U, tail, thorough
 from jaxrel.inputs.naming import parameters_of
 from jaxrel.inputs.varied import with_laws_varied
 
+pytestmark = pytest.mark.thorough
 COUNTS = np.arange(40)
 SCORES = np.linspace(-9, 9, 2001)
 GIVEN = {"R.s": 0.1, "R.loc": 1.0, "R.scale": 12.0, "S.loc": 3.0, "S.scale": 0.5}
