@@ -24,7 +24,7 @@ CASES = [
     Case("sser", "four_branch", {}, 40, "270, β 0.0%"),
     Case("sser", "piecewise_linear", {}, 30, "480, β 0.0%"),
     Case("sser", "frame", {}, 30, "480, β 0.0%"),
-    Case("sser", "plate", {}, 6, "1400, β +0.4%"),
+    Case("sser", "plate", {}, 6, ""),  # Its paper has another load and limit.
 ]
 # The paper's densities without the shift, and the proposal for few dimensions.
 EXTRAS = [
