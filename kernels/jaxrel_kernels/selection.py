@@ -7,32 +7,59 @@ from jax import Array, lax
 from jaxrel_kernels.fusion import sums
 
 _WORD_BITS = 16
+_FIRST_SAMPLE = 8  # The least of so many values is near the usual rank, a tenth of all.
+_MOST_SECANT_STEPS = 10
+_FEW_VALUES = 8
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 def kth_smallest(values: Array, rank: Array | int) -> Array:
     """The exact `rank`-th smallest of `values` (n,), counting from 1. Positive NaNs sort last.
 
-    Bisects on the integers that order floats as their values do. Each pass also shrinks the
-    bracket onto the data, which ends the search after about log₂ n passes.
+    Each pass counts the values up to a pivot, and shrinks a bracket onto the data on one side of
+    it. The next pivot is a secant step on the log of the count, which is nearly straight in a
+    tail. Where that step is of no use, the integers that order floats are bisected instead.
     """
-    keys = _flip_negatives(lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}"))
-    lowest, highest = np.array([jnp.iinfo(keys.dtype).min, jnp.iinfo(keys.dtype).max], keys.dtype)
+    integer = jnp.dtype(f"int{8 * values.dtype.itemsize}")
+    lowest, highest = np.array([jnp.iinfo(integer).min, jnp.iinfo(integer).max], integer)
 
-    def bisect(bracket: Array) -> Array:
-        low, high = bracket
-        left = keys <= (low & high) + ((low ^ high) >> 1)
+    def key_of(value: Array) -> Array:
+        return _flip_negatives(lax.bitcast_convert_type(value, integer))
+
+    def value_of(key: Array) -> Array:
+        return lax.bitcast_convert_type(_flip_negatives(key), values.dtype)
+
+    keys = key_of(values)
+    rank = jnp.asarray(rank, integer)
+
+    def narrow(search: Array) -> Array:
+        low, high, pivot, last_pivot, last_count, n_passes = search
+        left = keys <= pivot
         count, largest_left, smallest_right = lax.reduce(
             (left.astype(jnp.int32), jnp.where(left, keys, lowest), jnp.where(left, highest, keys)),
             (np.int32(0), lowest, highest),
             lambda a, b: (lax.add(a[0], b[0]), lax.max(a[1], b[1]), lax.min(a[2], b[2])),
             (0,),
         )
-        replaced = (count >= rank) == np.array([False, True])
-        return jnp.where(replaced, jnp.where(count >= rank, largest_left, smallest_right), bracket)
+        count = count.astype(integer)
+        low = jnp.where(count < rank, smallest_right, jnp.where(count == rank, largest_left, low))
+        high = jnp.where(count >= rank, largest_left, jnp.where(count == rank - 1, low, high))
 
-    bracket = lax.while_loop(lambda ends: ends[0] < ends[1], bisect, jnp.array([lowest, highest]))
-    return lax.bitcast_convert_type(_flip_negatives(bracket[0]), values.dtype)
+        now, before, wanted = (jnp.asarray(x, values.dtype) for x in (count, last_count, rank))
+        step = jnp.log((wanted - 0.5) / now) / jnp.log(now / before)
+        secant = value_of(pivot) + step * (value_of(pivot) - value_of(last_pivot))
+        midpoint = (low & high) + ((low ^ high) >> 1)
+        is_useful = jnp.isfinite(secant) & (n_passes < _MOST_SECANT_STEPS)
+        following = jnp.where(is_useful, jnp.clip(key_of(secant), low, high - 1), midpoint)
+        # Counts that are close together say little about the slope.
+        is_apart = jnp.abs(now - before) > _FEW_VALUES
+        kept = jnp.where(is_apart, pivot, last_pivot), jnp.where(is_apart, count, last_count)
+        return jnp.stack([low, high, following, *kept, n_passes + 1])
+
+    sample = keys[:: max(len(keys) // _FIRST_SAMPLE, 1)]
+    first = [lowest, highest, sample.min(), sample.max(), len(keys), 0]
+    search = lax.while_loop(lambda x: x[0] < x[1], narrow, jnp.array(first, integer))
+    return value_of(search[0])
 
 
 def evenly_spaced(population: Array | int, n_picks: int, offset: Array) -> Array:
