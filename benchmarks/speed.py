@@ -20,9 +20,9 @@ import numpy as np
 import jaxrel as rel
 import numpy_baseline
 from common import describe_machine, print_header, print_row
-from jaxrel.methods.tuning import tuned
-from jaxrel.model.batched import Model
+from jaxrel.model.batched import BatchedModel
 from jaxrel.model.problem import traced
+from jaxrel.runtime.tuning import tuned
 from jaxrel_kernels.batching import points_at_once
 from jaxrel_kernels.noise import standard_normal, substream
 
@@ -59,7 +59,7 @@ def floor(name: str, n_samples: int, n_runs: int) -> Contender:
     def least_value(problem: rel.Problem, stream: jax.Array) -> jax.Array:
         def block(index: jax.Array, least: jax.Array) -> jax.Array:
             points = standard_normal(substream(stream, index, 0), (size, problem.dimension), "f4")
-            return jnp.minimum(least, Model(problem).evaluate(points).values)
+            return jnp.minimum(least, BatchedModel(problem).evaluate(points).values)
 
         return jax.lax.fori_loop(0, n_blocks, block, jnp.full(size, jnp.inf))
 

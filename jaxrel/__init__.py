@@ -15,17 +15,17 @@ from jaxrel.inputs.random_field import RandomField
 from jaxrel.inputs.truncated import Truncated
 from jaxrel.inputs.vectors import Rosenblatt
 from jaxrel.methods.active_kriging import active_kriging
-from jaxrel.methods.form.method import form, sorm
+from jaxrel.methods.estimate import estimate
+from jaxrel.methods.form.form_and_sorm import form, sorm
 from jaxrel.methods.gpss import gpss
-from jaxrel.methods.importance.estimate import estimate
-from jaxrel.methods.importance.method import importance_sampling
+from jaxrel.methods.importance.importance_sampling import importance_sampling
 from jaxrel.methods.local.method import local_subset_simulation
 from jaxrel.methods.monte_carlo import MonteCarloSampler, monte_carlo
-from jaxrel.methods.sis.method import SisSampler, sis
+from jaxrel.methods.sis.sequential import SisSampler, sis
 from jaxrel.methods.sis.subspace_methods import assis, ssis
 from jaxrel.methods.sser.method import sser
-from jaxrel.methods.subset.method import SubsetSampler, subset_simulation
-from jaxrel.methods.susi.method import SusiSampler, susi
+from jaxrel.methods.subset_simulation import SubsetSampler, subset_simulation
+from jaxrel.methods.susi.interpolation import SusiSampler, susi
 from jaxrel.methods.susi.parameter_state import parameter_state
 from jaxrel.methods.susi.robust import robust_susi
 from jaxrel.model.black_box import BlackBox

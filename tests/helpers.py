@@ -8,6 +8,8 @@ import pytest
 from scipy import stats
 
 import jaxrel as rel
+from jaxrel.model.problem import traced
+from jaxrel.runtime import compiled
 
 KEY = jax.random.key(0)
 U = rel.Normal(0.0, 1.0)
@@ -98,3 +100,12 @@ def recording(g, seen):
         return g(x)
 
     return recorded
+
+
+def memory_of(method, problem):
+    """What XLA sets aside for a method's loop."""
+    problem = traced(problem)
+    carry = jax.eval_shape(compiled.first_carry, None, method, problem)
+    loop = jax.jit(compiled.slice_of_steps, donate_argnames="carry")
+    arguments = None, method, problem, KEY, carry, np.int32(0), np.int32(1)
+    return loop.lower(*arguments).compile().memory_analysis()

@@ -240,7 +240,7 @@ def test_every_wait_has_a_time_limit_so_that_ctrl_c_works_on_windows(monkeypatch
         if timeout is None and threading.current_thread() is caller:
             untimed.append(sys._getframe(2).f_code.co_name)
 
-    class Watched(queue.SimpleQueue):
+    class SampleRecorder(queue.SimpleQueue):
         def get(self, block=True, timeout=None):
             note(timeout)
             return super().get(block, timeout)
@@ -250,7 +250,7 @@ def test_every_wait_has_a_time_limit_so_that_ctrl_c_works_on_windows(monkeypatch
         return models.breaks_above_two(x)
 
     with ThreadPoolExecutor(2) as executor, monkeypatch.context() as patch:
-        patch.setattr(queue, "SimpleQueue", Watched)
+        patch.setattr(queue, "SimpleQueue", SampleRecorder)
         patch.setattr(threading.Thread, "join", lambda t, s=None: note(s) or join(t, s))
         for settings in ({"executor": executor}, {"timeout": 60}):
             with pytest.raises(OverflowError):

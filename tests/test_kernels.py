@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import special, stats
 
-from jaxrel_kernels import adaptation, batching, genealogy, moves, noise, selection, tails
+from jaxrel.mcmc import adaptation
+from jaxrel_kernels import batching, genealogy, moves, noise, selection, tails
 from jaxrel_kernels.counting import Count
 from jaxrel_kernels.loops import loop_until_done
 
@@ -130,13 +131,13 @@ def test_chains_keep_the_conditional_distribution(propose):
     assert stats.kstest(ends[:, 0], law.cdf).pvalue > 1e-3
     assert stats.kstest(ends[:, 1], "norm").pvalue > 1e-3
     assert np.array_equal(population.values, -population.points[:, 0])
-    assert np.array_equal(population.marks, population.points > 0)
+    assert np.array_equal(population.failed_components, population.points > 0)
 
 
 @given(st.floats(1e-6, 1), st.floats(0, 1), st.floats(0, 1))
 def test_spread_stays_legal_and_grows_with_acceptance(spread, first, second):
     low, high = (
-        float(jax.jit(adaptation.next_spread)(*np.float32([spread, rate, 0.5, 1])))
+        float(jax.jit(adaptation.adapt_proposal_std)(*np.float32([spread, rate, 0.5, 1])))
         for rate in sorted([first, second])
     )
     assert 0 < low <= high * (1 + 1e-5)

@@ -11,11 +11,12 @@ from helpers import (
     assert_cov_is_honest,
     assert_covers,
     assert_mean_is,
+    memory_of,
     recording,
     tail,
     tail_problem,
 )
-from jaxrel.methods.run import _blank, _slice
+from jaxrel.methods.monte_carlo import MonteCarlo
 
 
 def test_unbiased_with_an_honest_error(precision):
@@ -85,8 +86,7 @@ def test_nan_counts_as_failure_and_is_reported():
 
 def test_memory_does_not_grow_with_the_samples():
     def n_bytes(n_samples):
-        bound = rel.MonteCarloSampler(tail_problem(2), n_samples=n_samples, batch_size=10_000)
-        arguments = None, bound, KEY, _blank(bound), np.int32(0), np.int32(1)
-        return jax.jit(_slice).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
+        method = MonteCarlo(n_samples=n_samples, batch_size=10_000, target_cov=None)
+        return memory_of(method, tail_problem(2)).temp_size_in_bytes
 
     assert n_bytes(10**12) == n_bytes(10**5) < 1e6

@@ -10,6 +10,7 @@ from scipy import stats
 
 import jaxrel as rel
 from helpers import KEY, U, compilations, near, quick_pf, tail, tail_problem
+from jaxrel.model.problem import inputs_of
 
 PLANE = rel.Normal(0.0, 1.0, shape=2)
 
@@ -36,7 +37,7 @@ def test_listed_inputs_arrive_as_one_array_with_constants_in_place():
     np.testing.assert_allclose(samples.values, 1 - x[:, 0], atol=1e-6)
     np.testing.assert_allclose(jax.vmap(problem.to_normal)(x), samples.points, atol=1e-3)
     # Samplers merge like neighbours into arrays, which must not change the map.
-    merged = jax.vmap(problem._inputs.prepared().from_normal)(samples.points)
+    merged = jax.vmap(inputs_of(problem).prepared().from_normal)(samples.points)
     np.testing.assert_allclose(merged, x, rtol=1e-5)
     assert state.done
 

@@ -6,16 +6,16 @@ import pytest
 
 import jaxrel as rel
 from helpers import KEY, tail_problem
-from jaxrel.methods import driver
-from jaxrel.methods import progress as progress_bar
+from jaxrel.runtime import progress as progress_bar
+from jaxrel.runtime import slices
 
 
 @pytest.fixture
 def always_long(monkeypatch):
     monkeypatch.setattr(progress_bar, "_QUIET_SECONDS", 0)
-    monkeypatch.setattr(driver, "_SLICE_SECONDS", 0)
+    monkeypatch.setattr(slices, "_SLICE_SECONDS", 0)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)  # The notebooks' tests import it.
-    driver._pace_of.cache_clear()
+    slices._pace_of.cache_clear()
 
 
 def run(**options):

@@ -5,8 +5,8 @@ import pytest
 
 import jaxrel as rel
 from helpers import KEY, assert_covers, compilations, many_runs, tail, tail_problem
-from jaxrel.methods.workload import must_run_alone
 from jaxrel.results.pooled import pool
+from jaxrel.runtime.workload import must_run_alone
 
 
 def test_the_pool_is_the_mean_with_the_error_of_the_scatter():

@@ -9,6 +9,7 @@ import jaxrel as rel
 from helpers import KEY, U, tail, thorough
 from jaxrel.inputs.naming import parameters_of
 from jaxrel.inputs.varied import with_laws_varied
+from jaxrel.model.problem import inputs_of
 
 pytestmark = pytest.mark.thorough
 COUNTS = np.arange(40)
@@ -51,7 +52,7 @@ def test_shapes_loc_and_scale_against_exact_values(estimator):
 
 
 def varied(entry):
-    inputs = with_laws_varied(rel.Problem(margin, {"X": entry})._inputs)
+    inputs = with_laws_varied(inputs_of(rel.Problem(margin, {"X": entry})))
     return inputs, {each.names[0]: each for each in parameters_of(inputs)}
 
 

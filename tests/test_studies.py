@@ -19,7 +19,7 @@ import pytest
 import jaxrel as rel
 import study_process
 from helpers import KEY, U, compilations, many_runs, quietly, tail, tail_problem
-from jaxrel.methods import lanes
+from jaxrel.runtime import workers
 from jaxrel.studies import checkpoint, runners
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -63,9 +63,9 @@ def test_results_do_not_depend_on_the_devices_or_the_cores(tmp_path, monkeypatch
     with started("on_devices", tmp_path) as process:
         assert set(output_of(process).split()) == {"3"}
     assert_same(rel.load(tmp_path / "study"), many_runs(tail_problem(4), n_runs=41))
-    monkeypatch.setattr(lanes, "_count_cores", lambda: 2)
+    monkeypatch.setattr(workers, "_count_cores", lambda: 2)
     on_cores = study_process.large_run()
-    monkeypatch.setattr(lanes, "_count_cores", lambda: 1)
+    monkeypatch.setattr(workers, "_count_cores", lambda: 1)
     alone = study_process.large_run()
     assert_same(on_cores, alone)
     assert_same(rel.load(tmp_path / "large"), alone)

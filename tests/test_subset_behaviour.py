@@ -8,8 +8,18 @@ import numpy as np
 import pytest
 
 import jaxrel as rel
-from helpers import KEY, U, compilations, many_runs, quietly, recording, tail, tail_problem
-from jaxrel.methods.run import _blank, _slice
+from helpers import (
+    KEY,
+    U,
+    compilations,
+    many_runs,
+    memory_of,
+    quietly,
+    recording,
+    tail,
+    tail_problem,
+)
+from jaxrel.methods.subset_simulation import SubsetSimulation
 
 
 def run(problem, key=KEY, **options):
@@ -226,9 +236,8 @@ def test_an_illegal_traced_parameter_sets_a_status(method):
 
 
 def test_memory_is_under_three_numbers_an_input_and_sample():
-    bound = rel.SubsetSampler(rel.problems.get("linear").problem, n_samples=1_000_000)
-    arguments = None, bound, KEY, jax.eval_shape(_blank, bound), np.int32(0), np.int32(1)
-    memory = jax.jit(_slice, donate_argnums=3).lower(*arguments).compile().memory_analysis()
+    problem = rel.problems.get("linear").problem
+    memory = memory_of(SubsetSimulation.of(problem, n_samples=1_000_000), problem)
     assert memory.temp_size_in_bytes + memory.argument_size_in_bytes < 2 * 1e6 * 100 * 4
 
 

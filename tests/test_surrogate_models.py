@@ -9,8 +9,8 @@ from scipy import stats
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.gaussian_process.kernels import RBF, Matern
 
+from jaxrel.active.survey import priority_sample
 from jaxrel.methods.gpss import log_expected_improvement, modes_of, next_threshold
-from jaxrel.methods.learning.survey import priority_sample
 from jaxrel.surrogates.gaussian_process import Fitter
 from jaxrel.surrogates.scaling import features, squeeze_for, squeeze_grid, tamed
 from jaxrel.surrogates.subspace import Ridges, Sample, find_subspace

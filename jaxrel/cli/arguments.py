@@ -2,30 +2,10 @@
 
 import argparse
 import re
-from collections.abc import Callable
 
 import jaxrel as rel
+from jaxrel.runtime.registry import METHODS
 
-METHODS: dict[str, Callable[..., rel.Result]] = {
-    method.__name__: method
-    for method in (
-        rel.estimate,
-        rel.subset_simulation,
-        rel.monte_carlo,
-        rel.robust_susi,
-        rel.susi,
-        rel.local_subset_simulation,
-        rel.gpss,
-        rel.active_kriging,
-        rel.sis,
-        rel.ssis,
-        rel.assis,
-        rel.sser,
-        rel.importance_sampling,
-        rel.form,
-        rel.sorm,
-    )
-}
 METHOD_OPTIONS = {
     "n_samples": "samples in each level, or in all for Monte Carlo",
     "p0": "probability of each level",

@@ -17,9 +17,10 @@ import jax
 import jaxrel as rel
 from jaxrel import checks
 from jaxrel.cli import interrupt, streams
-from jaxrel.cli.arguments import METHOD_OPTIONS, METHODS, build_parser, flag_of
+from jaxrel.cli.arguments import METHOD_OPTIONS, build_parser, flag_of
 from jaxrel.cli.model_file import load_problem
 from jaxrel.problems.catalogue import BUILDERS, outline
+from jaxrel.runtime.registry import METHODS
 
 _PACKAGE_FOLDER = Path(rel.__file__).parent
 

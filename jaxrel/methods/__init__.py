@@ -1,1 +1,1 @@
-"""The estimators, one to a file or folder, and the loop that drives them."""
+"""The algorithms: a file each, or a folder where the paper is long."""

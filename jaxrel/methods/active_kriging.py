@@ -7,15 +7,16 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.methods.learning import survey
-from jaxrel.methods.learning.batch import Batch
-from jaxrel.methods.learning.emulator import Emulation, default_budget
-from jaxrel.methods.learning.experiment import Experiment
-from jaxrel.methods.learning.report import report
-from jaxrel.methods.learning.survey import Cloud
-from jaxrel.methods.memory import require_memory
+from jaxrel.active import survey
+from jaxrel.active.batch import Batch
+from jaxrel.active.emulator import Emulation, default_budget
+from jaxrel.active.experiment import Experiment
+from jaxrel.active.report import report
+from jaxrel.active.survey import Cloud
 from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results.surrogate import SurrogateResult
+from jaxrel.runtime.memory import require_memory
+from jaxrel.runtime.registry import register
 from jaxrel.surrogates.gaussian_process import Covariance, GaussianProcess, Trend
 from jaxrel_kernels.padding import bucket
 
@@ -25,6 +26,7 @@ _POOL_FACTOR, _FINAL_POOL_FACTOR = 10, 300
 _FEWEST_FAILURES_IN_POOL = 200
 
 
+@register
 def active_kriging(
     key: Array,
     problem: Problem,

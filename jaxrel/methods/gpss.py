@@ -7,14 +7,15 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.methods.learning import survey
-from jaxrel.methods.learning.batch import Batch
-from jaxrel.methods.learning.emulator import Emulation, default_budget
-from jaxrel.methods.learning.experiment import Experiment
-from jaxrel.methods.learning.report import report
-from jaxrel.methods.learning.survey import Cloud
+from jaxrel.active import survey
+from jaxrel.active.batch import Batch
+from jaxrel.active.emulator import Emulation, default_budget
+from jaxrel.active.experiment import Experiment
+from jaxrel.active.report import report
+from jaxrel.active.survey import Cloud
 from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results.surrogate import BAND, SurrogateResult
+from jaxrel.runtime.registry import register
 from jaxrel.surrogates.gaussian_process import Covariance, GaussianProcess, Trend
 
 _MOST_CLUSTERED, _NEIGHBOURS = 400, 4
@@ -24,6 +25,7 @@ _LEAST_DOUBT = 0.2
 _PATIENCE = 3
 
 
+@register
 def gpss(
     key: Array,
     problem: Problem,

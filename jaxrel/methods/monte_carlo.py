@@ -1,33 +1,37 @@
 """Plain Monte Carlo, in batches of constant size."""
 
-import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxrel import checks
-from jaxrel.methods import nans
-from jaxrel.methods.gradient.nearby import Sampling
-from jaxrel.methods.memory import require_memory
-from jaxrel.methods.sampler import Sampler, Samples
-from jaxrel.model.batched import Model
 from jaxrel.model.problem import Problem, checked_problem, has_black_box
 from jaxrel.results.monte_carlo import MonteCarloResult
 from jaxrel.results.nan_ledger import NanLedger, rate_of
 from jaxrel.results.status import Status, first_that_applies
+from jaxrel.runtime import nans
+from jaxrel.runtime.memory import require_memory
+from jaxrel.runtime.method import Method, Samples
+from jaxrel.runtime.model import Model, calls_so_far, record, uncounted
+from jaxrel.runtime.registry import register
+from jaxrel.runtime.run import run
+from jaxrel.runtime.sampler import Sampler
 from jaxrel_kernels.batching import part_size, points_at_once
 from jaxrel_kernels.counting import Count
 from jaxrel_kernels.fusion import sums
-from jaxrel_kernels.noise import standard_normal
+from jaxrel_kernels.noise import standard_normal, words_of
 
 _DEFAULT_SAMPLES = 1_000_000
 _DEFAULT_SAMPLES_FOR_TARGET = 1_000_000_000
 # Enough to keep a cluster busy, and few enough not to overshoot `target_cov` by much.
 _BLACK_BOX_BATCH = 1000
+_LARGEST_INDEX = 2**31 - 1
+_MOST_BATCHES = 2**29  # They are counted in an int32, and evening out their sizes may double them.
 _BYTES_A_COORDINATE = 16  # the noise, the point, and the input that it maps to
 
 
+@register
 def monte_carlo(
     key: Array,
     problem: Problem,
@@ -57,45 +61,22 @@ def monte_carlo(
         >>> print(f"{rel.monte_carlo(jax.random.key(0), problem).beta:.1f}")
         2.0
     """
-    sampler = MonteCarloSampler(
-        problem,
-        n_samples=n_samples,
-        target_cov=target_cov,
-        max_calls=max_calls,
-        batch_size=batch_size,
-    )
-    return sampler._run(key, progress)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Plan:
-    n_samples: int
-    batch_size: int
-    target_cov: float | None
-
-    @property
-    def n_batches(self) -> int:
-        return -(-self.n_samples // self.batch_size)
+    method = MonteCarlo.of(problem, n_samples, target_cov, max_calls, batch_size)
+    return run(key, method, problem, progress=progress)
 
 
 class MonteCarloState(NamedTuple):
-    """Counts so far. Only `n_steps` and `done` are public."""
+    """Counts so far. None of them is public."""
 
-    n_steps: Array
-    done: Array
-    samples: Count
-    calls: Count
+    n_batches: Array
+    samples: Count  # less those that were skipped
     failures: Count
-    nans: Count
     component_failures: Count
-    places: NanLedger  # its counts alone, where NaNs are skipped
+    nan_places: NanLedger  # its counts alone, where NaNs are skipped
 
 
 class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
     """`monte_carlo` one batch at a time. It takes the same options, except `progress`."""
-
-    _UNIT, _SAMPLING = "sample", Sampling.BATCHES
-    _plan: _Plan
 
     def __init__(
         self,
@@ -106,7 +87,30 @@ class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
         max_calls: int | None = None,
         batch_size: int | None = None,
     ) -> None:
-        problem = checked_problem(problem)
+        method = MonteCarlo.of(problem, n_samples, target_cov, max_calls, batch_size)
+        super().__init__(method, problem)
+
+
+class MonteCarlo(Method[MonteCarloState, MonteCarloResult]):
+    """A step is a batch of independent samples, of which only counts are kept."""
+
+    unit: ClassVar[str] = "sample"
+
+    n_samples: int
+    batch_size: int
+    target_cov: float | None
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        n_samples: int | None,
+        target_cov: float | None,
+        max_calls: int | None,
+        batch_size: int | None,
+    ) -> Self:
+        """With the options of `monte_carlo`, checked."""
+        dimension = checked_problem(problem).dimension
         if target_cov is not None:
             target_cov = checks.fraction("target_cov", target_cov)
         if n_samples is None:
@@ -114,110 +118,118 @@ class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
         n_samples = checks.whole_number("n_samples", n_samples, 1)
         if max_calls is not None:
             n_samples = min(n_samples, checks.whole_number("max_calls", max_calls, 1))
-        what = f"One sample in {problem.dimension:,} dimensions"
-        require_memory(_BYTES_A_COORDINATE * problem.dimension, what, "Use fewer inputs.")
-        most_at_once = (2**31 - 1) // checks.whole_number(
-            "The problem's dimension", problem.dimension, 1, 2**31 - 1
-        )
+        what = f"One sample in {dimension:,} dimensions"
+        require_memory(_BYTES_A_COORDINATE * dimension, what, "Use fewer inputs.")
+        checks.whole_number("The problem's dimension", dimension, 1, _LARGEST_INDEX)
+        most_at_once = _LARGEST_INDEX // dimension
         if batch_size is None:
-            batch_size = (
-                _BLACK_BOX_BATCH if has_black_box(problem) else points_at_once(problem.dimension)
-            )
-            batch_size = min(batch_size, most_at_once)
+            suitable = _BLACK_BOX_BATCH if has_black_box(problem) else points_at_once(dimension)
+            batch_size = min(suitable, most_at_once)
         batch_size = checks.whole_number("batch_size", batch_size, 1, most_at_once)
-        checks.whole_number("n_samples", n_samples, 1, batch_size * 2**29)
-        batch_size = part_size(n_samples, batch_size)
-        super().__init__(problem, _Plan(n_samples, batch_size, target_cov))
+        checks.whole_number("n_samples", n_samples, 1, batch_size * _MOST_BATCHES)
+        return cls(
+            n_samples=n_samples, batch_size=part_size(n_samples, batch_size), target_cov=target_cov
+        )
 
-    def _blank(self) -> tuple[MonteCarloState, None]:
-        zero = Count.zero()
-        each = Count(*jnp.zeros((2, self._n_components), jnp.int32))
-        counts = zero, zero, zero, zero, each
-        return MonteCarloState(jnp.int32(0), jnp.bool_(False), *counts, NanLedger.empty()), None
+    def init(self, model: Model) -> MonteCarloState:
+        by_component = Count(*jnp.zeros((2, model.n_components), jnp.int32))
+        return MonteCarloState(
+            jnp.int32(0), Count.zero(), Count.zero(), by_component, NanLedger.empty()
+        )
 
-    def _sample_counts(self) -> tuple[int, int]:
-        # The odd-sized batch goes first, so that g is never called on padding.
-        plan = self._plan
-        return plan.n_samples - (plan.n_batches - 1) * plan.batch_size, plan.batch_size
-
-    def _step(
-        self, model: Model, stream: Array, index: Array, state: MonteCarloState, storage: None
+    def step(
+        self, model: Model, key: Array, index: Array, state: MonteCarloState
     ) -> tuple[MonteCarloState, Samples]:
-        first, later = self._sample_counts()
+        first, later = self.sample_counts()
         if first == later:
-            return self._add_batch(later, model, stream, state)
-        return lax.cond(
+            return self._with_batch(later, model, key, state)
+        return model.cond(
             index == 0,
-            lambda: self._add_batch(first, model, stream, state),
-            lambda: self._add_batch(later, model, stream, state),
+            lambda: self._with_batch(first, model, key, state),
+            lambda: self._with_batch(later, model, key, state),
         )
 
-    def _add_batch(
-        self, size: int, model: Model, stream: Array, state: MonteCarloState
+    def _with_batch(
+        self, size: int, model: Model, key: Array, state: MonteCarloState
     ) -> tuple[MonteCarloState, Samples]:
-        shape, dtype = (size, model.dimension), jnp.result_type(float)
-        points = standard_normal(stream, shape, dtype)
-        values, is_nan, was_free, failed = model.evaluate(points)
-        n_failures, n_nan, n_free = sums(values <= 0, is_nan, was_free)
-        with_system = jnp.sum(failed & (values <= 0)[:, None], axis=0, dtype=jnp.int32)
+        points = standard_normal(words_of(key), (size, model.dimension), jnp.result_type(float))
+        found = uncounted(model).evaluate(points)
+        fails = found.values <= 0
+        n_failures, n_nan, n_free = sums(fails, found.is_nan, found.was_free)
+        record(model, size - n_free, n_nan)
+        by_component = jnp.sum(found.failed_components & fails[:, None], axis=0, dtype=jnp.int32)
+
         n_counted: Array | int = size
-        if model.skips_nan:
-            near, away = nans.counts_in(points, values)
+        nan_places = state.nan_places
+        if model.on_nan == "skip":
+            near, away = nans.counts_in(points, found.values)
             n_counted = size - near[0] - away[0]
-            state = state._replace(places=state.places.plus(-jnp.inf, near, away))
-        state = state._replace(
-            n_steps=state.n_steps + 1,
+            nan_places = nan_places.plus(-jnp.inf, near, away)
+        state = MonteCarloState(
+            n_batches=state.n_batches + 1,
             samples=state.samples.plus(n_counted),
-            calls=state.calls.plus(size - n_free),
-            component_failures=state.component_failures.plus(with_system),
             failures=state.failures.plus(n_failures),
-            nans=state.nans.plus(n_nan),
+            component_failures=state.component_failures.plus(by_component),
+            nan_places=nan_places,
         )
-        done = (state.n_steps >= self._plan.n_batches) | self._meets_target(state)
-        missing = self._plan.batch_size - size
-        samples = Samples(jnp.pad(points, ((0, missing), (0, 0))), jnp.pad(values, (0, missing)))
-        return state._replace(done=done), samples
+        padding = (0, self.batch_size - size)
+        return state, Samples(jnp.pad(points, (padding, (0, 0))), jnp.pad(found.values, padding))
+
+    def is_done(self, model: Model, state: MonteCarloState) -> Array:
+        return (state.n_batches >= self.n_pooled_batches()) | self._meets_target(state)
 
     def _meets_target(self, state: MonteCarloState) -> Array:
-        target = self._plan.target_cov
-        if target is None:
+        if self.target_cov is None:
             return jnp.bool_(False)
         # A few samples that all fail have a cov of 0, and prove nothing.
-        return (_cov(state) <= target) & (state.samples.as_float() * target >= 1)
+        return (_cov(state) <= self.target_cov) & (state.samples.as_float() * self.target_cov >= 1)
 
-    def _result(self, model: Model, state: MonteCarloState) -> MonteCarloResult:
-        failures, valid = state.failures.as_float(), model.has_valid_parameters()
-        estimated = valid & (failures > 0)
-        log_pf = jnp.where(estimated, jnp.log(failures / state.samples.as_float()), jnp.nan)
-        cov = jnp.where(estimated, _cov(state), jnp.inf)
-        ledger = nans.of_plain_samples((state.nans.as_float(), state.calls.as_float()))
-        if model.skips_nan:
-            places = state.places
-            ledger = NanLedger.of(jnp.log(rate_of(places.total)), places.near, places.away)
-        ledger = ledger.under(model.on_nan)
-        status = first_that_applies(
-            (~valid, Status.INVALID_PARAMETER),
-            nans.case_of(ledger, log_pf, cov),
-            (failures == 0, Status.NO_FAILURE),
-            ((self._plan.target_cov is not None) & ~self._meets_target(state), Status.MAX_CALLS),
-        )
+    def result(self, model: Model, state: MonteCarloState) -> MonteCarloResult:
+        failures = state.failures.as_float()
+        is_short = (self.target_cov is not None) & ~self._meets_target(state)
         return MonteCarloResult(
-            log_pf=log_pf,
-            cov=cov,
-            status=status,
+            log_pf=jnp.where(failures > 0, jnp.log(failures / state.samples.as_float()), jnp.nan),
+            cov=_cov(state),
+            status=first_that_applies(
+                (failures == 0, Status.NO_FAILURE), (is_short, Status.MAX_CALLS)
+            ),
             component_shares=model.by_component(state.component_failures.as_float() / failures),
+            _nan_ledger=_nan_ledger(model, state),
             _samples=state.samples,
-            _calls=state.calls,
-            _nans=state.nans,
-            _nan_ledger=ledger,
             _failures=state.failures,
         )
 
-    def _describe(self, state: MonteCarloState) -> tuple[int, int | None, str]:
-        calls, failures = int(state.samples.as_integer()), int(state.failures.as_integer())
-        total = calls if state.done else self._plan.n_samples
-        return calls, total, f"{failures:,} failures"
+    def describe(self, state: MonteCarloState) -> str:
+        return f"{state.failures.as_integer():,} failures"
+
+    # What follows is optional; see runtime/capabilities.py.
+
+    def progress(self, state: MonteCarloState) -> tuple[int, int]:
+        return int(state.samples.as_integer()), self.n_samples
+
+    def sample_counts(self) -> tuple[int, int]:
+        # The odd-sized batch goes first, so that g is never called on padding.
+        return self.n_samples - (self.n_pooled_batches() - 1) * self.batch_size, self.batch_size
+
+    def n_pooled_batches(self) -> int:
+        return -(-self.n_samples // self.batch_size)
+
+    def sample_weights(
+        self, before: MonteCarloState, after: MonteCarloState, values: Array
+    ) -> tuple[Array, Array]:
+        return jnp.zeros_like(values), jnp.full((), jnp.inf)
+
+    def drawn(self, model: Model, state: MonteCarloState) -> None:
+        return None  # The binomial interval allows for whatever was not drawn.
 
 
 def _cov(state: MonteCarloState) -> Array:
     return jnp.sqrt(jnp.maximum(1 / state.failures.as_float() - 1 / state.samples.as_float(), 0))
+
+
+def _nan_ledger(model: Model, state: MonteCarloState) -> NanLedger:
+    if model.on_nan == "skip":
+        places = state.nan_places
+        return NanLedger.of(jnp.log(rate_of(places.total)), places.near, places.away)
+    calls = calls_so_far(model)
+    return nans.of_plain_samples((calls.nans.as_float(), calls.total.as_float()))

@@ -10,17 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.inputs.collection import Inputs
 from jaxrel.inputs.distribution import as_float
 from jaxrel.model import bridge
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.layout import row_of
 from jaxrel.model.limit_state import Source
-from jaxrel.model.problem import Problem, has_black_box, traced
+from jaxrel.model.problem import Problem, has_black_box, inputs_of, limit_state_of, traced
 from jaxrel_kernels.batching import in_parts, points_at_once
 from jaxrel_kernels.moves import Evaluation
 
 
-class Model:
+class BatchedModel:
     """Batches of standard normal points in, numbers out.
 
     Build it inside the compiled function, ahead of the loop. `channel` is the open `Bridge`'s.
@@ -32,16 +33,23 @@ class Model:
     ) -> None:
         problem = traced(problem)
         self._problem, self._channel, self._differentiable = problem, channel, differentiable
-        self._inputs, self._limit_state = problem._inputs.prepared(), problem._limit_state
+        self._inputs, self._limit_state = inputs_of(problem).prepared(), limit_state_of(problem)
         self.dimension = problem.dimension
+        self.n_components = len(self._limit_state.component_names)
+        self.has_black_box = has_black_box(problem)
         self.on_nan = problem.on_nan
         self.warns_of_nan = problem.on_nan == "warn"
         self.skips_nan = problem.on_nan == "skip"
 
     @property
+    def inputs(self) -> Inputs:
+        """As the problem has them."""
+        return inputs_of(self._problem)
+
+    @property
     def continuous_coordinates(self) -> np.ndarray:
         """(dimension,): False for those of discrete inputs."""
-        return self._problem._inputs.continuous_coordinates()
+        return inputs_of(self._problem).continuous_coordinates()
 
     @property
     def is_free_to_call(self) -> bool:
@@ -51,26 +59,40 @@ class Model:
 
     def has_valid_parameters(self) -> Array:
         """False for a parameter that was traced, and so escaped the constructors' checks."""
-        return self._problem._inputs.is_valid()
+        return inputs_of(self._problem).is_valid()
 
     def evaluate(self, points: Array, negated: bool = False) -> Evaluation:
-        """g at `points` (n, dimension), with NaN resolved. Marks are the failed components."""
+        """g at `points` (n, dimension), with NaN resolved. Only a call's NaN is marked as one."""
+        found = self.evaluate_some(points, None, negated)
+        return found._replace(is_nan=found.is_nan & ~found.was_free)
+
+    def evaluate_some(
+        self, points: Array, wanted: Array | None, negated: bool = False
+    ) -> Evaluation:
+        """Black boxes are asked for the `wanted` rows alone. A repeat's NaN is marked too."""
         columns: list[Array] = []
-        is_repeat, n_boxes = jnp.zeros(len(points), bool), 0
+        is_repeat = jnp.zeros(len(points), bool)
+        n_boxes = 0
         for source in self._limit_state.sources:
             if not isinstance(source.function, BlackBox):
                 table = self.compiled_table(source, points)
             else:
                 assert self._channel is not None
                 rows = jax.vmap(lambda u: row_of(self._inputs, u))(points)
-                table, is_repeat = bridge.request(self._channel, n_boxes, rows, source.width)
+                table, is_repeat = bridge.request(
+                    self._channel, n_boxes, rows, source.width, wanted
+                )
                 n_boxes += 1
             columns.extend((-table if negated else table).T)
         return self.resolve(columns, is_repeat)
 
+    def differentiable_at(self, point: Array) -> Array:
+        """A g in JAX at one point (dimension,), which `jax.grad` may differentiate."""
+        return self._at(point)[0]
+
     def slopes(self, points: Array) -> tuple[Evaluation, Array] | None:
         """g at `points` (n, dimension) and its gradients there; None if JAX cannot take them."""
-        if has_black_box(self._problem):
+        if self.has_black_box:
             return None
         # A while loop in g allows forward mode only, and a callback neither.
         for derivative in (jax.grad, jax.jacfwd):
@@ -106,14 +128,14 @@ class Model:
         if self.skips_nan:
             # The whole point is skipped, and +inf then means that and nothing else.
             values = jnp.where(has_nan, jnp.inf, jnp.minimum(values, jnp.finfo(values.dtype).max))
-        return Evaluation(values, has_nan & ~is_repeat, is_repeat, failed)
+        return Evaluation(values, has_nan, is_repeat, failed)
 
     def physical(self, points: Array) -> Any:
         """The random inputs at `points` (n, dimension), each with a leading axis of n."""
         return jax.vmap(lambda u: self._inputs.from_normal(u, constants=False))(points)
 
     def by_component(self, shares: Array) -> OrderedDict[str, Array]:
-        """One number for each column of the marks, by the component's name."""
+        """One number for each column of `failed_components`, by the component's name."""
         return OrderedDict(zip(self._limit_state.component_names, shares, strict=True))
 
     def compiled_table(self, source: Source, points: Array) -> Array:
@@ -131,7 +153,7 @@ def values_at(problem: Problem, points: Any) -> Array:
 
 @jax.jit
 def _values_at(problem: Problem, points: Array) -> Array:
-    return Model(problem).evaluate(points).values
+    return BatchedModel(problem).evaluate(points).values
 
 
 @jax.custom_jvp

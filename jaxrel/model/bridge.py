@@ -82,24 +82,30 @@ class Bridge:
         return outcome.result()
 
 
-def request(channel: Array, index: int, rows: Array, width: int) -> tuple[Array, Array]:
-    """In compiled code: black box `index` at `rows`, and which of them were repeats."""
+def request(
+    channel: Array, index: int, rows: Array, width: int, wanted: Array | None = None
+) -> tuple[Array, Array]:
+    """In compiled code: black box `index` at the `wanted` `rows`, and which cost no call."""
 
-    def ask(channel: Any, words: Any) -> tuple[np.ndarray, np.ndarray]:
-        values, is_repeat = np.zeros((len(words), width)), np.zeros(len(words), bool)
+    def ask(channel: Any, words: Any, wanted: Any) -> tuple[np.ndarray, np.ndarray]:
+        values = np.zeros((len(words), width))
+        asked = np.ones(len(words), bool) if wanted is None else np.asarray(wanted)
+        is_repeat = ~asked
         reply: futures.Future[Any] = futures.Future()
-        if bridge := _open.get(int(channel)):
-            bridge._requests.put((index, np.array(words).view(np.float64)[..., 0], reply))
-        while int(channel) in _open:
+        bridge = _open.get(int(channel)) if asked.any() else None
+        if bridge is not None:
+            bridge._requests.put((index, np.asarray(words)[asked].view(np.float64)[..., 0], reply))
+        while bridge is not None and int(channel) in _open:
             with contextlib.suppress(TimeoutError):
-                values, is_repeat = reply.result(timeout=0.05)
+                values[asked], is_repeat[asked] = reply.result(timeout=0.05)
                 break
-        return np.ascontiguousarray(values)[..., None].view(np.uint32), is_repeat
+        return values[..., None].view(np.uint32), is_repeat
 
     # As bits, because a callback's thread may not be in float64 and would round the numbers.
     shapes = (
         jax.ShapeDtypeStruct((len(rows), width, 2), jnp.uint32),
         jax.ShapeDtypeStruct((len(rows),), bool),
     )
-    words, is_repeat = io_callback(ask, shapes, channel, lax.bitcast_convert_type(rows, jnp.uint32))
+    bits = lax.bitcast_convert_type(rows, jnp.uint32)
+    words, is_repeat = io_callback(ask, shapes, channel, bits, wanted)
     return lax.bitcast_convert_type(words, jnp.float64), is_repeat

@@ -20,7 +20,7 @@ from jaxrel.model.journal import Journal
 from jaxrel.model.journal_format import digests_of
 from jaxrel.model.layout import Layout
 from jaxrel.model.limit_state import Source, as_margins
-from jaxrel.model.problem import Problem
+from jaxrel.model.problem import Problem, inputs_of, limit_state_of
 from jaxrel.model.submission import Submission
 from jaxrel.model.time_limit import call_within
 
@@ -256,8 +256,8 @@ def _in_words(error: BaseException) -> str:
 
 def evaluators_of(problem: Problem) -> list[Evaluator]:
     """One for each black box."""
-    boxes = problem._limit_state.black_boxes
-    return [Evaluator(source, box, problem._inputs) for source, box in boxes]
+    boxes = limit_state_of(problem).black_boxes
+    return [Evaluator(source, box, inputs_of(problem)) for source, box in boxes]
 
 
 @contextlib.contextmanager

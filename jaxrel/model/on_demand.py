@@ -13,12 +13,12 @@ from jax import Array
 
 from jaxrel import checks
 from jaxrel.inputs.collection import Inputs
-from jaxrel.model.batched import Model
+from jaxrel.model.batched import BatchedModel
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.evaluator import evaluators_of, opened_together
 from jaxrel.model.layout import Layout, rows_of
 from jaxrel.model.precision import in_float64, is_float64, same_in_float64
-from jaxrel.model.problem import Problem, has_black_box, traced
+from jaxrel.model.problem import Problem, has_black_box, inputs_of, limit_state_of, traced
 from jaxrel_kernels.padding import in_blocks
 
 _BLOCK = 64
@@ -47,7 +47,7 @@ class OnDemand:
         wide = in_float64(problem) if must_be_wide else same_in_float64(problem)
         self._is_wide = wide is not None
         self._problem = wide or traced(problem)
-        self._inputs = self._problem._inputs
+        self._inputs = inputs_of(self._problem)
         with jax.enable_x64(True):
             self._evaluators = evaluators_of(self._problem)
 
@@ -65,7 +65,7 @@ class OnDemand:
         """g at standard normal `points` (n, dimension), of which there is at least one."""
         boxes, tables, was_free = iter(self._evaluators), [], np.zeros(len(points), bool)
         rows = physical_rows(self._inputs, points) if self._evaluators else None
-        sources = self._problem._limit_state.sources
+        sources = limit_state_of(self._problem).sources
         for index, source in enumerate(sources):
             if isinstance(source.function, BlackBox):
                 with jax.enable_x64(self._users_x64):  # The black box may use JAX itself.
@@ -146,12 +146,12 @@ def to_normal(inputs: Inputs, x: Any, name: str) -> tuple[np.ndarray, tuple[int,
 
 @partial(jax.jit, static_argnums=1)
 def _one_point(problem: Problem, index: int, point: Array) -> Array:
-    return Model(problem).compiled_table(problem._limit_state.sources[index], point[None])
+    return BatchedModel(problem).compiled_table(limit_state_of(problem).sources[index], point[None])
 
 
 @jax.jit
 def _resolved(problem: Problem, table: Array) -> tuple[Array, Array]:
-    return Model(problem).resolve(list(table.T), jnp.zeros(len(table), bool))[:2]
+    return BatchedModel(problem).resolve(list(table.T), jnp.zeros(len(table), bool))[:2]
 
 
 @jax.jit

@@ -16,7 +16,7 @@ from jax.extend.core import Literal
 
 from jaxrel import checks
 from jaxrel.inputs.distribution import as_float
-from jaxrel.model.problem import TracedProblem
+from jaxrel.model.problem import TracedProblem, inputs_of, limit_state_of
 
 _PRODUCTS = {"mul", "div", "pow", "integer_pow", "square", "exp", "exp2"}
 _SUMS = {"cosh", "sinh", "expm1", "dot_general", "reduce_prod"}
@@ -28,7 +28,7 @@ def overflow_matters(problem: TracedProblem) -> Array | bool:
     """Whether it does, at some points around the origin and at a distance of four from it."""
     if any(map(_is_out_of_range, jax.tree.leaves(problem))):
         return True
-    traces = problem._limit_state.traces
+    traces = limit_state_of(problem).traces
     if all(x is None or x.operations.primitives.isdisjoint(_PRODUCTS | _SUMS) for x in traces):
         return False
     return _differs(jax.lax.stop_gradient(problem))
@@ -47,11 +47,11 @@ def _is_out_of_range(leaf: Any) -> bool:
 def _differs(problem: TracedProblem) -> Array:
     near = np.random.default_rng(0).standard_normal((_N_POINTS, problem.dimension), np.float32)
     far = near * (_FAR / np.linalg.norm(near, axis=1, keepdims=True))
-    inputs = problem._inputs.prepared()
+    inputs = inputs_of(problem).prepared()
 
     def both(point: Array) -> tuple[Array, Array]:
         x = inputs.from_normal(point)
-        traces = [trace for trace in problem._limit_state.traces if trace is not None]
+        traces = [trace for trace in limit_state_of(problem).traces if trace is not None]
         usual = jnp.concatenate([as_float(trace(x)[0]) for trace in traces])
         held = jnp.concatenate(
             [as_float(trace.evaluated_by(_saturating, x)[0]) for trace in traces]

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.model.batched import Model
+from jaxrel.model.batched import BatchedModel
 from jaxrel.model.overflow import overflow_matters
-from jaxrel.model.problem import Problem, TracedProblem, has_black_box, traced
+from jaxrel.model.problem import Problem, TracedProblem, has_black_box, inputs_of, traced
 from jaxrel.tracing.trace import Trace
 
 _N_POINTS, _N_LEADERS = 32, 8
@@ -80,7 +80,7 @@ def examined(
     try:
         narrow = traced(problem)
     except OverflowError:  # A Python integer beyond 2³¹, such as a modulus in pascals.
-        if not may_widen or checks.in_trace((problem._inputs, others)):
+        if not may_widen or checks.in_trace((inputs_of(problem), others)):
             raise
         return Examined(in_float64(for_float64()), True, False)
     quiet = _silenced(narrow)
@@ -205,7 +205,7 @@ def _mean_error(rough: np.ndarray, exact: np.ndarray) -> float:
 @jax.jit
 def _margins(problem: TracedProblem, points: Array) -> Array:
     """g with its NaNs, one point at a time, since a model may need much memory."""
-    model = Model(problem)
+    model = BatchedModel(problem)
 
     def at(point: Array) -> Array:
         found = model.evaluate(point[None])

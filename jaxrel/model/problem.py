@@ -104,11 +104,6 @@ class Problem:
     def __repr__(self) -> str:
         return f"Problem({getattr(self.g, '__name__', self.g)}, {self.inputs})"
 
-    def _with_inputs(self, inputs: Inputs) -> Self:
-        problem = copy.copy(self)
-        problem._inputs = inputs
-        return problem
-
     def tree_flatten(self) -> tuple[Any, Any]:
         """Under the user's `jit`, two problems share a program if their g computes the same now."""
         key: Any = id(self._g)
@@ -155,11 +150,29 @@ class TracedProblem(Problem):
         return cls(outline.with_functions(functions), inputs, on_nan)
 
 
+# These are functions, and not attributes, so that they stay out of a problem's public interface.
+def inputs_of(problem: Problem) -> Inputs:
+    """The inputs as they were parsed."""
+    return problem._inputs
+
+
+def limit_state_of(problem: Problem) -> LimitState:
+    """g as it was parsed."""
+    return problem._limit_state
+
+
+def with_inputs(problem: Problem, inputs: Inputs) -> Problem:
+    """The same g of other inputs, which have the same form."""
+    changed = copy.copy(problem)
+    changed._inputs = inputs
+    return changed
+
+
 def checked_problem(problem: Problem) -> Problem:
     """A method's `problem` argument."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a rel.Problem(g, inputs); got {type(problem).__name__}.")
-    return problem._with_inputs(_with_new_identities(problem._inputs))
+    return with_inputs(problem, _with_new_identities(problem._inputs))
 
 
 def traced(problem: Problem) -> TracedProblem:

@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.methods.subset.method import SubsetSampler
+from jaxrel.methods.subset_simulation import SubsetSampler
 from jaxrel.model.batched import values_at
 from jaxrel.model.problem import Problem, has_black_box
 from jaxrel.plot.canvas import axes
+from jaxrel.runtime.sampler import problem_of
 
 _N_CELLS, _MOST_POINTS = 200, 1000
 
@@ -45,7 +46,7 @@ def levels(key: Array, problem: Problem, *, ax: Any = None, **options: Any) -> A
         line = np.linspace(-reach, reach, _N_CELLS)
         points = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
         values = (
-            np.asarray(values_at(sampler._problem, points), float)
+            np.asarray(values_at(problem_of(sampler), points), float)
             .reshape(_N_CELLS, -1)
             .clip(-1e300, 1e300)
         )

@@ -14,6 +14,7 @@ from jaxrel.results.status import Status, first_that_applies
 _NEGLIGIBLE_ERRORS, _NEGLIGIBLE_SHARE = 0.25, 0.05
 # Chance alone exceeds this many standard errors in one run of 4000.
 SIGNIFICANT_EXCESS = 3.5
+_MANY_CALLS = 1000  # Beside so many calls without one, a single NaN is a significant excess.
 _POLICIES = ("fail", "warn", "skip", "safe")
 
 
@@ -37,6 +38,11 @@ class NanLedger(Record):
     def empty(cls) -> Self:
         """Of a run that has met none."""
         return cls.of(-jnp.inf, (0, 0), (0, 0))
+
+    @classmethod
+    def near_failure(cls, log_probability: Any, n_nan: Array, n_calls: Array) -> Self:
+        """For a method that cannot tell where its NaNs lie, so that they count as a cluster."""
+        return cls.of(log_probability, (n_nan, n_nan), (0, jnp.maximum(n_calls, _MANY_CALLS)))
 
     @classmethod
     def unknown(cls, like: np.ndarray) -> Self:

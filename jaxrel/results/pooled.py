@@ -12,7 +12,7 @@ from jax import Array
 from jaxrel import checks
 from jaxrel.results import intervals
 from jaxrel.results.monte_carlo import MonteCarloResult
-from jaxrel.results.result import Result
+from jaxrel.results.result import Result, fields_of
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel_kernels.fusion import sums
 
@@ -69,7 +69,7 @@ class PooledResult(Result):
             # Counts pool exactly, which matters when few runs see a failure.
             by_run = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (runs._samples, runs._failures))
             samples, failures = (count.total() for count in by_run)
-            shared = self._fields_of(Result)
+            shared = fields_of(self, Result)
             return MonteCarloResult(**shared, _samples=samples, _failures=failures)._interval(level)
 
         def bounds(log_pf: np.ndarray, cov: np.ndarray) -> intervals.Bounds:

@@ -34,10 +34,11 @@ class Result(Record, abc.ABC):
 
     log_pf: Array
     cov: Array
-    status: Array
-    component_shares: OrderedDict[str, Array]
-    _calls: Count
-    _nans: Count
+    status: Array = dataclasses.field(default_factory=first_that_applies)
+    component_shares: OrderedDict[str, Array] = dataclasses.field(default_factory=OrderedDict)
+    # The runtime fills in the counts.
+    _calls: Count = dataclasses.field(default_factory=Count.zero)
+    _nans: Count = dataclasses.field(default_factory=Count.zero)
     _nan_ledger: NanLedger = dataclasses.field(default_factory=NanLedger.empty)
 
     @property
@@ -96,10 +97,6 @@ class Result(Record, abc.ABC):
 
         storage.save(self, path)
 
-    def _fields_of(self, kind: type) -> dict[str, Any]:
-        """The fields that this has in common with its base class `kind`."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(kind)}
-
     @abc.abstractmethod
     def _interval(self, level: float) -> tuple[Array, Array]: ...
 
@@ -151,6 +148,22 @@ class Result(Record, abc.ABC):
 
     def _repr_html_(self) -> str:
         return tables.as_html(type(self).__name__, self._summary())
+
+
+# These are functions, and not attributes, so that they stay out of a result's public interface.
+def counts_of(result: Result) -> tuple[Count, Count]:
+    """Its calls and NaNs, as compiled code can add them up."""
+    return result._calls, result._nans
+
+
+def nan_ledger_of(result: Result) -> NanLedger:
+    """Where its run met NaN."""
+    return result._nan_ledger
+
+
+def fields_of(result: Result, kind: type) -> dict[str, Any]:
+    """The fields that it has in common with its base class `kind`, as that is constructed."""
+    return {field.name: getattr(result, field.name) for field in dataclasses.fields(kind)}
 
 
 Tree = TypeVar("Tree")

@@ -10,7 +10,7 @@ from jax import Array
 from jaxrel.inputs.collection import Inputs
 from jaxrel.model.journal import Evaluations
 from jaxrel.model.on_demand import to_normal
-from jaxrel.model.problem import Problem, checked_problem
+from jaxrel.model.problem import Problem, checked_problem, inputs_of
 from jaxrel.record import Record
 from jaxrel.results import intervals
 from jaxrel.results.result import Result
@@ -62,7 +62,7 @@ class Surrogate(Record):
             raise ValueError(
                 f"problem has {problem.dimension} dimensions, and the surrogate {dimension}."
             )
-        return dataclasses.replace(self, _inputs=problem._inputs)
+        return dataclasses.replace(self, _inputs=inputs_of(problem))
 
     def _of_one_run(self) -> FittedModel:
         if self._model.points.ndim > 2:

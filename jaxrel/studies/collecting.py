@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrel.methods.driver import drive
-from jaxrel.methods.progress import ProgressBar
 from jaxrel.results import storage
 from jaxrel.results.result import Result
+from jaxrel.runtime.progress import ProgressBar
+from jaxrel.runtime.slices import run_in_slices
 from jaxrel.studies.checkpoint import Checkpoint
 from jaxrel.studies.processes import Team
 from jaxrel.studies.runners import Compiled, OneByOne
@@ -36,7 +36,7 @@ class Collection:
             return n_rounds + more
 
         if self.n_done < self.n_runs:
-            drive(
+            run_in_slices(
                 advance,
                 (runner.shared,),
                 0,

@@ -14,8 +14,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrel import checks
 from jaxrel.inputs.labels import in_order_of, labels_of
-from jaxrel.methods.importance.estimate import estimate
-from jaxrel.methods.subset.method import subset_simulation
+from jaxrel.methods.estimate import estimate
+from jaxrel.methods.subset_simulation import subset_simulation
 from jaxrel.model.precision import examined
 from jaxrel.model.problem import Problem, has_black_box
 from jaxrel.results import tables

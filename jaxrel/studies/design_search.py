@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel.methods.progress import ProgressBar
-from jaxrel.model.batched import Model
+from jaxrel.model.batched import BatchedModel
 from jaxrel.model.problem import Problem
 from jaxrel.results.result import Result
+from jaxrel.runtime.progress import ProgressBar
 
 _PROBE, _LONGEST_MOVE = 0.1, 0.15
 _SWEEPS = 200
@@ -113,7 +113,7 @@ class Search:
             return result.beta, result
 
         def margin_at_medians(at: Array) -> Array:
-            model = Model(self.problems_at(at)[number], differentiable=True)
+            model = BatchedModel(self.problems_at(at)[number], differentiable=True)
             return model.evaluate(jnp.zeros((1, model.dimension))).values[0]
 
         (beta, result), slope = jax.value_and_grad(beta_at, has_aux=True)(point)

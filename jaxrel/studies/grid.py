@@ -11,7 +11,7 @@ import jax
 
 from jaxrel.model import fingerprint
 from jaxrel.model.contents import Contents, contents_of
-from jaxrel.model.problem import Problem, checked_problem, has_black_box
+from jaxrel.model.problem import Problem, checked_problem, has_black_box, limit_state_of
 from jaxrel.studies import probing
 from jaxrel.studies.naming import Point, name_of
 
@@ -135,7 +135,7 @@ class _Journals:
         self._claims: dict[Path, list[_Claim]] = {}
 
     def claim(self, point: Point, problem: Problem) -> None:
-        for _, box in problem._limit_state.black_boxes:
+        for _, box in limit_state_of(problem).black_boxes:
             if box.journal is None:
                 continue
             model = contents_of([box.fn, box.version])

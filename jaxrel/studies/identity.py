@@ -14,7 +14,7 @@ from jaxrel.model import fingerprint
 from jaxrel.model.batched import values_at
 from jaxrel.model.black_box import BlackBox, stored_version
 from jaxrel.model.contents import contents_of
-from jaxrel.model.problem import Problem, has_black_box
+from jaxrel.model.problem import Problem, has_black_box, inputs_of
 from jaxrel.model.systems import KOutOfN
 from jaxrel.studies import probing
 from jaxrel.studies.naming import in_words
@@ -31,7 +31,7 @@ def describe(
     points = jnp.asarray(fingerprint.probes(problem.dimension), float)
     values = [] if has_black_box(problem) else values_at(problem, points).tolist()
     with jax.enable_x64(True):
-        inputs = fingerprint.describe(problem._inputs)
+        inputs = fingerprint.describe(inputs_of(problem))
     named = {"method": method} | options
     arguments = {name: contents_of(value, ignoring="state") for name, value in named.items()}
     functions = dict(_functions_in(problem.g, ""))

@@ -14,10 +14,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel.model import fingerprint
-from jaxrel.model.batched import Model
+from jaxrel.model.batched import BatchedModel
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.layout import rows_of
-from jaxrel.model.problem import Problem, traced
+from jaxrel.model.problem import Problem, inputs_of, limit_state_of, traced
 from jaxrel.tracing import jaxprs
 from jaxrel.tracing.trace import Trace
 
@@ -38,9 +38,9 @@ def points_for(dimension: int) -> np.ndarray:
 
 def components_at(problem: Problem, points: ArrayLike) -> dict[str, Array]:
     """The values of each component that is JAX code, by name. A lone g is named ""."""
-    model = Model(problem)
+    model = BatchedModel(problem)
     columns = {}
-    for source in problem._limit_state.sources:
+    for source in limit_state_of(problem).sources:
         if not isinstance(source.function, BlackBox):
             table = model.compiled_table(source, jnp.asarray(points, float))
             for name, column in zip(source.outputs or [""], table.T, strict=True):
@@ -69,7 +69,7 @@ def input_tails(problem: Problem) -> np.ndarray:
     # As many as the journal's, for which the map is compiled already.
     padded = np.resize(points, fingerprint.probes(problem.dimension).shape)
     with jax.enable_x64(True):
-        return np.asarray(rows_of(problem._inputs, padded))[: len(points)].T
+        return np.asarray(rows_of(inputs_of(problem), padded))[: len(points)].T
 
 
 def are_alike(before: Any, now: Any) -> bool:
@@ -89,7 +89,7 @@ def numbers_in(problem: Problem) -> dict[str, list[float]]:
     They show an edit wherever it acts, and do not change when a formula is only rearranged.
     """
     numbers = {}
-    for label, function, _ in traced(problem)._limit_state.sources:
+    for label, function, _ in limit_state_of(traced(problem)).sources:
         if isinstance(function, Trace):
             constants = [*function.constants, *jaxprs.constants_inside(function.operations.jaxpr)]
             numbers[label] = sorted({size for each in constants for size in _sizes_in(each)})

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.methods.learning.experiment import NeedsPython
-from jaxrel.methods.progress import ProgressBar
-from jaxrel.methods.tuning import without_nan_checks
 from jaxrel.model.precision import Examined, examined
 from jaxrel.model.problem import Problem, checked_problem, has_black_box
 from jaxrel.results.pooled import PooledResult, pool
 from jaxrel.results.result import Result, warn_unless_ok, with_precision_kept, with_precision_noted
+from jaxrel.runtime.method import NeedsPython
+from jaxrel.runtime.progress import ProgressBar
+from jaxrel.runtime.tuning import without_nan_checks
 from jaxrel.studies import identity
 from jaxrel.studies.checkpoint import Checkpoint
 from jaxrel.studies.collecting import Collection

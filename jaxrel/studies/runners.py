@@ -1,4 +1,4 @@
-"""A range of a study's runs, made in this process: compiled in lanes, or one by one."""
+"""A range of a study's runs, made in this process: compiled in workers, or one by one."""
 
 import dataclasses
 import math
@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel import checks
-from jaxrel.methods.lanes import Lanes
-from jaxrel.methods.memory import device_memory, require_memory
-from jaxrel.methods.workload import largest_array, must_run_alone
-from jaxrel.model.problem import Problem, TracedProblem
+from jaxrel.model.problem import Problem, TracedProblem, inputs_of, with_inputs
 from jaxrel.results.result import Result
 from jaxrel.results.status import ReliabilityWarning
+from jaxrel.runtime.memory import device_memory, require_memory
+from jaxrel.runtime.workers import Workers
+from jaxrel.runtime.workload import largest_array, must_run_alone
 from jaxrel.tracing import jaxprs
 from jaxrel.tracing.trace import Trace
 from jaxrel_kernels.batching import on_cpu, runs_at_once
@@ -27,7 +27,7 @@ from jaxrel_kernels.noise import key_of, stream_of, substream
 
 _ANY_STREAM = jax.ShapeDtypeStruct((2,), jnp.uint32)
 _LIVE_ARRAYS = 3  # A run's peak memory over its largest array.
-# What a lane holds before it hands its results over.
+# What a worker holds before it hands its results over.
 _MOST_BATCHES, _MOST_BYTES = 128, 2**23
 
 
@@ -41,7 +41,7 @@ class _Batches:
 
 
 class Compiled:
-    """`run(key, argument)` as a compiled loop in each lane."""
+    """`run(key, argument)` as a compiled loop in each worker."""
 
     def __init__(
         self,
@@ -53,7 +53,7 @@ class Compiled:
     ) -> None:
         if isinstance(argument, Problem) and not isinstance(argument, TracedProblem):
             run = partial(_on_inputs, run, argument)
-            argument = argument._inputs
+            argument = inputs_of(argument)
         # A Python number is as good as any other, and must not be taken for a setting.
         argument = jax.tree.map(_as_array, argument)
         trace = _trace_of(run, argument)
@@ -67,9 +67,9 @@ class Compiled:
         largest = largest_array(program)
         n_fitting = max(min(device_memory() / (_LIVE_ARRAYS * largest + n_kept), n_runs), 1)
         is_alone = must_run_alone(program, is_vmapped=(runs_per_batch or 1) > 1)
-        # A CPU's lanes share its memory.
-        self._lanes = Lanes.at_most(1 if is_alone else n_fitting if on_cpu() else n_runs)
-        n_each = math.ceil(n_runs / (self._lanes.count * jax.process_count()))
+        # A CPU's workers share its memory.
+        self._workers = Workers.at_most(1 if is_alone else n_fitting if on_cpu() else n_runs)
+        n_each = math.ceil(n_runs / (self._workers.count * jax.process_count()))
         size = min(runs_per_batch or min(runs_at_once(largest), int(n_fitting)), n_each)
         size = math.ceil(n_each / math.ceil(n_each / size))
         if size > 1:
@@ -77,23 +77,23 @@ class Compiled:
             require_memory(size * _LIVE_ARRAYS * largest, f"A batch of {size:,} runs", remedy)
         count = max(min(_MOST_BYTES // (size * n_kept), _MOST_BATCHES), 1)
         self.shared = _Batches(size, count), trace, key, argument
-        self.runs_in_round, self.most_rounds = size * self._lanes.count, count
+        self.runs_in_round, self.most_rounds = size * self._workers.count, count
 
     def runs(self, first: int, stop: int) -> Result:
         """In NumPy arrays, for at most `most_rounds` rounds."""
-        size, n_lanes = self.shared[0].size, self._lanes.count
+        size, n_workers = self.shared[0].size, self._workers.count
         n_rows = size * self.most_rounds
         n_each = size * math.ceil((stop - first) / self.runs_in_round)
-        firsts = first + n_each * np.arange(n_lanes)
+        firsts = first + n_each * np.arange(n_workers)
         counts = np.clip(stop - firsts, 0, n_each)
         numbers = np.stack([firsts, -(-counts // size)], axis=1)
 
         def used(*parts: Array) -> np.ndarray:
-            shape = n_lanes // len(parts), n_rows, *parts[0].shape[1:]
-            lanes = [own for part in parts for own in np.asarray(part).reshape(shape)]
-            return np.concatenate([own[:count] for own, count in zip(lanes, counts, strict=True)])
+            shape = n_workers // len(parts), n_rows, *parts[0].shape[1:]
+            workers = [own for part in parts for own in np.asarray(part).reshape(shape)]
+            return np.concatenate([own[:count] for own, count in zip(workers, counts, strict=True)])
 
-        return jax.tree.map(used, *self._lanes.each(_lane_of_runs, self.shared, numbers))
+        return jax.tree.map(used, *self._workers.each(_worker_of_runs, self.shared, numbers))
 
     def all_in_a_trace(self, n_runs: int) -> Result:
         """By a loop of fixed length, which `jax.grad` can reverse."""
@@ -150,7 +150,7 @@ def _as_array(leaf: Any) -> Any:
 
 
 def _on_inputs(run: Callable[..., Any], problem: Problem, key: Array, inputs: Any) -> Any:
-    return run(key, problem._with_inputs(inputs))
+    return run(key, with_inputs(problem, inputs))
 
 
 def _on_stream(run: Callable[..., Any], stream: Array, argument: Any) -> Any:
@@ -161,7 +161,9 @@ def _run_number(run: Callable[..., Any], stream: Array, argument: Any, index: Ar
     return run(substream(stream, index, 0), argument)
 
 
-def _lane_of_runs(shared: tuple[_Batches, Trace, Array, Any], numbers: Array, storage: None) -> Any:
+def _worker_of_runs(
+    shared: tuple[_Batches, Trace, Array, Any], numbers: Array, storage: None
+) -> Any:
     (batches, trace, key, argument), (first, n_batches) = shared, numbers
     run, size = partial(_run_number, trace, stream_of(key), argument), batches.size
 

@@ -16,12 +16,12 @@ from jaxrel.inputs.density import log_density
 from jaxrel.inputs.distribution import as_float
 from jaxrel.inputs.naming import Parameter, parameters_of
 from jaxrel.inputs.varied import with_laws_varied
-from jaxrel.methods.subset.method import subset_simulation
+from jaxrel.methods.subset_simulation import subset_simulation
 from jaxrel.model.parameters import of_some_leaves
-from jaxrel.model.problem import Problem, checked_problem, has_black_box
+from jaxrel.model.problem import Problem, checked_problem, has_black_box, inputs_of, with_inputs
 from jaxrel.results import tables
 from jaxrel.results.pooled import PooledResult, counted_logs
-from jaxrel.results.result import Result, warn_unless_ok
+from jaxrel.results.result import Result, fields_of, warn_unless_ok
 from jaxrel.results.status import Status
 from jaxrel.studies.replicate import Study
 
@@ -145,9 +145,9 @@ def sensitivities(
     if has_black_box(problem) and method is subset_simulation:
         options.setdefault("n_samples", _BLACK_BOX_SAMPLES)
     # First, since a copy of the problem no longer knows the SciPy laws that its tables came from.
-    inputs = with_laws_varied(problem._inputs)
-    problem = checked_problem(problem._with_inputs(inputs))
-    parameters = parameters_of(problem._inputs)
+    inputs = with_laws_varied(inputs_of(problem))
+    problem = checked_problem(with_inputs(problem, inputs))
+    parameters = parameters_of(inputs_of(problem))
     positions = tuple(each.position for each in parameters if each.position is not None)
     if not positions:
         raise ValueError("The problem has no constants or distribution parameters to vary.")
@@ -172,7 +172,7 @@ def sensitivities(
     # Under either estimator, only the score serves the probabilities of a discrete law.
     if (by_score := has_score & ~is_pathwise).any() and hasattr(study.runs, "failure_samples"):
         with jax.enable_x64(True):
-            scores = np.array(_scores(problem._inputs, positions, study.runs.failure_samples))
+            scores = np.array(_scores(inputs_of(problem), positions, study.runs.failure_samples))
         gradients[:, by_score] = scores[:, by_score[is_leaf]]
 
     leaves = jax.tree.leaves(problem)
@@ -211,7 +211,7 @@ def _with_gradient(
         return result.log_pf, result
 
     gradient, result = _gradient(log_pf, problem, positions)
-    return _WithGradient(**result._fields_of(Result), own=result, gradient=gradient)
+    return _WithGradient(**fields_of(result, Result), own=result, gradient=gradient)
 
 
 @partial(jax.jit, static_argnums=1)

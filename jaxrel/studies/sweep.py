@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxrel import checks
 from jaxrel.inputs.from_scipy import is_scipy
-from jaxrel.methods.progress import ProgressBar
 from jaxrel.results import tables
 from jaxrel.results.pooled import PooledResult
 from jaxrel.results.result import Result, warn_unless_ok
+from jaxrel.runtime.progress import ProgressBar
 from jaxrel.studies import grid
 from jaxrel.studies.replicate import Study
 

@@ -24,7 +24,7 @@ class Evaluation(NamedTuple):
     values: Array  # (n,), never NaN
     is_nan: Array  # (n,): the value stands for a NaN
     was_free: Array  # (n,): the value was remembered, and cost no call
-    marks: Array  # (n, any): booleans that stay with each point
+    failed_components: Array  # (n, any): booleans that stay with each point
 
 
 class Points(NamedTuple):
@@ -32,7 +32,7 @@ class Points(NamedTuple):
 
     points: Array  # (n, d)
     values: Array  # (n,)
-    marks: Array  # (n, any)
+    failed_components: Array  # (n, any)
 
 
 Evaluate = Callable[[Array], Evaluation]
@@ -46,7 +46,7 @@ class Population(NamedTuple):
 
     points: Array  # (n, d)
     values: Array  # (n,)
-    marks: Array  # (n, any)
+    failed_components: Array  # (n, any)
     flags: Array  # (n,)
 
     @classmethod
@@ -87,7 +87,7 @@ def beginning_with(first: Points, storage: Array) -> Population:
     return Population(
         lax.dynamic_update_slice_in_dim(storage, first.points, 0, 0),
         jnp.pad(first.values, (0, missing), constant_values=jnp.nan),
-        jnp.pad(first.marks, ((0, missing), (0, 0))),
+        jnp.pad(first.failed_components, ((0, missing), (0, 0))),
         jnp.zeros(len(storage), jnp.int8),
     )
 
@@ -98,7 +98,7 @@ def conditional_sampling(stream: Array, points: Array, spread: Array) -> Array:
     return jnp.sqrt(1 - spread**2) * points + spread * noise
 
 
-def turn(stream: Array, points: Array) -> Array:
+def random_direction(stream: Array, points: Array) -> Array:
     """Propose the same distance from the origin in a random direction.
 
     In a few dimensions this lets chains change between failure regions.
@@ -138,7 +138,7 @@ def fill_independently(
         shape, dtype = (n_rows, population.points.shape[1]), population.points.dtype
         points = standard_normal(substream(stream, block, 1), shape, dtype)
         found = evaluate(points)
-        drawn = Points(points, found.values, found.marks)
+        drawn = Points(points, found.values, found.failed_components)
         return _written(population, block * block_size, drawn, np.True_, found)
 
     filled = _repeat(when, n_blocks, fill, population)
@@ -176,11 +176,13 @@ def fill_by_chains(
         first_chain = block * block_size
 
         def step(index: Array, carry: Carry) -> Carry:
-            (points, values, marks), population = carry
+            (points, values, failed_components), population = carry
             own_stream = substream(stream, block * n_steps + index, 1)
             candidates = propose(own_stream, points, spread)
             found = evaluate(candidates)
-            moved = accepts(own_stream, carry[0], Points(candidates, found.values, found.marks))
+            moved = accepts(
+                own_stream, carry[0], Points(candidates, found.values, found.failed_components)
+            )
             if propose is not conditional_sampling:  # Others may propose to stay.
                 moved &= jnp.any(candidates != points, axis=1)
             # Exact for finite points. In low dimension a select compiles to a slow branch.
@@ -188,7 +190,7 @@ def fill_by_chains(
             current = Points(
                 weight * candidates + (1 - weight) * points,
                 jnp.where(moved, found.values, values),
-                jnp.where(moved[:, None], found.marks, marks),
+                jnp.where(moved[:, None], found.failed_components, failed_components),
             )
             row = first_row + (n_steps - 1 - index if backward else index) * n_chains + first_chain
             return current, _written(population, row, current, moved, found)

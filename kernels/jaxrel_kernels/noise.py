@@ -62,6 +62,11 @@ def key_of(stream: Array) -> Array:
     return jax.random.wrap_key_data(stream, impl=_IMPLEMENTATION)
 
 
+def words_of(key: Array) -> Array:
+    """The stream behind a key that `key_of` made."""
+    return jax.random.key_data(key)
+
+
 def uniform(stream: Array, shape: tuple[int, ...]) -> Array:
     """Float32 uniforms on (0, 1) with 23 bits: for decisions, not for tails."""
     counter = lax.iota(jnp.uint32, math.prod(shape))

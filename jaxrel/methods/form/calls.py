@@ -7,34 +7,32 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel.model.batched import Model
-from jaxrel_kernels.counting import Count
+from jaxrel.model.batched import BatchedModel
+from jaxrel.runtime.calls import Calls, calls_behind
 from jaxrel_kernels.moves import Evaluation
 
 
 class Tally(NamedTuple):
     """The calls so far."""
 
-    calls: Count
-    nans: Count
+    calls: Calls
     nearest_nan: Array  # (dimension,); infinite until g has returned NaN
     is_spent: Array  # A call that was needed did not fit in the budget.
 
     @classmethod
     def zero(cls, dimension: int) -> Self:
-        return cls(Count.zero(), Count.zero(), jnp.full(dimension, jnp.inf), jnp.bool_(False))
+        return cls(Calls.zero(), jnp.full(dimension, jnp.inf), jnp.bool_(False))
 
     @property
     def has_nan(self) -> Array:
-        return self.nans.as_float() > 0
+        return self.calls.nans.as_float() > 0
 
     def after(self, points: Array, found: Evaluation) -> "Tally":
         """With these calls too."""
         squares = jnp.where(found.is_nan, jnp.sum(points**2, axis=1), jnp.inf)
         is_nearer = squares.min() < jnp.sum(self.nearest_nan**2)
         return self._replace(
-            calls=self.calls.plus(jnp.sum(~found.was_free, dtype=jnp.int32)),
-            nans=self.nans.plus(jnp.sum(found.is_nan, dtype=jnp.int32)),
+            calls=self.calls.plus(*calls_behind(found)),
             nearest_nan=jnp.where(is_nearer, points[squares.argmin()], self.nearest_nan),
         )
 
@@ -46,13 +44,13 @@ class Tally(NamedTuple):
 class Caller:
     """A model with its budget."""
 
-    model: Model
+    model: BatchedModel
     max_calls: float
     is_black_box: bool
 
     def affords(self, tally: Tally, n_calls: Array | int) -> Array:
         """Whether so many more calls fit in the budget."""
-        return tally.calls.as_float() + jnp.asarray(n_calls, float) <= self.max_calls
+        return tally.calls.total.as_float() + jnp.asarray(n_calls, float) <= self.max_calls
 
     def values(self, tally: Tally, points: Array, wanted: Array) -> tuple[Array, Tally]:
         """g at `points` (..., dimension); NaN where it is not `wanted`, or is not affordable.

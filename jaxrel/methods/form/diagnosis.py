@@ -13,7 +13,7 @@ from jaxrel.methods.form.design_points import margins
 from jaxrel.methods.form.hidden_steps import hidden_change
 from jaxrel.methods.form.nans import crashes_cluster_at, nan_lies_within
 from jaxrel.methods.form.place import Place
-from jaxrel.methods.form.search import Search, SearchState
+from jaxrel.methods.form.search import DesignPointSearch, SearchState
 from jaxrel.results.status import Status, first_that_applies
 
 # Shares of pf: one that is negligible, the most for hidden steps, and the most for noise.
@@ -44,7 +44,11 @@ class Answer(NamedTuple):
 
 
 def diagnose(
-    caller: Caller, search: Search, state: SearchState, answer: Answer, coupling: Coupling | None
+    caller: Caller,
+    search: DesignPointSearch,
+    state: SearchState,
+    answer: Answer,
+    coupling: Coupling | None,
 ) -> tuple[Array, Tally]:
     """The status, and the tally after the calls that the checks made."""
     model = caller.model
@@ -73,11 +77,10 @@ def diagnose(
     if caller.is_black_box:
         is_on_surface = (jnp.abs(ends.values) <= 5 * ends.noises) & (ends.distances < radius)
         matters = is_on_surface | (has_failed & (nearest_beyond < jnp.inf))
-        is_noisy = _is_too_noisy(ends, matters, answer, search._plan.step)
+        is_noisy = _is_too_noisy(ends, matters, answer, search.plan.step)
         is_noisy |= jnp.any(is_on_surface & is_unfinished & is_elsewhere & (ends.noises > 0))
 
     status = first_that_applies(
-        (~model.has_valid_parameters(), Status.INVALID_PARAMETER),
         (has_nan & has_failed, Status.MODEL_NAN),
         (tally.is_spent, Status.MAX_CALLS),
         (has_nan, Status.MODEL_NAN),

@@ -1,6 +1,5 @@
 """From design points to a probability and importance factors."""
 
-from collections import OrderedDict
 from functools import partial
 
 import jax
@@ -14,10 +13,10 @@ from jaxrel.methods.form.curvature import calls_for_curvatures, curvatures_at
 from jaxrel.methods.form.design_points import distinct, does_origin_fail
 from jaxrel.methods.form.diagnosis import Answer, diagnose
 from jaxrel.methods.form.place import Place, where_rows
-from jaxrel.methods.form.search import Search, SearchState
-from jaxrel.methods.gradient.surface import Surface
-from jaxrel.model.batched import Model
+from jaxrel.methods.form.search import DesignPointSearch, SearchState
 from jaxrel.results.form import FormResult
+from jaxrel.runtime.gradient.surface import Surface
+from jaxrel.runtime.model import Model, record_all
 from jaxrel_kernels import tails
 
 # Factors 1 + βκ: below the first a point is a saddle, and below the second too near being one.
@@ -25,9 +24,12 @@ _SADDLE, _SHARP = -0.05, 0.1
 _N_SLICES = 64
 
 
-def conclude(model: Model, search: Search, state: SearchState) -> tuple[FormResult, Surface]:
+def conclude(
+    model: Model, search: DesignPointSearch, state: SearchState
+) -> tuple[FormResult, Surface]:
     """The result of FORM or SORM, and the design points as the limit state."""
-    formula = search._plan.formula
+    calls_before = state.tally.calls
+    formula = search.plan.formula
     caller = search.caller(model)
     has_converged = search.has_converged(state)
     origin_fails = does_origin_fail(state, has_converged)
@@ -40,7 +42,7 @@ def conclude(model: Model, search: Search, state: SearchState) -> tuple[FormResu
     is_sharp = jnp.zeros_like(is_found)
 
     if formula is not None and model.dimension > 1:
-        curvatures, tally = _curvatures(caller, state.tally, place, is_found, search._plan.step)
+        curvatures, tally = _curvatures(caller, state.tally, place, is_found, search.plan.step)
         state = state._replace(tally=tally)
         hazards = jnp.exp(tails.log_density(distances) - log_terms)
         scales = side * (distances if formula == "breitung" else hazards)
@@ -65,12 +67,13 @@ def conclude(model: Model, search: Search, state: SearchState) -> tuple[FormResu
     hazard = jnp.exp(log_hazard)
     log_any = jnp.where(log_hazard < -20, log_hazard, tails.log_one_minus_exp(-hazard))
     log_pf = jnp.where(origin_fails, -hazard, log_any)
-    log_pf = jnp.where(model.has_valid_parameters() & is_found.any(), log_pf, jnp.nan)
+    log_pf = jnp.where(is_found.any(), log_pf, jnp.nan)
 
-    inputs = search._problem._inputs
+    inputs = caller.model.inputs
     coupling = inputs._coupling()
     answer = Answer(place, is_found, shares, curvatures, is_sharp, origin_fails)
     status, tally = diagnose(caller, search, state, answer, coupling)
+    record_all(model, tally.calls.since(calls_before))
 
     def if_found(x: Array) -> Array:
         return where_rows(is_found, x, jnp.nan)
@@ -81,7 +84,6 @@ def conclude(model: Model, search: Search, state: SearchState) -> tuple[FormResu
         log_pf=log_pf,
         cov=jnp.full((), jnp.inf),
         status=status,
-        component_shares=OrderedDict(),
         n_design_points=is_found.sum(dtype=jnp.int32),
         design_points=jax.tree.map(if_found, model.physical(points)),
         normal_points=if_found(points),
@@ -91,8 +93,6 @@ def conclude(model: Model, search: Search, state: SearchState) -> tuple[FormResu
             jnp.sum(shares[:, None] * jnp.nan_to_num(if_found(squares)), axis=0)
         ),
         curvatures=if_found(curvatures),
-        _calls=tally.calls,
-        _nans=tally.nans,
     )
     # A design point moves along its normal by dg/|∇g|.
     log_rates = tails.log_density(distances) - tails.log_one_minus_exp(log_terms) - hazard

@@ -9,7 +9,7 @@ what a search assumed, that search goes on with other finite differences.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,9 +20,9 @@ from jaxrel.methods.form.differences import gradients_at, steps_for
 from jaxrel.methods.form.lines import oblique
 from jaxrel.methods.form.noise import noise_near
 from jaxrel.methods.form.place import Place, dot, where_rows
-from jaxrel.methods.sampler import Sampler, Samples
-from jaxrel.model.batched import Model
 from jaxrel.results.form import FormResult
+from jaxrel.runtime.method import Method, Samples
+from jaxrel.runtime.model import Model, record_all, uncounted
 
 _LONGEST_STEP = 2.0
 _SHORTEST_FRACTION = 1e-3
@@ -44,7 +44,7 @@ _TOO_FAR = 3.0  # beyond the nearest design point, for the noise at a search's e
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class FormPlan:
     """Everything that shapes the compiled program."""
 
     formula: str | None  # of SORM
@@ -58,8 +58,7 @@ class Plan:
 class SearchState(NamedTuple):
     """The searches move in step."""
 
-    n_steps: Array
-    done: Array
+    is_last: Array
     place: Place
     gains: Array  # on the step along the limit state
     fractions: Array  # of the full step, to try next
@@ -73,30 +72,31 @@ class SearchState(NamedTuple):
     tally: Tally
 
 
-class Search(Sampler[SearchState, FormResult]):
-    """Its extra leaves are the starts (n, dimension), of which the first is the origin."""
+class DesignPointSearch(Method[SearchState, FormResult]):
+    """A step is one iteration of all the searches."""
 
-    _UNIT = "iteration"
-    _plan: Plan
+    unit: ClassVar[str] = "iteration"
+
+    plan: FormPlan
+    starts: Array | np.ndarray  # (n, dimension), of which the first is the origin
 
     def caller(self, model: Model) -> Caller:
         """The model with this search's budget."""
-        return Caller(model, self._plan.max_calls, self._plan.is_black_box)
+        return Caller(uncounted(model), self.plan.max_calls, self.plan.is_black_box)
 
     def has_converged(self, state: SearchState) -> Array:
         """For each start."""
-        is_there = state.place.is_within(self._plan.tolerance, _CONVERGED_ERRORS)
+        is_there = state.place.is_within(self.plan.tolerance, _CONVERGED_ERRORS)
         return ~state.is_fresh & (is_there | (state.has_ended & self._is_near_enough(state.place)))
 
     def _is_near_enough(self, place: Place) -> Array:
-        return place.is_within(_NEAR_ENOUGH * self._plan.tolerance, _NEAR_ENOUGH_ERRORS)
+        return place.is_within(_NEAR_ENOUGH * self.plan.tolerance, _NEAR_ENOUGH_ERRORS)
 
-    def _blank(self) -> tuple[SearchState, None]:
-        points = jnp.asarray(self._extras, float)
+    def init(self, model: Model) -> SearchState:
+        points = jnp.asarray(self.starts, float)
         ones = jnp.ones(len(points))
         return SearchState(
-            n_steps=jnp.int32(0),
-            done=jnp.bool_(False),
+            is_last=jnp.bool_(False),
             place=Place(points, jnp.nan * ones, ones, jnp.zeros_like(points), 0 * ones, ones),
             gains=ones,
             fractions=ones,
@@ -108,22 +108,27 @@ class Search(Sampler[SearchState, FormResult]):
             nearest=jnp.full(2, jnp.inf),
             n_reviews=jnp.int32(0),
             tally=Tally.zero(points.shape[1]),
-        ), None
+        )
 
-    def _step(
-        self, model: Model, stream: Array, index: Array, state: SearchState, storage: None
+    def step(
+        self, model: Model, key: Array, index: Array, state: SearchState
     ) -> tuple[SearchState, Samples]:
         caller = self.caller(model)
+        calls_before = state.tally.calls
         state, samples = self._iterated(caller, state)
-        is_last = index + 1 >= self._plan.max_iterations
+        is_last = index + 1 >= self.plan.max_iterations
         if caller.is_black_box:
             state = self._with_noise_reviewed(caller, state, is_last)
         else:
             goes_on = ~state.has_ended.all() & ~is_last
-            is_spent = goes_on & ~caller.affords(state.tally, len(self._extras))
+            is_spent = goes_on & ~caller.affords(state.tally, len(self.starts))
             state = state._replace(tally=state.tally.spent_if(is_spent))
-        done = state.has_ended.all() | is_last | state.tally.is_spent
-        return state._replace(n_steps=index + 1, done=done), samples
+        record_all(model, state.tally.calls.since(calls_before))
+        is_last |= state.has_ended.all() | state.tally.is_spent
+        return state._replace(is_last=is_last), samples
+
+    def is_done(self, model: Model, state: SearchState) -> Array:
+        return state.is_last
 
     def _iterated(self, caller: Caller, state: SearchState) -> tuple[SearchState, Samples]:
         old = state.place
@@ -139,7 +144,7 @@ class Search(Sampler[SearchState, FormResult]):
         is_taken = is_active & is_better & ~has_crashed
 
         if caller.is_black_box:
-            sizes, is_central = steps_for(old.gap_errors, self._plan.step)
+            sizes, is_central = steps_for(old.gap_errors, self.plan.step)
             wanted = is_taken & jnp.isfinite(values)
             gradients, tally = gradients_at(
                 caller, tally, trials, values, wanted, sizes, is_central
@@ -159,7 +164,7 @@ class Search(Sampler[SearchState, FormResult]):
         is_settling = place.is_within(0.0, _NEAR_ENOUGH_ERRORS) & moves & ~state.is_fresh
         fractions = jnp.where(is_settling, state.fractions / _SETTLING, fractions)
         n_crashes = jnp.where(has_crashed, state.n_crashes + 1, 0)
-        is_there = place.is_within(self._plan.tolerance, _CONVERGED_ERRORS)
+        is_there = place.is_within(self.plan.tolerance, _CONVERGED_ERRORS)
         is_stuck = ~jnp.isfinite(place.gaps) | (fractions < _SHORTEST_FRACTION)
         ends = jnp.where(is_fresh, n_crashes > _MOST_NUDGES, is_there | is_stuck)
 
@@ -199,13 +204,13 @@ class Search(Sampler[SearchState, FormResult]):
             noises = jnp.where(wanted[speakers] & ~tally.is_spent, noises[speakers], place.noises)
             low = jnp.minimum(noises, place.noises)
             is_other = jnp.maximum(noises, place.noises) > _SAME_NOISE * low
-            may_go_on = (state.n_reviews + 1 < _MOST_REVIEWS) & ~is_last & (self._plan.step is None)
+            may_go_on = (state.n_reviews + 1 < _MOST_REVIEWS) & ~is_last & (self.plan.step is None)
             resumes = is_other & may_go_on
             # Fine differences of a noisy g lead anywhere, so such a search begins again.
             begins = resumes & (place.noises == 0)
             return state._replace(
                 place=place._replace(
-                    points=where_rows(begins, jnp.asarray(self._extras, float), place.points),
+                    points=where_rows(begins, jnp.asarray(self.starts, float), place.points),
                     slopes=jnp.where(begins, slopes[speakers], place.slopes),
                     noises=noises,
                 ),
@@ -219,12 +224,14 @@ class Search(Sampler[SearchState, FormResult]):
 
         return lax.cond((is_first | is_final) & ~state.tally.is_spent, reviewed, lambda: state)
 
-    def _sample_counts(self) -> tuple[int, int]:
-        return len(self._extras), len(self._extras)
+    def describe(self, state: SearchState) -> str:
+        return f"{state.has_ended.sum()} searches ended"
 
-    def _describe(self, state: SearchState) -> tuple[int, int | None, str]:
-        n_steps = int(state.n_steps)
-        return n_steps, n_steps if state.done else None, f"{state.has_ended.sum()} searches ended"
+    def sample_counts(self) -> tuple[int, int]:
+        return len(self.starts), len(self.starts)
+
+    def drawn(self, model: Model, state: SearchState) -> None:
+        return None  # It has its own check for steps in g.
 
 
 def default_starts(n_starts: int, dimension: int) -> np.ndarray:

@@ -8,17 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel.methods import nans
 from jaxrel.methods.importance import proposal as proposals
 from jaxrel.methods.importance.subspace import N_GRADIENTS, informed_subspace
-from jaxrel.methods.sampler import Samples
-from jaxrel.model.batched import Model
-from jaxrel.model.problem import Problem
+from jaxrel.model.batched import BatchedModel
 from jaxrel.results.importance import ImportanceResult
 from jaxrel.results.nan_ledger import NanLedger
 from jaxrel.results.status import Status, first_that_applies
+from jaxrel.runtime import nans
+from jaxrel.runtime.calls import Calls
+from jaxrel.runtime.conclusion import completed
+from jaxrel.runtime.method import Samples
+from jaxrel.runtime.model import Model
 from jaxrel_kernels.batching import in_parts
-from jaxrel_kernels.counting import Count
 from jaxrel_kernels.fusion import sums
 from jaxrel_kernels.moments import Moments
 from jaxrel_kernels.noise import substream, uniform
@@ -35,7 +36,7 @@ _WEIGHTLESS = 7.0  # A sample whose weight is e^−7 of pf stands for nothing.
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class BatchPlan:
     """Everything that shapes the compiled program."""
 
     batch_size: int
@@ -98,21 +99,21 @@ class ImportanceState(NamedTuple):
     # Each row stands for the failures that have had that row in any batch, with their total weight.
     failures: Array
     log_masses: Array
-    calls: Count
-    nans: Count
+    calls: Calls
 
 
 @dataclasses.dataclass(frozen=True)
 class Batches:
     """The steps of one run, inside compiled code."""
 
-    problem: Problem
-    plan: Plan
+    model: BatchedModel
+    plan: BatchPlan
     start: Start
 
     def blank(self) -> ImportanceState:
         """The state before the first batch."""
-        plan, dimension = self.plan, self.problem.dimension
+        plan = self.plan
+        dimension = self.model.dimension
         proposal = proposals.blank(plan.n_components, dimension, plan.rank)
         return ImportanceState(
             n_steps=jnp.int32(0),
@@ -124,23 +125,21 @@ class Batches:
             log_weights=jnp.zeros(plan.batch_size),
             failures=jnp.zeros((plan.batch_size, dimension)),
             log_masses=jnp.full(plan.batch_size, -jnp.inf),
-            calls=Count.zero(),
-            nans=Count.zero(),
+            calls=Calls.zero(),
         )
 
     def _empty_tally(self) -> Tally:
-        n_components = len(self.problem._limit_state.component_names)
         largest = jnp.full(_N_GROUPS, -jnp.inf)
         return Tally(
-            Moments.zero(), jnp.zeros(n_components), largest, NanLedger.empty(), jnp.zeros(())
+            Moments.zero(),
+            jnp.zeros(self.model.n_components),
+            largest,
+            NanLedger.empty(),
+            jnp.zeros(()),
         )
 
-    def counts(self, n_steps: Array) -> Array:
-        """Whether the last of this many batches goes into the estimate."""
-        return (n_steps > self.plan.n_refinements) | self.start.is_common
-
     def step(
-        self, model: Model, stream: Array, index: Array, state: ImportanceState
+        self, stream: Array, index: Array, state: ImportanceState
     ) -> tuple[ImportanceState, Samples]:
         """Batch number `index`, counting from 0."""
         plan, start = self.plan, self.start
@@ -148,10 +147,12 @@ class Batches:
         if plan.n_restarts:
             refits |= state.restarts
         fit, n_gradients = lax.cond(
-            refits, lambda: self._refitted(model, state, index), lambda: (state.fit, jnp.int32(0))
+            refits, lambda: self._refitted(state, index), lambda: (state.fit, jnp.int32(0))
         )
         points = proposals.sample(fit.proposal, stream, plan.batch_size)
-        values, is_nan, was_free, marks = in_parts(model.evaluate, points, plan.points_at_once)
+        values, is_nan, was_free, failed_components = in_parts(
+            self.model.evaluate, points, plan.points_at_once
+        )
         log_weights = jnp.where(start.is_common, 0, proposals.log_weights(fit.proposal, points))
         n_nan, n_free = sums(is_nan, was_free)
 
@@ -162,9 +163,9 @@ class Batches:
         # Samples that went into a fit do not count.
         forgets = partial(jnp.where, refits & ~start.is_common)
         tally = jax.tree.map(forgets, self._empty_tally(), state.tally)
-        tally = _added(tally, logs, marks)
+        tally = _added(tally, logs, failed_components)
         counts: Any = ()
-        if model.skips_nan:
+        if self.model.skips_nan:
             # Far out, where the wide Gaussian goes, it does not matter what g does.
             has_weight = log_weights > tally.moments.log_mean - _WEIGHTLESS
             counts = nans.counts_in(points, values, has_weight)
@@ -180,13 +181,12 @@ class Batches:
             log_weights=log_weights,
             failures=jnp.where(replaces[:, None], points, state.failures),
             log_masses=log_masses,
-            calls=state.calls.plus(plan.batch_size + n_gradients - n_free),
-            nans=state.nans.plus(n_nan),
+            calls=state.calls.plus(plan.batch_size + n_gradients - n_free, n_nan),
         )
         done, restarts = self._next(state)
         return state._replace(done=done, restarts=restarts), Samples(points, values)
 
-    def _refitted(self, model: Model, state: ImportanceState, index: Array) -> tuple[Fit, Array]:
+    def _refitted(self, state: ImportanceState, index: Array) -> tuple[Fit, Array]:
         plan, start = self.plan, self.start
         latest = _failure_weights(state)
         n_failures = jnp.sum(latest > 0, dtype=latest.dtype)
@@ -204,15 +204,15 @@ class Batches:
         n_effective = jnp.minimum(n_anchors + n_latest, 1 / jnp.sum(weights**2))
 
         subspace, n_gradients, rank = None, 0, jnp.int32(plan.rank)
-        if plan.rank < model.dimension:
+        if plan.rank < self.model.dimension:
             subspace, n_gradients = informed_subspace(
-                model, points, weights, n_effective, plan.rank
+                self.model, points, weights, n_effective, plan.rank
             )
             rank = subspace[1].sum(dtype=jnp.int32)
         is_final = index >= plan.n_refinements
         proposal = jax.tree.map(
             partial(jnp.where, start.is_common),
-            proposals.blank(plan.n_components, model.dimension, plan.rank),
+            proposals.blank(plan.n_components, self.model.dimension, plan.rank),
             proposals.fitted(points, weights, n_effective, plan.n_components, subspace, is_final),
         )
         fit = Fit(proposal, rank, proposals.log_weights(proposal, start.anchors))
@@ -221,9 +221,9 @@ class Batches:
     def _next(self, state: ImportanceState) -> tuple[Array, Array]:
         """Whether to stop, and whether to fit again and begin anew."""
         plan, start, moments = self.plan, self.start, state.tally.moments
-        calls, n_batches = state.calls.as_float(), moments.n_terms / plan.batch_size
+        calls, n_batches = state.calls.total.as_float(), moments.n_terms / plan.batch_size
         is_spent = calls + plan.batch_size > start.max_calls
-        counts = self.counts(state.n_steps)
+        counts = batch_counts(plan, start, state.n_steps)
         is_spent |= counts & (n_batches > plan.n_batches - 0.5)
         if plan.target_cov is None:
             return is_spent, jnp.bool_(False)
@@ -241,7 +241,7 @@ class Batches:
 
     def _meets_target(self, state: ImportanceState) -> Array:
         target = self.plan.target_cov or jnp.inf
-        if self.problem.on_nan != "skip":
+        if not self.model.skips_nan:
             return _cov(state.tally.moments) <= target
         # More batches may do nothing for this part, and must not be drawn for ever because of it.
         added = jnp.minimum(self._skipped(state).variance, target**2 / 2)
@@ -255,11 +255,11 @@ class Batches:
             jax.tree.map(partial(jnp.where, is_own), (0.0, 0.0), own),
         )
 
-    def _ledger(self, model: Model, state: ImportanceState) -> NanLedger:
+    def _ledger(self, state: ImportanceState) -> NanLedger:
         own, plain = state.tally.nans, nans.of_plain_samples(self.start.plain)
         log_mean = own.log_probability - jnp.log(jnp.maximum(state.tally.n_calls, 1))
         ledger = NanLedger.of(jnp.maximum(log_mean, plain.log_probability), own.near, own.away)
-        return ledger.plus(-jnp.inf, away=plain.away).under(model.on_nan)
+        return ledger.plus(-jnp.inf, away=plain.away)
 
     def is_heavy(self, state: ImportanceState) -> Array:
         """Whether the weights cannot be trusted."""
@@ -273,46 +273,47 @@ class Batches:
             is_heavy | ~(moments.n_effective >= _FEWEST_EFFECTIVE)
         )
 
-    def result(self, model: Model, state: ImportanceState) -> ImportanceResult:
+    def result(self, state: ImportanceState) -> ImportanceResult:
         """Of the batches alone."""
-        moments, valid = state.tally.moments, model.has_valid_parameters()
+        moments = state.tally.moments
+        valid = self.model.has_valid_parameters()
         estimated = valid & (moments.first > 0)
         log_pf, cov, n_counted = moments.log_mean, _cov(moments), moments.n_terms
-        if model.skips_nan:
+        if self.model.skips_nan:
             skipped = self._skipped(state)
             log_pf -= jnp.log1p(-skipped.share)
             cov = jnp.sqrt(cov**2 + skipped.variance)
             n_counted = jnp.round(n_counted * (1 - skipped.share))
         log_pf = jnp.where(estimated, jnp.minimum(log_pf, 0), jnp.nan)
-        ledger = self._ledger(model, state)
         status = first_that_applies(
-            (~valid, Status.INVALID_PARAMETER),
-            nans.case_of(ledger, log_pf, cov),
             (~estimated, Status.NO_FAILURE),
             (self.is_heavy(state), Status.HEAVY_WEIGHTS),
             (~(cov <= (self.plan.target_cov or jnp.inf)), Status.MAX_CALLS),
         )
-        return ImportanceResult(
+        result = ImportanceResult(
             log_pf=log_pf,
-            cov=jnp.where(estimated, cov, jnp.inf),
+            cov=cov,
             status=status,
-            component_shares=model.by_component(state.tally.by_component / moments.first),
+            component_shares=self.model.by_component(state.tally.by_component / moments.first),
             n_terms=moments.n_terms,
             effective_samples=jnp.where(estimated, moments.n_effective, 0),
             tail_index=_tail_index(state.tally.largest),
             n_directions=state.fit.rank,
-            failure_samples=jax.tree.map(
-                lambda x: jnp.where(estimated, x, jnp.nan),
-                model.physical(some_failures(state, max(self.plan.batch_size // 10, 1))),
+            failure_samples=self.model.physical(
+                some_failures(state, max(self.plan.batch_size // 10, 1))
             ),
-            _calls=state.calls,
-            _nans=state.nans,
-            _nan_ledger=ledger,
+            _nan_ledger=self._ledger(state),
             _log_probability=log_pf,
             _log_variance=jnp.log1p(cov**2),
             _freedom=moments.freedom,
             _n_independent=jnp.where(self.start.is_common & valid, n_counted, 0),
         )
+        return completed(Model(self.model, state.calls), result)
+
+
+def batch_counts(plan: BatchPlan, start: Start, n_batches: Array) -> Array:
+    """Whether the last of this many batches goes into the estimate."""
+    return (n_batches > plan.n_refinements) | start.is_common
 
 
 def some_failures(state: ImportanceState, count: int) -> Array:
@@ -320,10 +321,10 @@ def some_failures(state: ImportanceState, count: int) -> Array:
     return take(state.failures, resampled(_failure_weights(state), count, 0.5))
 
 
-def _added(tally: Tally, logs: Array, marks: Array) -> Tally:
+def _added(tally: Tally, logs: Array, failed_components: Array) -> Tally:
     moments = tally.moments.plus(logs)
     kept = tally.by_component * jnp.exp(tally.moments.log_unit - moments.log_unit)
-    gained = jnp.where(marks, jnp.exp(logs - moments.log_unit)[:, None], 0).sum(axis=0)
+    gained = jnp.where(failed_components, jnp.exp(logs - moments.log_unit)[:, None], 0).sum(axis=0)
     grouped = jnp.pad(logs, (0, -len(logs) % _N_GROUPS), constant_values=-jnp.inf)
     largest = jnp.maximum(tally.largest, grouped.reshape(-1, _N_GROUPS).max(axis=0))
     return tally._replace(moments=moments, by_component=kept + gained, largest=largest)

@@ -9,54 +9,54 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.methods import nans
-from jaxrel.methods.run import steps_until_done
-from jaxrel.methods.sampler import Sampler
-from jaxrel.methods.subset.method import SubsetSampler
-from jaxrel.methods.susi.robust import RobustSampler
-from jaxrel.model.batched import Model
+from jaxrel.methods.subset_simulation import SubsetSimulation
+from jaxrel.methods.susi.robust import RobustSusi
 from jaxrel.model.problem import Problem
 from jaxrel.results.importance import MeanResult
 from jaxrel.results.nan_ledger import NanLedger
 from jaxrel.results.pooled import counted_logs
-from jaxrel.results.result import Result
+from jaxrel.results.result import Result, fields_of, nan_ledger_of
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel.results.subset import SubsetResult, last_level
-from jaxrel_kernels.counting import Count
+from jaxrel.runtime.calls import Calls
+from jaxrel.runtime.conclusion import completed
+from jaxrel.runtime.loop import run_to_end
+from jaxrel.runtime.method import Method
+from jaxrel.runtime.model import Model, calls_so_far, for_inner_run, uncounted
 from jaxrel_kernels.loops import loop_until_done, unless
 from jaxrel_kernels.moments import Moments
-from jaxrel_kernels.noise import key_of, stream_of, substream
+from jaxrel_kernels.noise import key_of, substream
 
 _SUBSET_SAMPLES, _SCALED_SAMPLES = 2000, 1000
 # Calls for each sample, with which a run gets down to about 1e-9.
 _SUBSET_CALLS, _SCALED_CALLS = 9, 26
 _STANDARD_ERRORS, _SMALL_BIAS = 3.0, 0.1
-_NO_LIMIT = 2**31 - 1
+_FEWEST_SAMPLES = 20
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Search:
-    """A kind of run, without its problem."""
+class Exploration:
+    """A method that looks for failure, and the most calls that one run of it takes."""
 
-    kind: type[Sampler]
-    plan: Any
-    extras: Any
-    most_calls: int
+    method: SubsetSimulation | RobustSusi
+    most_calls: int = dataclasses.field(metadata={"static": True})
 
 
-def subset_search(problem: Problem, max_calls: int | None) -> Search:
+def subset_search(problem: Problem, max_calls: int | None) -> Exploration:
     """As large as `max_calls` for one run suggests."""
-    n_samples = min(_SUBSET_SAMPLES, max((max_calls or _NO_LIMIT) // _SUBSET_CALLS, 20))
-    plan = SubsetSampler(problem, n_samples=n_samples, max_calls=max_calls)._plan
-    return Search(SubsetSampler, plan, None, n_samples + (plan.max_levels - 1) * plan.n_new)
+    n_samples = _SUBSET_SAMPLES
+    if max_calls:
+        n_samples = min(n_samples, max(max_calls // _SUBSET_CALLS, _FEWEST_SAMPLES))
+    method = SubsetSimulation.of(problem, n_samples=n_samples, max_calls=max_calls)
+    return Exploration(method, n_samples + (method.plan.max_levels - 1) * method.plan.n_new)
 
 
-def scaled_search(problem: Problem, max_calls: int) -> Search:
+def scaled_search(problem: Problem, max_calls: int) -> Exploration:
     """Likewise, for `robust_susi`."""
     n_samples = min(_SCALED_SAMPLES, max_calls // _SCALED_CALLS)
     max_calls = min(max_calls, 5 * _SCALED_CALLS * n_samples)
-    sampler = RobustSampler(problem, n_samples=n_samples, max_calls=max_calls)
-    return Search(RobustSampler, sampler._plan, sampler._extras, max_calls)
+    return Exploration(RobustSusi.of(problem, n_samples=n_samples, max_calls=max_calls), max_calls)
 
 
 class Runs(NamedTuple):
@@ -69,8 +69,7 @@ class Runs(NamedTuple):
     failures: Array  # of the latest run that found any, in standard normal space
     has_failures: Array
     n_unsound: Array
-    calls: Count
-    nans: Count
+    calls: Calls
     nan_ledger: NanLedger  # with the sum of the runs' probabilities
 
     @property
@@ -91,59 +90,47 @@ class Goal(NamedTuple):
 class Pool:
     """Subset simulation, and perhaps then the scaled search, inside compiled code."""
 
-    problem: Problem
-    searches: tuple[Search, ...]
+    model: Model
+    searches: tuple[Exploration, ...]
 
     def no_runs(self) -> tuple[Runs, ...]:
         """The state of each search before its first run."""
-        return tuple(self._no_runs(self._inner(search)) for search in self.searches)
+        return tuple(self._no_runs(search.method) for search in self.searches)
 
-    def _inner(self, search: Search) -> Sampler:
-        return search.kind._unflatten(search.plan, [self.problem, search.extras])
-
-    def _no_runs(self, inner: Sampler) -> Runs:
-        state = inner._blank()[0]
-        first = jax.eval_shape(lambda: _as_mean(inner._result(Model(self.problem), state)))
+    def _no_runs(self, method: Method[Any, Any]) -> Runs:
+        state = method.init(self.model)
+        first = jax.eval_shape(lambda: _as_mean(method.result(self.model, state)))
         return Runs(
             moments=Moments.zero(),
             own_variance=jnp.zeros(()),
-            by_component=jnp.zeros(inner._n_components),
+            by_component=jnp.zeros(self.model.n_components),
             first=jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), first),
             failures=_seeds(state),
             has_failures=jnp.bool_(False),
             n_unsound=jnp.int32(0),
-            calls=Count.zero(),
-            nans=Count.zero(),
+            calls=Calls.zero(),
             nan_ledger=NanLedger.empty(),
         )
 
     def advanced(
-        self, model: Model, stream: Array, runs: tuple[Runs, ...], goal: Goal, when: Array
+        self, stream: Array, runs: tuple[Runs, ...], goal: Goal, when: Array
     ) -> tuple[Runs, ...]:
         """With up to as many more runs as there are searches, if `when`."""
 
         def add_run(index: Array, runs: tuple[Runs, ...], _: None) -> tuple[Any, None]:
-            # A run's steps count in the same word as the runs, so each run's stream is scrambled.
-            own_stream, turn = (
-                stream_of(key_of(substream(stream, index, 0))),
-                self.turn(runs, goal)[0],
+            key = key_of(substream(stream, index, 0))
+            turn, _is_wanted = self.turn(runs, goal)
+            after = tuple(
+                unless(turn != number, own, partial(_with_run, search.method, self.model, key, own))
+                for number, (search, own) in enumerate(zip(self.searches, runs, strict=True))
             )
-            pairs = enumerate(zip(self.searches, runs, strict=True))
-            return tuple(
-                unless(
-                    turn != number,
-                    own,
-                    partial(_with_run, self._inner(search), model, own_stream, own),
-                )
-                for number, (search, own) in pairs
-            ), None
+            return after, None
 
         def is_done(runs: tuple[Runs, ...]) -> Array:
             return ~(when & self.turn(runs, goal)[1])
 
-        return loop_until_done(add_run, is_done, (runs, None), jnp.int32(0), jnp.int32(len(runs)))[
-            0
-        ]
+        n_searches = jnp.int32(len(runs))
+        return loop_until_done(add_run, is_done, (runs, None), jnp.int32(0), n_searches)[0]
 
     def turn(self, runs: tuple[Runs, ...], goal: Goal) -> tuple[Array, Array]:
         """Whose run is next, and whether one is wanted and affordable."""
@@ -165,20 +152,22 @@ class Pool:
         is_wanted = is_filling | (jnp.where(is_scaled, scaled.cov, subset.cov) > goal.target_cov)
         most_calls = [float(search.most_calls) for search in self.searches]
         longest = jnp.where(is_scaled, most_calls[1], most_calls[0])
-        spent = subset.calls.joined(scaled.calls).as_float()
+        spent = subset.calls.joined(scaled.calls).total.as_float()
         return is_scaled.astype(jnp.int32), is_wanted & (spent + longest <= goal.max_calls)
 
 
-def _with_run(inner: Sampler, model: Model, stream: Array, runs: Runs) -> Runs:
-    last = steps_until_done(inner, model, stream, inner._blank(), jnp.int32(0), _NO_LIMIT)[0]
-    run = _as_mean(inner._result(model, last))
+def _with_run(method: Method[Any, Any], model: Model, key: Array, runs: Runs) -> Runs:
+    # Each search keeps counts of its own, which `estimate` reports as its parts'.
+    inner = for_inner_run(model)
+    result, last = run_to_end(key, method, inner)
+    run = _as_mean(result)
     estimated, moments = ~jnp.isnan(run.log_pf), runs.moments.plus(counted_logs(run)[None])
     shares = jnp.array(list(run.component_shares.values()), float)
     gain = jnp.nan_to_num(shares * jnp.exp(run.log_pf - moments.log_unit))
     # These are judged from all the runs together.
     excused = Status.OK, Status.POOR_MIXING, Status.MODEL_NAN, Status.NAN_NEAR_FAILURE
     is_sound = jnp.isin(run.status, np.array(excused, np.int32))
-    ledger = run._nan_ledger
+    ledger = nan_ledger_of(run)
     return Runs(
         moments=moments,
         own_variance=runs.own_variance + jnp.where(estimated, run.cov**2, 0),
@@ -187,8 +176,7 @@ def _with_run(inner: Sampler, model: Model, stream: Array, runs: Runs) -> Runs:
         failures=jnp.where(estimated, _seeds(last), runs.failures),
         has_failures=runs.has_failures | estimated,
         n_unsound=runs.n_unsound + (~is_sound).astype(jnp.int32),
-        calls=runs.calls.joined(run._calls),
-        nans=runs.nans.joined(run._nans),
+        calls=runs.calls.joined(calls_so_far(inner)),
         nan_ledger=runs.nan_ledger.plus(ledger.log_probability, ledger.near, ledger.away),
     )
 
@@ -197,7 +185,7 @@ def trusts_scaled(subset: Runs, scaled: Runs) -> Array:
     """Whether the scaled search finds clearly more, or as much with less scatter for its cost."""
     logs = [each.moments.log_mean for each in (subset, scaled)]
     variance = jnp.log1p(subset.cov**2) + jnp.log1p(scaled.cov**2)
-    costs = [each.calls.as_float() * each.cov**2 for each in (subset, scaled)]
+    costs = [each.calls.total.as_float() * each.cov**2 for each in (subset, scaled)]
     is_as_good = (
         (costs[1] < costs[0])
         & ~is_clearly_above(logs[0], logs[1], variance)
@@ -214,25 +202,23 @@ def pooled(model: Model, runs: Runs) -> MeanResult:
     log_pf = jnp.where(estimated, moments.log_mean, jnp.nan)
     total = runs.nan_ledger
     log_mean = total.log_probability - jnp.log(jnp.maximum(moments.n_terms, 1))
-    ledger = NanLedger.of(log_mean, total.near, total.away).under(model.on_nan)
+    ledger = NanLedger.of(log_mean, total.near, total.away)
     many = MeanResult(
         log_pf=log_pf,
-        cov=jnp.where(estimated, cov, jnp.inf),
+        cov=cov,
         status=first_that_applies(
             (moments.n_terms == 0, Status.MAX_CALLS),
-            nans.case_of(ledger, log_pf, cov),
             (runs.n_unsound > 0, Status.RUNS_FAILED),
         ),
         component_shares=model.by_component(runs.by_component / moments.first),
         n_terms=moments.n_terms,
-        _calls=runs.calls,
-        _nans=runs.nans,
         _nan_ledger=ledger,
         _log_probability=log_pf,
         _log_variance=jnp.log1p(cov**2),
         _freedom=moments.freedom,
         _n_independent=jnp.zeros(()),
     )
+    many = completed(Model(uncounted(model), runs.calls), many)
     return jax.tree.map(partial(jnp.where, moments.n_terms == 1), runs.first, many)
 
 
@@ -262,7 +248,7 @@ def _as_mean(run: Any) -> MeanResult:
         n_independent = jnp.zeros(())
     is_invalid = run.status == Status.INVALID_PARAMETER.value
     return MeanResult(
-        **run._fields_of(Result),
+        **fields_of(run, Result),
         n_terms=jnp.ones(()),
         _log_probability=jnp.where(is_invalid, jnp.nan, log_probability),
         _log_variance=variance,

@@ -13,10 +13,10 @@ from jaxrel.methods.importance.searches import Runs, is_common
 from jaxrel.model.layout import Layout
 from jaxrel.model.on_demand import EDGE
 from jaxrel.model.precision import is_float64
-from jaxrel.model.problem import Problem
+from jaxrel.model.problem import Problem, inputs_of
 from jaxrel.results.form import FormResult
 from jaxrel.results.nan_ledger import NanLedger
-from jaxrel.results.result import Result
+from jaxrel.results.result import Result, nan_ledger_of
 from jaxrel_kernels.noise import standard_normal
 from jaxrel_kernels.selection import resampled
 
@@ -27,20 +27,22 @@ def start_from(problem: Problem, start: Any) -> Start:
     """Check the `start` option."""
     results = list(start) if isinstance(start, list | tuple) else [start]
     for result in results or [None]:
-        is_usable = isinstance(result, FormResult) or hasattr(result, "failure_samples")
+        is_usable = (
+            isinstance(result, FormResult) or getattr(result, "failure_samples", None) is not None
+        )
         if not (isinstance(result, Result) and is_usable and result.log_pf.ndim == 0):
             raise TypeError(
                 "start must be one result of form or sorm, one with failure_samples, or a list of "
                 f"such results; got {type(result).__name__}."
             )
-        if Layout.like(_points_of(result), n_leading=1) != Layout.of(problem._inputs):
+        if Layout.like(_points_of(result), n_leading=1) != Layout.of(inputs_of(problem)):
             raise ValueError("start must come from a problem with the same random inputs.")
     # The points of a run that needed float64 may not fit in float32.
     is_wide = any(x.log_pf.dtype == "float64" for x in results) and not checks.in_trace(
-        problem._inputs
+        inputs_of(problem)
     )
     with jax.enable_x64(is_wide or is_float64()):
-        found = _start(*jax.lax.stop_gradient((problem._inputs, results)))
+        found = _start(*jax.lax.stop_gradient((inputs_of(problem), results)))
     if checks.is_traced(found):
         return found
     found = jax.device_get(found)
@@ -69,7 +71,7 @@ def start_after(subset: Runs, *others: Runs) -> Start:
     """From the failures that these searches found."""
     parts = [jnp.where(each.has_failures, each.failures, jnp.nan) for each in (subset, *others)]
     start = _from_parts(parts, True, is_common(subset))
-    return start._replace(plain=subset.first._nan_ledger.away)
+    return start._replace(plain=nan_ledger_of(subset.first).away)
 
 
 def _from_parts(parts: list[Array], are_failures: bool, is_common: Array | bool) -> Start:

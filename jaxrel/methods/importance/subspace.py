@@ -8,7 +8,7 @@ dimension reduction for rare event simulation").
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel.model.batched import Model
+from jaxrel.model.batched import BatchedModel
 from jaxrel_kernels.selection import resampled, take
 
 N_GRADIENTS = 100
@@ -19,7 +19,7 @@ _ABOVE_NOISE = 1.5
 
 
 def informed_subspace(
-    model: Model, points: Array, weights: Array, n_effective: Array, rank: int
+    model: BatchedModel, points: Array, weights: Array, n_effective: Array, rank: int
 ) -> tuple[tuple[Array, Array], int]:
     """A basis (dimension, rank) and which of its columns matter; and the calls that it took."""
 

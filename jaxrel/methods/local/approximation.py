@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from jaxrel import checks
-from jaxrel.methods.learning.calibration import Calibration
-from jaxrel.methods.learning.experiment import Experiment
+from jaxrel.active.calibration import Calibration
+from jaxrel.active.experiment import Experiment
 from jaxrel.surrogates.gaussian_process import SPARE_POINTS, degree_for
 from jaxrel.surrogates.local import LOCAL_COMPONENTS, REGRESSION, LocalModel
 from jaxrel.surrogates.scaling import features

@@ -7,22 +7,24 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.methods.learning.descent import Level, descend, plan_for
-from jaxrel.methods.learning.experiment import Experiment
-from jaxrel.methods.learning.first_design import latin_hypercube
-from jaxrel.methods.learning.report import Band, Finding, no_failure_found, report
+from jaxrel.active.descent import Level, descend, plan_for
+from jaxrel.active.experiment import Experiment
+from jaxrel.active.first_design import latin_hypercube
+from jaxrel.active.report import Band, Finding, no_failure_found, report
+from jaxrel.mcmc.plan import LevelPlan
 from jaxrel.methods.local.approximation import Approximation
 from jaxrel.methods.local.refinement import Refinement
-from jaxrel.methods.subset.plan import Plan
 from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results import intervals
 from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.status import Status
 from jaxrel.results.subset import is_poorly_mixed, last_level
 from jaxrel.results.surrogate import BAND, SurrogateResult
+from jaxrel.runtime.registry import register
 from jaxrel.surrogates.gaussian_process import Trend
 
 
+@register
 def local_subset_simulation(
     key: Array,
     problem: Problem,
@@ -130,11 +132,11 @@ def _band_widths(level: Level, std: np.ndarray) -> np.ndarray:
 
 
 def _finding(
-    plan: Plan, last: Level, band: Band, experiment: Experiment, approximation: Approximation
+    plan: LevelPlan, last: Level, band: Band, experiment: Experiment, approximation: Approximation
 ) -> Finding:
     state, model = last.state, approximation.model
     history = LevelRecord.unpacked(state.history)
-    _, variance, freedom, share = map(float, last_level(state.history, state.n_steps))
+    _, variance, freedom, share = map(float, last_level(state.history, state.n_levels))
     status = Status.MAX_CALLS if experiment.was_cut_short else Status.OK
     if state.threshold > 0 and experiment.was_cut_short:
         return no_failure_found(experiment, status, model, band.log_high)

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxrel.methods.learning.descent import Landscape
-from jaxrel.methods.learning.experiment import Experiment
-from jaxrel.methods.learning.first_design import spread_out
+from jaxrel.active.descent import Landscape
+from jaxrel.active.experiment import Experiment
+from jaxrel.active.first_design import spread_out
+from jaxrel.mcmc.plan import LevelPlan
 from jaxrel.methods.local.approximation import Approximation
-from jaxrel.methods.subset.plan import Plan
 from jaxrel.results.surrogate import BAND
 
 _TRIALS_IN_BALL = 8
@@ -31,7 +31,7 @@ class Refinement(Landscape):
         self,
         experiment: Experiment,
         approximation: Approximation,
-        plan: Plan,
+        plan: LevelPlan,
         *,
         n_initial: int,
         tolerance: float,
@@ -173,7 +173,7 @@ def error_indicator(
         return np.where(is_doubtful, 2 * BAND * std / scale, 0)
 
 
-def _fall_in_level(values: np.ndarray, plan: Plan) -> float:
+def _fall_in_level(values: np.ndarray, plan: LevelPlan) -> float:
     """About how far g falls while its probability falls tenfold, near the next threshold."""
     share = min(plan.n_seeds / plan.n_samples, 0.25)
     finite = values[np.isfinite(values)]

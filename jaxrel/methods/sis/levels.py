@@ -11,13 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel.methods.sis.plan import Plan
+from jaxrel.mcmc.adaptation import adapt_proposal_std
+from jaxrel.mcmc.chains import Transition, sample_level
+from jaxrel.methods.sis.plan import SisPlan
 from jaxrel.methods.sis.smoothing import Density, reweight
 from jaxrel.results.nan_ledger import NanLedger
 from jaxrel_kernels import genealogy, mixture, moves
-from jaxrel_kernels.adaptation import next_spread
-from jaxrel_kernels.counting import Count
-from jaxrel_kernels.fusion import sums
 from jaxrel_kernels.moves import Evaluate, Points, Population
 from jaxrel_kernels.noise import substream, uniform
 from jaxrel_kernels.selection import resampled
@@ -31,8 +30,6 @@ class SisState(NamedTuple):
     """What passes from one level to the next. The documented attributes are public.
 
     Attributes:
-        n_steps: the number of levels sampled.
-        done: whether the run has ended.
         density: (1/σ, b) of the next density Φ((b − g)/σ)·φ(u); (inf, 0) once failure is reached.
         log_probability: the log of its normalising constant, which at the end is pf.
         seeds: (chains, dimension) standard normal points from that density.
@@ -40,14 +37,14 @@ class SisState(NamedTuple):
         spread: the proposal spread for the next level.
     """
 
-    n_steps: Array
-    done: Array
+    n_levels: Array
+    is_last: Array
     density: Density
     log_probability: Array
     seeds: Array
     seed_values: Array
     spread: Array
-    seed_marks: Array
+    seed_components: Array
     stalled: Array
     proposal: mixture.Mixture | None
     history: (
@@ -57,24 +54,22 @@ class SisState(NamedTuple):
     log_variance: Array
     least_variance: Array  # what independent samples would have
     freedom: Array
-    calls: Count
-    nans: Count
     nan_ledger: NanLedger
 
 
-def before_first_level(plan: Plan, dimension: int, n_marks: int) -> tuple[SisState, Array]:
+def before_first_level(plan: SisPlan, dimension: int, n_components: int) -> tuple[SisState, Array]:
     """The state in which nothing has been sampled, and storage for a level's points."""
     dtype = jnp.result_type(float)
     zero = jnp.zeros((), dtype)
     state = SisState(
-        n_steps=jnp.int32(0),
-        done=jnp.bool_(False),
+        n_levels=jnp.int32(0),
+        is_last=jnp.bool_(False),
         density=Density(zero, jnp.zeros((), dtype)),
         log_probability=zero + math.log(0.5),
         seeds=jnp.zeros((plan.n_chains, dimension), dtype),
         seed_values=jnp.zeros(plan.n_chains, dtype),
         spread=zero + _FIRST_SPREAD,
-        seed_marks=jnp.zeros((plan.n_chains, n_marks), bool),
+        seed_components=jnp.zeros((plan.n_chains, n_components), bool),
         stalled=jnp.bool_(False),
         proposal=mixture.standard(plan.n_components, dimension, dtype)
         if plan.n_components
@@ -84,15 +79,13 @@ def before_first_level(plan: Plan, dimension: int, n_marks: int) -> tuple[SisSta
         log_variance=jnp.zeros((), dtype),
         least_variance=jnp.zeros((), dtype),
         freedom=zero + 1,
-        calls=Count.zero(),
-        nans=Count.zero(),
         nan_ledger=NanLedger.empty(),
     )
     return state, jnp.zeros((plan.n_rows, dimension), dtype)
 
 
 def next_level(
-    plan: Plan,
+    plan: SisPlan,
     evaluate: Evaluate,
     stream: Array,
     state: SisState,
@@ -117,14 +110,14 @@ def next_level(
 
     shares = jnp.stack([jnp.full(plan.n_chains, 1 / plan.n_chains, dtype), by_chain.sum(axis=1)])
     families, estimate = genealogy.select(state.families, shares, parents, jnp.bool_(True))
-    n_moved, n_nan, n_free = sums(population.is_new, population.saw_nan, population.was_free)
+    n_moved = jnp.sum(population.is_new, dtype=jnp.int32)
     n_tried = jnp.where(is_first, plan.n_samples, plan.n_rows).astype(jnp.int32)
     acceptance = n_moved.astype(dtype) / n_tried.astype(dtype)
     log_ratio = step.log_ratio
     if skips:
         log_ratio -= jnp.where(step.stalled, 0, jnp.log(jnp.mean(values < jnp.inf, dtype=dtype)))
     log_probability = jnp.minimum(state.log_probability + log_ratio, 0)
-    adapted = next_spread(
+    adapted = adapt_proposal_std(
         state.spread, acceptance, acceptance, state.log_probability / log_probability
     )
 
@@ -138,14 +131,14 @@ def next_level(
     )
     least_variance = state.least_variance + step.cov**2 / plan.n_samples
     return SisState(
-        n_steps=level + 1,
-        done=step.reached | step.stalled | (level + 1 >= plan.max_levels),
+        n_levels=level + 1,
+        is_last=step.reached | step.stalled | (level + 1 >= plan.max_levels),
         density=step.density,
         log_probability=log_probability,
         seeds=seeds.points,
         seed_values=seeds.values,
         spread=jnp.where(is_first, state.spread, adapted),
-        seed_marks=seeds.marks,
+        seed_components=seeds.failed_components,
         stalled=step.stalled,
         proposal=proposal,
         history=lax.dynamic_update_index_in_dim(state.history, record, level, 0),
@@ -153,16 +146,14 @@ def next_level(
         log_variance=jnp.maximum(jnp.where(is_first, 0, estimate.log_variance), least_variance),
         least_variance=least_variance,
         freedom=estimate.freedom,
-        calls=state.calls.plus(n_tried - n_free),
-        nans=state.nans.plus(n_nan),
         nan_ledger=state.nan_ledger,
     ), population
 
 
 def _filled(
-    plan: Plan, evaluate: Evaluate, stream: Array, state: SisState, level: Array, storage: Array
+    plan: SisPlan, evaluate: Evaluate, stream: Array, state: SisState, level: Array, storage: Array
 ) -> Population:
-    seeds, fitted = Points(state.seeds, state.seed_values, state.seed_marks), state.proposal
+    seeds, fitted = Points(state.seeds, state.seed_values, state.seed_components), state.proposal
 
     def from_mixture(stream: Array, points: Array, _: Array) -> Array:
         assert fitted is not None
@@ -179,25 +170,9 @@ def _filled(
         chance = jnp.log(uniform(stream, current.values.shape)).astype(current.values.dtype)
         return chance < log_target(candidates) - log_target(current)
 
-    population = moves.fill_independently(
-        moves.beginning_with(Points(*(x[:0] for x in seeds)), storage),
-        stream,
-        evaluate,
-        when=level == 0,
-        n_points=plan.n_samples,
-        block_size=plan.samples_at_once,
-    )
-    return moves.fill_by_chains(
-        population,
-        stream,
-        evaluate,
-        moves.conditional_sampling if fitted is None else from_mixture,
-        accepts,
-        when=level > 0,
-        spread=state.spread,
-        starts=seeds,
-        first_row=0,
-        n_steps=plan.burn_in + plan.chain_length,
-        block_size=plan.chains_at_once,
-        backward=True,
+    propose = moves.conditional_sampling if fitted is None else from_mixture
+    empty = moves.beginning_with(Points(*(table[:0] for table in seeds)), storage)
+    transition = Transition(propose, state.spread, accepts)
+    return sample_level(
+        plan.layout, transition, evaluate, stream, empty, seeds, is_first=level == 0
     )

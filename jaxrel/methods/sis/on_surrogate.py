@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.methods.learning.descent import new_stream
+from jaxrel.active.descent import new_stream
 from jaxrel.methods.sis.levels import SisState, before_first_level, next_level
-from jaxrel.methods.sis.plan import Plan
+from jaxrel.methods.sis.plan import SisPlan
 from jaxrel.surrogates.pls_pce import PlsPce, Reduced
 from jaxrel_kernels.moves import Evaluation
 
@@ -37,13 +37,13 @@ class Run(NamedTuple):
 
 
 def run_on(
-    plan: Plan, random: np.random.Generator, model: PlsPce, n_levels: float = math.inf
+    plan: SisPlan, random: np.random.Generator, model: PlsPce, n_levels: float = math.inf
 ) -> Run:
     """From the inputs' own density, for `n_levels` levels or until the run ends."""
     state, storage = _blank(plan, model.frame.shape[1])
     while True:
         state, storage = _level(plan, model.reduced, new_stream(random), state, storage)
-        if np.asarray(state.done) or np.asarray(state.n_steps) >= n_levels:
+        if np.asarray(state.is_last) or np.asarray(state.n_levels) >= n_levels:
             return Run(np.asarray(storage)[: plan.n_samples], jax.device_get(state))
 
 
@@ -53,14 +53,14 @@ def lifted(random: np.random.Generator, model: PlsPce, coordinates: np.ndarray) 
     return noise + (coordinates - noise @ model.frame) @ model.frame.T
 
 
-_blank = jax.jit(partial(before_first_level, n_marks=0), static_argnums=(0, 1))
+_blank = jax.jit(partial(before_first_level, n_components=0), static_argnums=(0, 1))
 
 
 @partial(jax.jit, static_argnums=0)
-def _level(plan: Plan, reduced: Reduced, stream: Array, state: SisState, storage: Array) -> Any:
+def _level(plan: SisPlan, reduced: Reduced, stream: Array, state: SisState, storage: Array) -> Any:
     def evaluate(coordinates: Array) -> Evaluation:
         never = jnp.zeros(len(coordinates), bool)
         return Evaluation(reduced(coordinates), never, never, never[:, None][:, :0])
 
-    after, population = next_level(plan, evaluate, stream, state, state.n_steps, storage)
+    after, population = next_level(plan, evaluate, stream, state, state.n_levels, storage)
     return after, population.points

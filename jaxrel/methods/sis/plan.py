@@ -5,16 +5,17 @@ import dataclasses
 import jax.numpy as jnp
 
 from jaxrel import checks
-from jaxrel.methods.memory import require_memory
-from jaxrel.methods.subset.plan import affordable_levels
+from jaxrel.mcmc.chains import ChainLayout
+from jaxrel.mcmc.plan import affordable_levels
 from jaxrel.results.status import Status
+from jaxrel.runtime.memory import require_memory
 from jaxrel_kernels.batching import part_size, points_at_once
 
 _LARGEST_MIXTURE_DIMENSION = 30
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class SisPlan:
     """Everything that shapes the compiled program."""
 
     n_chains: int
@@ -33,12 +34,19 @@ class Plan:
         return self.n_chains * self.chain_length
 
     @property
+    def layout(self) -> ChainLayout:
+        n_steps = self.burn_in + self.chain_length
+        return ChainLayout(
+            self.n_samples, self.samples_at_once, n_steps, self.chains_at_once, backward=True
+        )
+
+    @property
     def n_rows(self) -> int:
         """The calls of g in each level after the first."""
         return self.n_chains * (self.chain_length + self.burn_in)
 
 
-def make_plan(
+def sis_plan(
     dimension: int,
     whole_batches: bool,
     *,
@@ -51,7 +59,7 @@ def make_plan(
     n_components: int,
     max_levels: int,
     max_calls: int | None,
-) -> Plan:
+) -> SisPlan:
     """See `sis` for the options. Black boxes want `whole_batches`."""
     n_samples = checks.whole_number("n_samples", n_samples, 4)
     chain_length = min(checks.whole_number("chain_length", chain_length, 1), n_samples // 2)
@@ -75,7 +83,7 @@ def make_plan(
     at_once = n_samples if whole_batches else points_at_once(dimension)
     chains_at_once = part_size(n_samples // chain_length, at_once)
     n_chains = n_samples // chain_length // chains_at_once * chains_at_once
-    plan = Plan(
+    plan = SisPlan(
         n_chains=n_chains,
         chain_length=chain_length,
         burn_in=burn_in,

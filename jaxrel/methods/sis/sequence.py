@@ -6,20 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel.methods.learning import survey
-from jaxrel.methods.learning.descent import plan_for
-from jaxrel.methods.learning.experiment import Experiment
-from jaxrel.methods.learning.first_design import wide_design
-from jaxrel.methods.learning.report import (
+from jaxrel.active import survey
+from jaxrel.active.descent import plan_for
+from jaxrel.active.experiment import Experiment
+from jaxrel.active.first_design import wide_design
+from jaxrel.active.report import (
     SAMPLING_SHARE,
     Band,
     Finding,
     concluded,
     no_failure_found,
 )
-from jaxrel.methods.learning.survey import Cloud
+from jaxrel.active.survey import Cloud
 from jaxrel.methods.sis.on_surrogate import Run, lifted, run_on
-from jaxrel.methods.sis.plan import Plan
+from jaxrel.methods.sis.plan import SisPlan
 from jaxrel.results.status import Status
 from jaxrel.results.surrogate import BAND
 from jaxrel.surrogates.pls_pce import Fitter, PlsPce
@@ -49,7 +49,7 @@ class Sequence:
     def __init__(
         self,
         experiment: Experiment,
-        plan: Plan,
+        plan: SisPlan,
         fitter: Fitter,
         n_initial: int,
         n_per_level: int,

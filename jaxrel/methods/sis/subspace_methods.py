@@ -5,17 +5,19 @@ from typing import Any, Literal
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.methods.learning.experiment import Experiment
-from jaxrel.methods.learning.report import report
-from jaxrel.methods.sis.method import sis
-from jaxrel.methods.sis.plan import make_plan
+from jaxrel.active.experiment import Experiment
+from jaxrel.active.report import report
+from jaxrel.methods.sis.plan import sis_plan
 from jaxrel.methods.sis.sequence import Learning, Sequence
+from jaxrel.methods.sis.sequential import sis
 from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results.surrogate import SurrogateResult
+from jaxrel.runtime.registry import register
 from jaxrel.surrogates.pls_pce import Fitter
 from jaxrel.surrogates.truncation import Truncation
 
 
+@register
 def ssis(
     key: Array,
     problem: Problem,
@@ -67,6 +69,7 @@ def ssis(
     return report(experiment, sequence.run())
 
 
+@register
 def assis(
     key: Array,
     problem: Problem,
@@ -172,7 +175,7 @@ def _prepared(
         max_calls = n_initial + 800
     experiment = Experiment(key, problem, max_calls, evaluations, progress)
     width = min(checks.whole_number("max_directions", max_directions, 1, 20), dimension)
-    plan = make_plan(width, False, **checks.with_defaults("sis", sampling, sis))
+    plan = sis_plan(width, False, **checks.with_defaults("sis", sampling, sis))
     is_additive = checks.one_of("variant", variant, ("W", "R")) == "R"
     fitter = Fitter(experiment.squeezes, width, Truncation.checked(max_degree, q_norm), is_additive)
     n_per_level = checks.whole_number("n_per_level", n_per_level, 1)

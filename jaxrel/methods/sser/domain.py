@@ -5,9 +5,9 @@ import math
 import jax
 import numpy as np
 
-from jaxrel.methods.learning import survey
-from jaxrel.methods.learning.report import Estimate
-from jaxrel.methods.learning.survey import Cloud
+from jaxrel.active import survey
+from jaxrel.active.report import Estimate
+from jaxrel.active.survey import Cloud
 from jaxrel.methods.sser.expansion import Local, Setting
 from jaxrel.results.surrogate import BAND
 from jaxrel.surrogates.boxes import Box

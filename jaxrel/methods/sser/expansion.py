@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxrel.methods.subset.plan import Plan
+from jaxrel.mcmc.plan import LevelPlan
 from jaxrel.surrogates.boxes import Box
 from jaxrel.surrogates.chaos import bootstrap, fit_sparse
 from jaxrel.surrogates.embedding import Piece
@@ -24,7 +24,7 @@ class Setting(NamedTuple):
     marginals: Marginals
     truncation: Truncation
     n_replications: int
-    plan: Plan
+    plan: LevelPlan
 
 
 class Local(NamedTuple):

@@ -7,17 +7,19 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.methods.learning.descent import plan_for
-from jaxrel.methods.learning.experiment import Experiment, quantile_table
-from jaxrel.methods.learning.report import report
+from jaxrel.active.descent import plan_for
+from jaxrel.active.experiment import Experiment, quantile_table
+from jaxrel.active.report import report
 from jaxrel.methods.sser.expansion import Setting
 from jaxrel.methods.sser.partitioning import Partitioning
-from jaxrel.model.problem import Problem, checked_problem
+from jaxrel.model.problem import Problem, checked_problem, inputs_of
 from jaxrel.results.sser import SserResult
+from jaxrel.runtime.registry import register
 from jaxrel.surrogates.marginals import GRID, Marginals
 from jaxrel.surrogates.truncation import Truncation
 
 
+@register
 def sser(
     key: Array,
     problem: Problem,
@@ -93,6 +95,6 @@ def sser(
 def _marginals(problem: Problem) -> Marginals:
     members, factor = np.zeros(0), np.zeros((0, 0))
     with jax.enable_x64(True):
-        if coupling := problem._inputs._coupling():
+        if coupling := inputs_of(problem)._coupling():
             members, factor = np.array(coupling.members), np.asarray(coupling.factor)
         return Marginals.of(quantile_table(problem, GRID), members, factor)

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from jaxrel.methods.learning.experiment import Experiment
-from jaxrel.methods.learning.first_design import wide_design
-from jaxrel.methods.learning.report import Finding, concluded, no_failure_found
+from jaxrel.active.experiment import Experiment
+from jaxrel.active.first_design import wide_design
+from jaxrel.active.report import Finding, concluded, no_failure_found
 from jaxrel.methods.sser import totals
 from jaxrel.methods.sser.domain import Domain
 from jaxrel.methods.sser.expansion import Expanded, Setting, expand

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrel.methods.learning.report import Band, Estimate
+from jaxrel.active.report import Band, Estimate
 from jaxrel.methods.sser.domain import Domain
 
 _NEGLIGIBLE_SHARE = 1e-3

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel.inputs.distribution import Distribution, as_float
-from jaxrel.methods.susi.tally import Tally
-from jaxrel.model.batched import Model
+from jaxrel.model.batched import BatchedModel
+from jaxrel.runtime.model import Model, recorded, uncounted
+from jaxrel.runtime.nans import Counts, counts_of_nans
 from jaxrel_kernels import tails
 from jaxrel_kernels.moves import Evaluation
 
@@ -55,7 +56,9 @@ class VariableAxis:
     def coordinate(self, value: Array, sign: Array) -> Array:
         return sign * (self.nominal.to_normal(value) if self.bounds is None else value)
 
-    def evaluate(self, model: Model, points: Array, coordinate: Array, sign: Array) -> Evaluation:
+    def evaluate(
+        self, model: BatchedModel, points: Array, coordinate: Array, sign: Array
+    ) -> Evaluation:
         entry = sign * coordinate
         if self.bounds is not None and not self.column_holds_value:
             entry = self.nominal.to_normal(entry)
@@ -72,19 +75,20 @@ class VariableAxis:
     def n_survey_calls(self, n_probes: int) -> int:
         return _N_DIRECTION_VALUES * n_probes
 
-    def survey(self, model: Model, probes: Array) -> tuple[Span, Tally, Tally]:
+    def survey(self, model: Model, probes: Array) -> tuple[Span, Counts]:
         """Try the probes across the range, to see which way g goes, and whether it turns.
 
-        The tallies are of all calls, and of those in the middle of the range.
+        The counts are the (NaNs, calls) in the middle of the range.
         """
         low, high = as_float([-REACH, REACH] if self.bounds is None else self.bounds)
         places = jnp.linspace(low, high, _N_DIRECTION_VALUES)
         places = jnp.repeat(jnp.round(places) if self.whole else places, len(probes))
-        found = self.evaluate(
-            model, jnp.tile(probes, (_N_DIRECTION_VALUES, 1)), places, as_float(1)
-        )
+        points = jnp.tile(probes, (_N_DIRECTION_VALUES, 1))
+        found = recorded(model, self.evaluate(uncounted(model), points, places, as_float(1)))
         values = found.values.reshape(_N_DIRECTION_VALUES, -1)
-        values = jnp.nan_to_num(_with_gaps_filled(values) if model.skips_nan else values) / 4
+        if model.on_nan == "skip":
+            values = _with_gaps_filled(values)
+        values = jnp.nan_to_num(values) / 4  # So that differences of the largest stay finite.
         grows = self.grows
         if grows is None:
             grows = jnp.sum(jnp.sign(values[-1] - values[0])) < 0
@@ -95,10 +99,11 @@ class VariableAxis:
         turns = drop.max(axis=0) > 0.01 * jnp.ptp(values, axis=0) + 1e-5 * jnp.abs(values[0])
         fails_again = (toward_safety <= 0) & (toward_safety + drop > 0)
         is_monotone = (2 * turns.sum(dtype=jnp.int32) <= len(probes)) & ~fails_again.any()
-        start, end = jnp.where(grows, -high, low), jnp.where(grows, -low, high)
+        start = jnp.where(grows, -high, low)
+        end = jnp.where(grows, -low, high)
         first = _N_DIRECTION_VALUES // 2 * len(probes)
         middle = Evaluation(*(x[first : first + len(probes)] for x in found))
-        return Span(start, end, sign, is_monotone), Tally.of(found), Tally.of(middle)
+        return Span(start, end, sign, is_monotone), counts_of_nans(middle)
 
 
 @jax.tree_util.register_static
@@ -112,7 +117,9 @@ class ScaleAxis:
     def value(self, coordinate: Array, sign: Array) -> Array:
         return 1 / coordinate
 
-    def evaluate(self, model: Model, points: Array, coordinate: Array, sign: Array) -> Evaluation:
+    def evaluate(
+        self, model: BatchedModel, points: Array, coordinate: Array, sign: Array
+    ) -> Evaluation:
         return model.evaluate(points / coordinate)
 
     def log_weight(self, here: Array, there: Array, sign: Array) -> Array:
@@ -122,40 +129,38 @@ class ScaleAxis:
     def n_survey_calls(self, n_probes: int) -> int:
         return len(_SCALES) * 2 * n_probes
 
-    def survey(self, model: Model, probes: Array) -> tuple[Span, Tally, Tally]:
+    def survey(self, model: Model, probes: Array) -> tuple[Span, Counts]:
         """The smallest scale at which failure is common, if scaling helps at all.
 
-        The tallies are of all calls, and of those at scale 1.
+        The counts are the (NaNs, calls) at scale 1.
         """
         # Mirrored probes see both ends of every direction.
-        probes, scales = jnp.concatenate([probes, -probes]), as_float(_SCALES)
+        probes = jnp.concatenate([probes, -probes])
+        scales = as_float(_SCALES)
         rank = round(_ENOUGH_FAILURES * len(probes))
-        Search = tuple[Array, Array, Array, Tally, Tally]
+        Trials = tuple[Array, Array, Array, Counts]
 
-        def try_next(search: Search) -> Search:
-            index, counts, quantiles, tally, plain = search
-            found = model.evaluate(probes * scales[index])
+        def goes_on(trials: Trials) -> Array:
+            index, counts, _, _ = trials
+            return (index < len(scales)) & (counts.max() < rank)
+
+        def try_next(trials: Trials) -> Trials:
+            index, counts, quantiles, plain = trials
+            found = recorded(model, uncounted(model).evaluate(probes * scales[index]))
             counts = counts.at[index].set(jnp.sum(found.values <= 0, dtype=jnp.int32))
             quantiles = quantiles.at[index].set(jnp.sort(found.values)[rank // 4])
-            tally = tally.plus(Tally.of(found))
-            plain = jax.tree.map(partial(jnp.where, index == 0), tally, plain)
-            return index + 1, counts, quantiles, tally, plain
+            plain = jax.tree.map(partial(jnp.where, index == 0), counts_of_nans(found), plain)
+            return index + 1, counts, quantiles, plain
 
-        _, counts, quantiles, tally, plain = lax.while_loop(
-            lambda search: (search[0] < len(scales)) & (search[1].max() < rank),
-            try_next,
-            (
-                jnp.int32(0),
-                jnp.zeros(len(scales), jnp.int32),
-                jnp.full_like(scales, jnp.inf),
-                Tally.zero(),
-                Tally.zero(),
-            ),
+        zero = jnp.int32(0)
+        untried = jnp.zeros(len(scales), jnp.int32), jnp.full_like(scales, jnp.inf)
+        _, counts, quantiles, plain = model.while_loop(
+            goes_on, try_next, (zero, *untried, (zero, zero))
         )
         # If g is lowest at a middle scale, failure is a bounded patch, which scaling only shrinks.
         fallback = jnp.where(jnp.argmin(quantiles) == len(scales) - 1, len(scales) - 1, 0)
         best = jnp.where(2 * counts.max() >= rank, jnp.argmax(counts), fallback)
-        return Span(1 / scales[best], as_float(1), as_float(-1), jnp.bool_(True)), tally, plain
+        return Span(1 / scales[best], as_float(1), as_float(-1), jnp.bool_(True)), plain
 
 
 def _with_gaps_filled(values: Array) -> Array:

@@ -1,25 +1,24 @@
 """One level of SuSI: subset simulation until failure is reached, then moves of the variable."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxrel.methods import nans
-from jaxrel.methods.subset.levels import close_level, fill_level, n_tried_in
-from jaxrel.methods.subset.threshold import Cut, cut_level
+from jaxrel.mcmc.level import close_level, fill_level, record_level
+from jaxrel.mcmc.threshold import Threshold, next_threshold
 from jaxrel.methods.susi.axes import ScaleAxis, VariableAxis
 from jaxrel.methods.susi.knots import Knot, crossing_positions
-from jaxrel.methods.susi.prediction import MAX_TRIALS, MAX_TRIMS, predict
+from jaxrel.methods.susi.prediction import MAX_TRIALS, MAX_TRIMS, EvaluateAt, predict
 from jaxrel.methods.susi.state import SusiPlan, SusiState, covers, ended, variance_so_far
-from jaxrel.methods.susi.tally import Tally
-from jaxrel.model.batched import Model
 from jaxrel.results.conditional import Curve, log_q_at
+from jaxrel.runtime import nans
+from jaxrel.runtime.model import Model, recorded, uncounted
 from jaxrel_kernels.fusion import sums
-from jaxrel_kernels.moves import Population
+from jaxrel_kernels.moves import Evaluation, Population
 from jaxrel_kernels.noise import standard_normal, substream
 
 Axis = VariableAxis | ScaleAxis
@@ -32,12 +31,11 @@ _WIDE = 0.4
 
 class _Move(NamedTuple):
     values: Array
-    marks: Array
-    cut: Cut
+    failed_components: Array
+    cut: Threshold
     there: Array
     is_extinct: Array  # No sample fails there; `cut` then keeps them all, to stay finite.
     nested_share: Array  # of this level's samples, that also fail at the level before
-    tally: Tally
 
 
 def calls_in_level(plan: SusiPlan) -> int:
@@ -58,41 +56,43 @@ def next_level(
     storage: Array,
 ) -> tuple[SusiState, Population]:
     """Sample level number `level`, counting from 0."""
-    state = lax.cond(level == 0, partial(_surveyed, plan, axis, model, stream), lambda x: x, state)
-    span, old = state.span, state.levels
-    evaluate = partial(axis.evaluate, model, coordinate=state.here, sign=span.sign)
+    state = model.cond(
+        level == 0, partial(_surveyed, plan, axis, model, stream, state), lambda: state
+    )
+    calls_before = model.n_calls
+    span = state.span
+    old = state.levels
+    evaluate = partial(axis.evaluate, uncounted(model), coordinate=state.here, sign=span.sign)
     filled = fill_level(plan.levels, evaluate, stream, old, level, storage)
-    population, is_moving = filled.population, old.threshold <= 0
-    plain = cut_level(plan.levels, population)
+    population = filled.population
+    plain = next_threshold(plan.levels, population)
+    n_calls = record_level(plan.levels, model, level, plain)
+
+    is_moving = old.threshold <= 0
     stay = _Move(
-        population.values,
-        population.marks,
-        plain,
-        state.here,
-        jnp.bool_(False),
-        jnp.ones(()),
-        Tally.zero(),
+        values=population.values,
+        failed_components=population.failed_components,
+        cut=plain,
+        there=state.here,
+        is_extinct=jnp.bool_(False),
+        nested_share=jnp.ones(()),
     )
-    move = lax.cond(
-        is_moving, lambda: _move(plan, axis, guide, model, state, population, stay), lambda: stay
+    move = model.cond(
+        is_moving,
+        lambda: _move(plan, axis, guide, model, state, population, stay, calls_before),
+        lambda: stay,
     )
-    moved = population._replace(values=move.values, marks=move.marks)
+    moved = population._replace(values=move.values, failed_components=move.failed_components)
     filled = filled._replace(population=moved)
     levels = close_level(plan.levels, old, level, filled, move.cut, skips=_drops(axis, model))
-    levels = _counted(levels, move.tally)
-    ledger = nans.after_chains(
-        old.nan_ledger,
-        (plain.n_nan, n_tried_in(plan.levels, level) - plain.n_free),
-        old.log_probability + axis.log_weight(state.here, move.there, span.sign),
-    )
+    log_weight = old.log_probability + axis.log_weight(state.here, move.there, span.sign)
+    ledger = nans.after_chains(old.nan_ledger, (plain.n_nan, n_calls), log_weight)
     levels = levels._replace(nan_ledger=ledger)
 
     # Chains in a region that holds most of the probability say nothing of the spread to come.
     is_wide = old.log_probability > float(np.log(_WIDE))
     levels = levels._replace(spread=jnp.where(is_wide, old.spread, levels.spread))
-    state = _allowing_for_overlap(
-        plan, axis, state._replace(n_steps=level + 1, levels=levels), move
-    )
+    state = _allowing_for_overlap(plan, axis, state._replace(levels=levels), move)
     start = state.recording.latest
     end = Knot(
         span.sign * axis.value(move.there, span.sign),
@@ -137,7 +137,7 @@ def next_level(
         ),
     )
     finished = (has_failures & finished) | is_stalled | move.is_extinct
-    return ended(plan, state, finished, calls_in_level(plan)), population
+    return ended(plan, model, state, finished, calls_in_level(plan)), population
 
 
 def _drops(axis: Axis, model: Model) -> bool:
@@ -146,19 +146,19 @@ def _drops(axis: Axis, model: Model) -> bool:
     Along the scale they are not: the share lost in a move then cancels that lost in looking back,
     also where g crashes at one scale and not at the next.
     """
-    return model.skips_nan and isinstance(axis, VariableAxis)
+    return model.on_nan == "skip" and isinstance(axis, VariableAxis)
 
 
 def _surveyed(
     plan: SusiPlan, axis: Axis, model: Model, stream: Array, state: SusiState
 ) -> SusiState:
     shape = plan.n_probes, model.dimension
-    span, tally, plain = axis.survey(
+    span, plain = axis.survey(
         model, standard_normal(substream(stream, -2, 1), shape, state.here.dtype)
     )
-    ledger = nans.of_plain_samples((plain.n_nan, plain.n_calls))
+    ledger = nans.of_plain_samples(plain)
     return state._replace(
-        levels=_counted(state.levels, tally)._replace(nan_ledger=ledger),
+        levels=state.levels._replace(nan_ledger=ledger),
         span=span,
         here=span.start,
         before=span.start,
@@ -174,20 +174,25 @@ def _move(
     state: SusiState,
     population: Population,
     stay: _Move,
+    calls_before: Array,
 ) -> _Move:
-    span, here, dtype = state.span, state.here, state.here.dtype
-    evaluate = partial(axis.evaluate, model, sign=span.sign)
+    span = state.span
+    here = state.here
+    dtype = here.dtype
 
-    def look_back() -> tuple[Array, Tally]:
+    def evaluate(points: Array, coordinate: Array) -> Evaluation:
+        return recorded(model, axis.evaluate(uncounted(model), points, coordinate, span.sign))
+
+    def look_back() -> Array:
         found = evaluate(population.points[-plan.n_probes :], state.before)
         fails = found.values <= 0
         if _drops(axis, model):
             fails |= found.values == jnp.inf
-        return jnp.mean(fails, dtype=dtype), Tally.of(found)
+        return jnp.mean(fails, dtype=dtype)
 
     # Across a step of a few roundings, g need not even be monotone.
     has_moved = here - state.before > 1000 * jnp.finfo(dtype).eps * jnp.abs(here)
-    nested_share, tally = lax.cond(has_moved, look_back, lambda: (stay.nested_share, stay.tally))
+    nested_share = model.cond(has_moved, look_back, lambda: stay.nested_share)
     everyone = jnp.ones_like(stay.cut.survives)
     kept = stay.cut._replace(
         threshold=jnp.zeros((), dtype),
@@ -197,7 +202,9 @@ def _move(
     )
 
     def go() -> _Move:
-        there, spent = _next_coordinate(plan, axis, guide, state, population, evaluate)
+        there = _next_coordinate(
+            plan, axis, guide, model, state, population, evaluate, calls_before
+        )
         found = evaluate(population.points, there)
         n_failing, _ = sums(found.values <= 0, everyone)
         cut = kept._replace(
@@ -206,16 +213,15 @@ def _move(
         )
         return _Move(
             found.values,
-            found.marks,
+            found.failed_components,
             cut,
             there,
             n_failing == 0,
             nested_share,
-            tally.plus(spent).plus(Tally.of(found)),
         )
 
-    return lax.cond(
-        here < span.end, go, lambda: stay._replace(cut=kept, nested_share=nested_share, tally=tally)
+    return model.cond(
+        here < span.end, go, lambda: stay._replace(cut=kept, nested_share=nested_share)
     )
 
 
@@ -223,10 +229,12 @@ def _next_coordinate(
     plan: SusiPlan,
     axis: Axis,
     guide: Curve | None,
+    model: Model,
     state: SusiState,
     population: Population,
-    evaluate: Any,
-) -> tuple[Array, Tally]:
+    evaluate: EvaluateAt,
+    calls_before: Array,
+) -> Array:
     span, levels = state.span, plan.levels
     is_first_drop = (state.here == span.start) & (
         state.levels.log_probability > float(np.log(_NEARLY_ALL))
@@ -234,7 +242,7 @@ def _next_coordinate(
     share = jnp.where(is_first_drop, _FIRST_SHARE, jnp.full_like(state.here, np.exp(-levels.fall)))
     guess, max_trials = state.here + state.stride, jnp.int32(MAX_TRIALS)
     if plan.max_calls is not None:
-        spare = plan.max_calls - calls_in_level(plan) - state.levels.calls.as_float()
+        spare = plan.max_calls - calls_in_level(plan) - calls_before
         max_trials = jnp.minimum(MAX_TRIALS, _FEWEST_TRIALS + spare // plan.n_probes).astype(
             jnp.int32
         )
@@ -246,6 +254,7 @@ def _next_coordinate(
         guess, max_trials = jnp.where(is_known, guided, guess), jnp.where(is_known, 0, max_trials)
 
     return predict(
+        model,
         evaluate,
         population,
         plan.n_probes,
@@ -273,10 +282,4 @@ def _allowing_for_overlap(plan: SusiPlan, axis: Axis, state: SusiState, move: _M
         log_correction=state.log_correction - jnp.log(share),
         # Chains that start in the overlap understate what lies outside it, so count that in full.
         extra_variance=state.extra_variance + jnp.log(share) ** 2 + (1 / share - 1) / plan.n_probes,
-    )
-
-
-def _counted(levels: Any, tally: Tally) -> Any:
-    return levels._replace(
-        calls=levels.calls.plus(tally.n_calls), nans=levels.nans.plus(tally.n_nan)
     )

@@ -10,18 +10,19 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.inputs.distribution import as_float
+from jaxrel.inputs.distribution import Distribution, as_float
 from jaxrel.inputs.from_scipy import as_distribution
-from jaxrel.methods.rare_outcomes import Drawn
-from jaxrel.methods.sampler import Samples
-from jaxrel.methods.subset.levels import close_with_ledger, fill_level
-from jaxrel.methods.subset.threshold import cut_level
+from jaxrel.mcmc.level import close_and_count, fill_level
+from jaxrel.mcmc.threshold import next_threshold
+from jaxrel.methods.susi.interpolation import DEFAULT_MIN_PF, CurveMethod, plan_along
 from jaxrel.methods.susi.knots import Knot
-from jaxrel.methods.susi.method import DEFAULT_MIN_PF, LevelsAlongAxis, plan_along
 from jaxrel.methods.susi.state import SusiState, covers, curve_result, ended, variance_so_far
-from jaxrel.model.batched import Model
 from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results.susi import SusiResult
+from jaxrel.runtime.method import Samples
+from jaxrel.runtime.model import Model, uncounted
+from jaxrel.runtime.run import run
+from jaxrel_kernels.noise import words_of
 
 
 def parameter_state(
@@ -72,41 +73,42 @@ def parameter_state(
         counterpart = as_distribution(f"{name}, unless it is a finite number,", counterpart)
     if counterpart.shape:
         raise ValueError(f"{name} must be a scalar. For many, use the result's pf_for.")
-    problem, sizes = checked_problem(problem), {"n_samples": n_samples, "max_calls": max_calls}
     plan = plan_along(
-        problem,
+        checked_problem(problem),
         None,
         min_pf=min_pf,
         p0=p0,
         chain_length=chain_length,
         max_levels=max_levels,
-        **sizes,
+        n_samples=n_samples,
+        max_calls=max_calls,
     )
     plan = dataclasses.replace(plan, negated=demand is None)
-    return _TailSampler(problem, plan, counterpart)._run(key, progress)
+    return run(key, ParameterState(plan=plan, counterpart=counterpart), problem, progress=progress)
 
 
-class _TailSampler(LevelsAlongAxis):
+class ParameterState(CurveMethod[SusiResult]):
     """SuSI for g = capacity − y, where each sample's critical y is known without another call."""
 
-    def _step(
-        self, model: Model, stream: Array, index: Array, state: SusiState, storage: Array
+    counterpart: Distribution | Array | np.ndarray
+
+    def step_into(
+        self, storage: Array, model: Model, key: Array, index: Array, state: SusiState
     ) -> tuple[SusiState, Samples]:
-        plan, old = self._plan, state.levels
-        evaluate = partial(model.evaluate, negated=plan.negated)
-        filled = fill_level(plan.levels, evaluate, stream, old, index, storage)
+        plan = self.plan
+        old = state.levels
+        evaluate = partial(uncounted(model).evaluate, negated=plan.negated)
+        filled = fill_level(plan.levels, evaluate, words_of(key), old, index, storage)
         values = filled.population.values
-        cut = cut_level(plan.levels, filled.population, target=-jnp.inf)
-        levels = close_with_ledger(plan.levels, model, old, index, filled, cut)
+        cut = next_threshold(plan.levels, filled.population, target=-jnp.inf)
+        levels = close_and_count(plan.levels, model, old, index, filled, cut)
         sign = jnp.full_like(state.here, 1 if plan.negated else -1)
-        state = state._replace(
-            n_steps=index + 1, levels=levels, span=state.span._replace(sign=sign)
-        )
+        state = state._replace(levels=levels, span=state.span._replace(sign=sign))
 
         largest, zero = jnp.finfo(values.dtype).max / 8, jnp.zeros_like(state.here)
         critical = jnp.clip(-values, -largest, largest)
         first = critical.min()
-        if model.skips_nan:
+        if model.on_nan == "skip":
             critical = jnp.where(values == jnp.inf, jnp.nan, critical)
             first = jnp.nan_to_num(jnp.nanmin(critical))
         top = state.recording.restarted(Knot(first, zero, zero))
@@ -126,13 +128,10 @@ class _TailSampler(LevelsAlongAxis):
         )
         end = jax.tree.map(partial(jnp.where, is_bound), beyond, end)
 
-        log_pf, is_covered = covers(plan, self._extras, state, recording.latest, end)
+        log_pf, is_covered = covers(plan, self.counterpart, state, recording.latest, end)
         state = state._replace(recording=recording.extended(end, critical), log_pf_so_far=log_pf)
-        state = ended(plan, state, is_covered | is_stalled, plan.levels.n_new)
+        state = ended(plan, model, state, is_covered | is_stalled, plan.levels.n_new)
         return state, Samples(filled.population.points, values)
 
-    def _result(self, model: Model, state: SusiState) -> SusiResult:
-        return curve_result(self._plan, model, state, self._extras, jnp.bool_(True))
-
-    def _drawn(self, model: Model, state: SusiState) -> Drawn:
-        return Drawn(state.levels.seeds, self._plan.levels.n_samples)
+    def result(self, model: Model, state: SusiState) -> SusiResult:
+        return curve_result(self.plan, model, state, self.counterpart, jnp.bool_(True))

@@ -9,22 +9,22 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxrel.methods.susi.tally import Tally
+from jaxrel.runtime.model import Model
 from jaxrel_kernels.fusion import sums
 from jaxrel_kernels.moves import Evaluation, Population
 from jaxrel_kernels.selection import kth_smallest, positions_of_true
 
-Evaluate = Callable[[Array, Array], Evaluation]
-"""(points, coordinate) -> g there."""
+EvaluateAt = Callable[[Array, Array], Evaluation]
+"""(points, coordinate) -> g there, with the calls recorded."""
 
 MAX_TRIALS, MAX_TRIMS = 16, 6
 _MAX_GROWTH = 4
 _TRIM_TOLERANCE = 1e-3
 
 
-class _Search(NamedTuple):
+class _Bracket(NamedTuple):
     near: Array  # enough probes fail here
     near_values: Array
     far: Array  # too few fail here; infinite until such a place is known
@@ -32,11 +32,11 @@ class _Search(NamedTuple):
     trial: Array
     accepted: Array
     n_trials: Array
-    tally: Tally
 
 
 def predict(
-    evaluate: Evaluate,
+    model: Model,
+    evaluate: EvaluateAt,
     population: Population,
     n_probes: int,
     *,
@@ -46,7 +46,7 @@ def predict(
     share: Array,
     max_trials: Array,
     whole: bool,
-) -> tuple[Array, Tally]:
+) -> Array:
     """The coordinate at which `share` of the `population`, which all fails `here`, still fails.
 
     With `max_trials` of 0 it is the `guess`.
@@ -64,67 +64,74 @@ def predict(
             jnp.maximum(jnp.round(coordinate) if whole else coordinate, smallest), end
         )
 
-    def try_once(search: _Search) -> _Search:
-        found, trial = evaluate(probes.points, search.trial), search.trial
+    def try_once(bracket: _Bracket) -> _Bracket:
+        found, trial = evaluate(probes.points, bracket.trial), bracket.trial
         n_failing = jnp.sum(found.values <= 0, dtype=jnp.int32)
-        before, quantile = jnp.sort(jnp.stack([search.near_values, found.values]))[:, rank - 1]
+        before, quantile = jnp.sort(jnp.stack([bracket.near_values, found.values]))[:, rank - 1]
         too_far = n_failing < fewest
         near, near_quantile = (
-            jnp.where(too_far, search.near, trial),
+            jnp.where(too_far, bracket.near, trial),
             jnp.where(too_far, before, quantile),
         )
         far, far_quantile = (
-            jnp.where(too_far, trial, search.far),
-            jnp.where(too_far, quantile, search.far_quantile),
+            jnp.where(too_far, trial, bracket.far),
+            jnp.where(too_far, quantile, bracket.far_quantile),
         )
 
         # Secants on the quantile of g, held back where g is flat, infinite or very curved.
-        margin = jnp.where(search.n_trials % 3 == 2, jnp.full_like(trial, 0.3), 0.05)
+        margin = jnp.where(bracket.n_trials % 3 == 2, jnp.full_like(trial, 0.3), 0.05)
         inward = jnp.nan_to_num(near_quantile / (near_quantile - far_quantile), nan=0.5)
         between = near + (far - near) * jnp.clip(inward, margin, 1 - margin)
         outward = quantile / (before - quantile)
         growth = jnp.where(outward > 0, jnp.minimum(outward, _MAX_GROWTH), _MAX_GROWTH)
         following = legal(
-            jnp.where(jnp.isfinite(far), between, trial + (trial - search.near) * growth), near
+            jnp.where(jnp.isfinite(far), between, trial + (trial - bracket.near) * growth), near
         )
         if whole:
             following = jnp.where(far - near > 1, jnp.minimum(following, far - 1), following)
-        return _Search(
+        return _Bracket(
             near=near,
-            near_values=jnp.where(too_far, search.near_values, found.values),
+            near_values=jnp.where(too_far, bracket.near_values, found.values),
             far=far,
             far_quantile=far_quantile,
             trial=following,
             accepted=~too_far & ((n_failing <= most) | (trial >= end)),
-            n_trials=search.n_trials + 1,
-            tally=search.tally.plus(Tally.of(found)),
+            n_trials=bracket.n_trials + 1,
         )
 
-    def goes_on(search: _Search) -> Array:
-        return ~search.accepted & (search.n_trials < max_trials) & (search.trial < search.far)
+    def goes_on(bracket: _Bracket) -> Array:
+        return ~bracket.accepted & (bracket.n_trials < max_trials) & (bracket.trial < bracket.far)
 
-    unknown, no = jnp.full_like(here, jnp.inf), jnp.bool_(False)
-    start = _Search(
-        here, probes.values, unknown, unknown, legal(guess, here), no, jnp.int32(0), Tally.zero()
+    unknown = jnp.full_like(here, jnp.inf)
+    start = _Bracket(
+        near=here,
+        near_values=probes.values,
+        far=unknown,
+        far_quantile=unknown,
+        trial=legal(guess, here),
+        accepted=jnp.bool_(False),
+        n_trials=jnp.int32(0),
     )
-    search = lax.while_loop(goes_on, try_once, start)
+    bracket = model.while_loop(goes_on, try_once, start)
     # Failures were seen at `near`. Only if the smallest step loses them all is that not the answer.
     there = jnp.where(
-        search.n_trials == 0, search.trial, jnp.where(search.near > here, search.near, search.far)
+        bracket.n_trials == 0,
+        bracket.trial,
+        jnp.where(bracket.near > here, bracket.near, bracket.far),
     )
     if whole:
-        return there, search.tally
+        return there
 
-    reach = jnp.nan_to_num(probes.values / (probes.values - search.near_values))
-    pivot = jnp.argsort(jnp.where(search.near_values > probes.values, -reach, -jnp.inf))[rank - 1]
-    trimmed, tally = _just_past_root(
+    reach = jnp.nan_to_num(probes.values / (probes.values - bracket.near_values))
+    pivot = jnp.argsort(jnp.where(bracket.near_values > probes.values, -reach, -jnp.inf))[rank - 1]
+    return _just_past_root(
+        model,
         lambda coordinate: evaluate(probes.points[pivot][None], coordinate),
         (here, probes.values[pivot]),
-        (there, search.near_values[pivot]),
-        limit=jnp.minimum(end, search.far),
-        when=search.accepted & (there < end),
+        (there, bracket.near_values[pivot]),
+        limit=jnp.minimum(end, bracket.far),
+        when=bracket.accepted & (there < end),
     )
-    return trimmed, search.tally.plus(tally)
 
 
 def _probe_rows(values: Array, n_probes: int, rank: Array, share: Array) -> Array:
@@ -157,16 +164,17 @@ def _probe_rows(values: Array, n_probes: int, rank: Array, share: Array) -> Arra
 
 
 def _just_past_root(
+    model: Model,
     evaluate: Callable[[Array], Evaluation],
     here: tuple[Array, Array],
     there: tuple[Array, Array],
     *,
     limit: Array,
     when: Array,
-) -> tuple[Array, Tally]:
+) -> Array:
     """Secants for one sample, from two (coordinate, g). If they do not settle, `there` stands."""
     step, tolerance = there[0] - here[0], _TRIM_TOLERANCE * (there[0] - here[0])
-    Secant = tuple[tuple[Array, Array], tuple[Array, Array], Array, Tally]
+    Secant = tuple[tuple[Array, Array], tuple[Array, Array], Array]
 
     def root_of(secant: Secant) -> tuple[Array, Array, Array]:
         (first, first_value), (second, second_value), *_ = secant
@@ -182,8 +190,8 @@ def _just_past_root(
 
     def refine(secant: Secant) -> Secant:
         found = evaluate(root := root_of(secant)[0])
-        return secant[1], (root, found.values[0]), secant[2] + 1, secant[3].plus(Tally.of(found))
+        return secant[1], (root, found.values[0]), secant[2] + 1
 
-    secant = lax.while_loop(goes_on, refine, (here, there, jnp.int32(0), Tally.zero()))
+    secant = model.while_loop(goes_on, refine, (here, there, jnp.int32(0)))
     root, is_sane, is_settled = root_of(secant)
-    return jnp.where(when & is_sane & is_settled, root + tolerance, there[0]), secant[3]
+    return jnp.where(when & is_sane & is_settled, root + tolerance, there[0])

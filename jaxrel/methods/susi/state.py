@@ -1,24 +1,22 @@
 """What the methods of this folder carry from level to level, and how they end."""
 
 import dataclasses
-from collections import OrderedDict
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.methods import nans
-from jaxrel.methods.subset.levels import SubsetState, before_first_level
-from jaxrel.methods.subset.plan import Plan
+from jaxrel.mcmc.level import SubsetState, before_first_level
+from jaxrel.mcmc.plan import LevelPlan
 from jaxrel.methods.susi.axes import Span, log_mass_safer_than
 from jaxrel.methods.susi.knots import Knot, Recording
-from jaxrel.model.batched import Model
 from jaxrel.results import conditional
 from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel.results.subset import is_poorly_mixed, log_variance_of
 from jaxrel.results.susi import SusiResult, is_outside
+from jaxrel.runtime.model import Model, uncounted
 
 # A run goes on until what it has not covered is at most this share of pf.
 _TOLERANCE = 0.01
@@ -28,7 +26,7 @@ _TOLERANCE = 0.01
 class SusiPlan:
     """Everything that shapes the compiled program."""
 
-    levels: Plan
+    levels: LevelPlan
     n_probes: int
     max_calls: int | None
     min_pf: float
@@ -37,10 +35,9 @@ class SusiPlan:
 
 
 class SusiState(NamedTuple):
-    """Only `n_steps` and `done` are public."""
+    """None of it is public."""
 
-    n_steps: Array
-    done: Array
+    is_last: Array
     levels: SubsetState
     recording: Recording
     span: Span
@@ -57,8 +54,7 @@ def blank_state(plan: SusiPlan, dimension: int, n_components: int) -> SusiState:
     """The state in which nothing has been sampled."""
     zero = jnp.zeros(())
     return SusiState(
-        n_steps=jnp.int32(0),
-        done=jnp.bool_(False),
+        is_last=jnp.bool_(False),
         levels=before_first_level(plan.levels, dimension, n_components),
         recording=Recording.blank(plan.levels.max_levels),
         span=Span(zero, zero, zero, jnp.bool_(True)),
@@ -74,7 +70,7 @@ def blank_state(plan: SusiPlan, dimension: int, n_components: int) -> SusiState:
 
 def variance_so_far(levels: SubsetState) -> Array:
     """Of the logarithm of the latest level's probability."""
-    return log_variance_of(LevelRecord.unpacked(levels.history), levels.n_steps)
+    return log_variance_of(LevelRecord.unpacked(levels.history), levels.n_levels)
 
 
 def covers(
@@ -95,25 +91,24 @@ def covers(
     return log_pf, negligible & (end.log_q <= float(np.log(plan.min_pf)))
 
 
-def ended(plan: SusiPlan, state: SusiState, finished: Array, next_calls: int) -> SusiState:
+def ended(
+    plan: SusiPlan, model: Model, state: SusiState, finished: Array, next_calls: int
+) -> SusiState:
     """`state`, stopped if it is `finished` or cannot afford `next_calls`."""
     is_broke = jnp.bool_(False)
     if plan.max_calls is not None:
-        is_broke = state.levels.calls.as_float() + next_calls > plan.max_calls
-    is_last = state.n_steps >= plan.levels.max_levels
+        is_broke = model.n_calls + next_calls > plan.max_calls
+    is_at_limit = state.levels.n_levels >= plan.levels.max_levels
     ending = first_that_applies(
         (finished, Status.OUT_OF_RANGE), (is_broke, Status.MAX_CALLS), (True, Status.MAX_LEVELS)
     )
-    return state._replace(done=finished | is_broke | is_last, ending=ending)
+    return state._replace(is_last=finished | is_broke | is_at_limit, ending=ending)
 
 
-def status_of(model: Model, state: SusiState, log_pf: Array, cov: Array, is_short: Array) -> Array:
+def status_of(state: SusiState, estimated: Array, is_short: Array) -> Array:
     """`is_short` says that the run stopped before it had covered what it was asked about."""
     history = LevelRecord.unpacked(state.levels.history)
-    estimated = ~jnp.isnan(log_pf)
     return first_that_applies(
-        (~model.has_valid_parameters(), Status.INVALID_PARAMETER),
-        nans.case_of(state.levels.nan_ledger.under(model.on_nan), log_pf, cov),
         (~estimated & (state.ending == Status.OUT_OF_RANGE.value), Status.STALLED),
         (~estimated, state.ending),
         (~state.span.is_monotone, Status.NOT_MONOTONE),
@@ -124,13 +119,13 @@ def status_of(model: Model, state: SusiState, log_pf: Array, cov: Array, is_shor
 
 def freedom_of(state: SusiState) -> Array:
     """The degrees of freedom of the variance estimate."""
-    return LevelRecord.unpacked(state.levels.history).freedom[state.n_steps - 1]
+    return LevelRecord.unpacked(state.levels.history).freedom[state.levels.n_levels - 1]
 
 
 def log_unseen(plan: SusiPlan, state: SusiState) -> Array:
     """After a level that is all one safe plateau: a 97.5% bound on the share that fails."""
     levels = state.levels
-    is_flat = LevelRecord.unpacked(levels.history).nominal_share[levels.n_steps - 1] == 1
+    is_flat = LevelRecord.unpacked(levels.history).nominal_share[levels.n_levels - 1] == 1
     n_independent = min(plan.levels.n_chains, plan.levels.n_seeds)
     log_share = float(np.log1p(-(0.025 ** (1 / n_independent))))
     return jnp.where(is_flat & (levels.threshold > 0), log_share, jnp.zeros_like(state.here))
@@ -147,19 +142,15 @@ def curve_result(
     variance = conditional.log_variance_of(
         lambda c: conditional.log_pf_for(c, nominal, "cubic"), curve
     )
-    valid = model.has_valid_parameters()
-    estimated = reached & valid
-    estimate = jnp.where(estimated, log_pf, jnp.nan)
-    cov = jnp.where(estimated, jnp.sqrt(jnp.expm1(variance)), jnp.inf)
+    valid = uncounted(model).has_valid_parameters()
+    estimate = jnp.where(reached, log_pf, jnp.nan)
+    cov = jnp.sqrt(jnp.expm1(variance))
     return SusiResult(
         log_pf=estimate,
         cov=cov,
-        status=status_of(model, state, estimate, cov, is_outside(log_pf, log_inside, cov)),
-        component_shares=OrderedDict(),
-        n_levels=state.n_steps,
-        _calls=state.levels.calls,
-        _nans=state.levels.nans,
-        _nan_ledger=state.levels.nan_ledger.under(model.on_nan),
+        status=status_of(state, ~jnp.isnan(estimate), is_outside(log_pf, log_inside, cov)),
+        n_levels=state.levels.n_levels,
+        _nan_ledger=state.levels.nan_ledger,
         _curve=curve,
         _log_inside=log_inside,
         _log_bound=jnp.where(valid, log_pf + jnp.where(reached, 0, log_unseen(plan, state)), 0),

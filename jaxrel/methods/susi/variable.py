@@ -10,14 +10,14 @@ from jaxrel.inputs.dependence import Dependence
 from jaxrel.inputs.distribution import Distribution, as_float
 from jaxrel.inputs.from_scipy import Discrete
 from jaxrel.methods.susi.axes import REACH, VariableAxis
-from jaxrel.model.problem import Problem
+from jaxrel.model.problem import Problem, inputs_of, with_inputs
 
 
 def axis_for(
     problem: Problem, variable: Any, bounds: Any, whole: bool | None, grows: Any
 ) -> tuple[Problem, VariableAxis]:
     """The problem with a column of standard normal space that sets the variable, and its axis."""
-    inputs = problem._inputs
+    inputs = inputs_of(problem)
     places = inputs.scalar_places()
     if not isinstance(variable, str | int | tuple) or variable not in places:
         known = ", ".join(map(repr, list(places)[:12])) + (", ..." if len(places) > 12 else "")
@@ -43,7 +43,7 @@ def axis_for(
     # An identity map lets the column hold any value, even one that the input could not take.
     holds_value = bounds is not None and not entry.shape
     if holds_value:
-        problem = problem._with_inputs(inputs.with_identity_at(index))
+        problem = with_inputs(problem, inputs.with_identity_at(index))
     return problem, VariableAxis(nominal, bounds, grows, column, holds_value, whole)
 
 

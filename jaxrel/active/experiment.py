@@ -1,0 +1,220 @@
+"""The true evaluations of one run: counted, within budget, and never repeated."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrel import checks
+from jaxrel.active.call_log import CallLog
+from jaxrel.active.first_design import spread_out
+from jaxrel.model.on_demand import OnDemand, to_normal
+from jaxrel.model.problem import Problem, inputs_of, limit_state_of
+from jaxrel.runtime.method import NeedsPython
+from jaxrel.runtime.progress import ProgressBar
+from jaxrel.runtime.tuning import without_nan_checks
+from jaxrel.surrogates.scaling import squeeze_for, squeeze_grid, tamed
+from jaxrel_kernels.noise import stream_of
+
+_MOST_FIRST_DESIGNS = 5
+
+
+class Stage(NamedTuple):
+    """One entry of the history, with probabilities as logarithms."""
+
+    n_calls: int
+    threshold: float
+    log_probability: float
+    log_low: float
+    log_high: float
+
+
+class Experiment:
+    """The design as it grows, with the run's random numbers, history and progress bar.
+
+    Nothing but `evaluate` may depend on the budget. Then a run with a larger one asks for the same
+    points first, and finds them in the journal.
+
+    Attributes:
+        points: (n, dimension) in standard normal space.
+        values: (n,) g there, with NaN replaced as `on_nan` says. Skipped points are left out.
+        log: all that g was asked, skipped points included.
+        n_first: how many of them are earlier evaluations, or the first design.
+        has_looked_around: whether the budget covered that design.
+    """
+
+    def __init__(
+        self,
+        key: Array,
+        problem: Problem,
+        max_calls: int | None,
+        evaluations: Any,
+        progress: bool | None,
+    ) -> None:
+        key = checks.random_key(key)
+        if checks.in_trace((key, inputs_of(problem))) or (model := OnDemand(problem)).is_traced:
+            raise NeedsPython(
+                "A surrogate method loops in Python, so it cannot run under jax.jit, jax.vmap or "
+                "jax.grad. Call it directly, in a Python loop or through rel.replicate."
+            )
+        self.problem, self.dimension = problem, problem.dimension
+        self.random = np.random.default_rng(np.asarray(jax.jit(stream_of)(key)))
+        self._budget = (
+            math.inf if max_calls is None else checks.whole_number("max_calls", max_calls, 1)
+        )
+        self._model = model
+        self._bar = ProgressBar("call", progress)
+        self.points, self.values = np.zeros((0, self.dimension)), np.zeros(0)
+        self._rows: dict[bytes, int] = {}
+        self.log = CallLog(self.dimension, problem.on_nan)
+        self.n_calls, self.was_cut_short, self.history = 0, False, list[Stage]()
+        with jax.enable_x64(True):
+            self.squeezes = _squeezes(problem)
+            if evaluations is not None:
+                self._adopt(evaluations)
+        self._earlier_rows: list[int] | None = None
+        self.has_looked_around = False
+        self.n_earlier = self.n_first = len(self.values)
+        self.log.mark_earlier()
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Within this, JAX is in float64 and `evaluate` may be used."""
+        with (
+            jax.enable_x64(True),
+            without_nan_checks(),
+            self._bar,
+            self._model.opened(self._bar.add),
+        ):
+            yield
+
+    @property
+    def can_call(self) -> bool:
+        """Whether any of the budget is left."""
+        return self.n_calls < self._budget
+
+    def begin_with(self, planned: np.ndarray) -> None:
+        """Evaluate a first design. An earlier evaluation stands in for the point nearest to it."""
+        from scipy.spatial.distance import cdist
+
+        if self.n_earlier:
+            planned = np.delete(planned, cdist(self.points, planned).argmin(axis=1), axis=0)
+        self.evaluate(planned)
+        if self.problem.on_nan == "skip":
+            self._make_up_for_skipped(len(planned))
+        self.log.mark_first_design()
+        self.n_first, self.has_looked_around = len(self.values), not self.was_cut_short
+
+    def evaluate(self, points: np.ndarray) -> np.ndarray:
+        """g at `points`, as one batch. Those that are skipped or beyond the budget get NaN."""
+        new = self._unknown(points)
+        if len(new) > self._budget - self.n_calls:
+            new, self.was_cut_short = new[: int(self._budget) - self.n_calls], True
+        if len(new):
+            outcome = self._model.evaluate(points[new])
+            self.n_calls += int(np.sum(~outcome.was_free))
+            self._add(points[new], outcome.values, outcome.is_nan)
+            if outcome.is_nan.any() and self.log.is_hopeless():
+                self._budget = self.n_calls
+        return self.known(points)
+
+    def known(self, points: np.ndarray) -> np.ndarray:
+        """g at those of `points` that have been evaluated, and NaN at the others."""
+        rows = [self._rows.get(point.tobytes(), -1) for point in points]
+        return np.append(self.values, np.nan)[rows]
+
+    def training_values(self) -> np.ndarray:
+        """`values` as a smooth model can take them."""
+        return tamed(self.values, self.n_first)
+
+    def training_set(self, most_earlier: int) -> tuple[np.ndarray, np.ndarray]:
+        """Points and `training_values`, for a model that cannot take any number of earlier ones."""
+        if self._earlier_rows is None:
+            self._earlier_rows = self._most_useful(most_earlier)
+        rows = [*self._earlier_rows, *range(self.n_earlier, len(self.values))]
+        return self.points[rows], self.training_values()[rows]
+
+    def note(
+        self, threshold: float, log_probability: float, log_low: float, log_high: float
+    ) -> None:
+        """Add to the history."""
+        self.history.append(Stage(self.n_calls, threshold, log_probability, log_low, log_high))
+        self._bar.remark = f"P(g <= {threshold:.3g}) = {math.exp(log_probability):.2e}"
+
+    def _make_up_for_skipped(self, n_planned: int) -> None:
+        """A model needs something to stand on, so at least half of a first design must return."""
+        for _ in range(_MOST_FIRST_DESIGNS - 1):
+            if (n_missing := math.ceil(n_planned / 2) - len(self.values)) > 0:
+                self.evaluate(self.random.standard_normal((n_missing, self.dimension)))
+        if not len(self.values):
+            # The run ends at once, on a model of no meaning. `report` gives no estimate for it.
+            self._budget = self.n_calls
+            self.was_cut_short = True
+            self.points = self.log.points[:1]
+            self.values = np.ones(1)
+
+    def _most_useful(self, count: int) -> list[int]:
+        """Of earlier evaluations: half spread along the limit state, and half everywhere."""
+        if self.n_earlier <= count:
+            return list(range(self.n_earlier))
+        points, half = self.points[: self.n_earlier], count // 2
+        near = np.argsort(np.abs(self.values[: len(points)]))[: max(len(points) // 10, half)]
+        rows = near[spread_out(points[near], half, points[:0], self.squeezes)]
+        return [*rows, *spread_out(points, half, points[rows], self.squeezes)]
+
+    def _unknown(self, points: np.ndarray) -> list[int]:
+        firsts: dict[bytes, int] = {}
+        for index, point in enumerate(points):
+            firsts.setdefault(point.tobytes(), index)
+        return [index for name, index in firsts.items() if name not in self.log]
+
+    def _add(self, points: np.ndarray, values: np.ndarray, is_nan: np.ndarray) -> None:
+        self.log.add(points, np.where(is_nan, np.nan, values))
+        if self.problem.on_nan == "skip":
+            points = points[~is_nan]
+            values = values[~is_nan]
+        self._rows.update((point.tobytes(), i) for i, point in enumerate(points, len(self.values)))
+        self.points = np.concatenate([self.points, points])
+        self.values = np.append(self.values, values)
+
+    def _adopt(self, evaluations: Any) -> None:
+        if not isinstance(evaluations, tuple | list) or len(evaluations) != 2:
+            raise TypeError(
+                "evaluations must be a pair (x, values), such as result.design or what "
+                f"rel.read_journal returns; got {type(evaluations).__name__}."
+            )
+        points, shape = to_normal(inputs_of(self.problem), evaluations[0], "evaluations")
+        table, width = np.asarray(evaluations[1]), limit_state_of(self.problem).width
+        if table.dtype.kind not in "iuf":
+            raise TypeError(f"evaluations: the values must be real numbers; got {table.dtype}.")
+        if table.shape not in (shape, (*shape, 1), (*shape, width)):
+            raise ValueError(
+                f"evaluations: the points have shape {shape}, and the values {table.shape}. "
+                "Give one value for each point."
+            )
+        if new := self._unknown(points):
+            table = table.astype(np.float64).reshape(len(points), -1)
+            self._add(points[new], *self._model.resolve(table[new]))
+
+
+def quantile_table(problem: Problem, scores: np.ndarray) -> np.ndarray:
+    """(dimension, scores): each coordinate's marginal. A random vector's are standard normal."""
+    table = np.tile(scores, (problem.dimension, 1))
+    for start, entry in inputs_of(problem)._marginals().items():
+        quantiles = entry.from_normal(scores.reshape(-1, *[1] * len(entry.shape)))
+        table[start : start + math.prod(entry.shape)] = (
+            np.asarray(quantiles).reshape(len(scores), -1).T
+        )
+    return table
+
+
+def _squeezes(problem: Problem) -> np.ndarray:
+    """For each coordinate; see `scaling.features`. Dependent inputs share theirs, and get none."""
+    squeezes = np.array([squeeze_for(each) for each in quantile_table(problem, squeeze_grid())])
+    if (dependence := inputs_of(problem).dependence) is not None:
+        squeezes[list(dependence.members)] = 0
+    return squeezes

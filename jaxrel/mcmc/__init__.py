@@ -1,0 +1,1 @@
+"""Markov chains in standard normal space: proposals, their adaptation, and one level."""

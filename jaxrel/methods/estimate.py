@@ -1,0 +1,180 @@
+"""One call for those who do not want to choose a method."""
+
+import dataclasses
+import math
+from collections import OrderedDict
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrel import checks
+from jaxrel.methods.importance.adaptive import AdaptiveImportanceSampler, AdaptiveState
+from jaxrel.methods.importance.batches import Batches, some_failures
+from jaxrel.methods.importance.importance_sampling import batch_plan
+from jaxrel.methods.importance.searches import (
+    Goal,
+    Pool,
+    Runs,
+    is_clearly_above,
+    pooled,
+    scaled_search,
+    subset_search,
+    trusts_scaled,
+)
+from jaxrel.model.problem import Problem, checked_problem
+from jaxrel.results.importance import PARTS, EstimateResult, MeanResult
+from jaxrel.results.result import fields_of
+from jaxrel.results.status import Status, first_that_applies
+from jaxrel.runtime.model import Model
+from jaxrel.runtime.registry import register
+from jaxrel.runtime.run import run
+
+_FEWEST_CALLS = 3000
+# The default budget over target_cov². Pooled runs need up to about a fifth of it.
+_CALLS_TIMES_VARIANCE = 20_000
+_FEWEST_RUNS = 10
+_WEIGHTED = PARTS.index("importance_sampling")
+_PATIENT_BATCHES = 20
+
+
+@register
+def estimate(
+    key: Array,
+    problem: Problem,
+    *,
+    target_cov: float = 0.05,
+    max_calls: int | None = None,
+    progress: bool | None = None,
+) -> EstimateResult:
+    """Estimate pf to a wanted precision, by whichever method proves sound.
+
+    Subset simulation and the scaled search of `robust_susi` both look for failure regions.
+    Importance sampling on what they found then runs to `target_cov`. If its weights are heavy,
+    runs of the two searches are pooled instead.
+
+    Args:
+        key: a JAX key, such as `jax.random.key(0)`.
+        problem: the problem.
+        target_cov: stop when `cov` is at most this.
+        max_calls: never call g more often than this; at least 3000. By default
+            20,000 / `target_cov`², though most problems take 20,000 to 50,000 calls.
+        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+
+    Example:
+        >>> import jax, jaxrel as rel
+        >>> result = rel.estimate(jax.random.key(0), rel.problems.get("hidden_branch").problem)
+        >>> print(f"{result.beta:.1f}", result.method)
+        4.5 importance_sampling
+    """
+    problem = checked_problem(problem)
+    target_cov = checks.fraction("target_cov", target_cov)
+    if max_calls is None:
+        max_calls = math.ceil(_CALLS_TIMES_VARIANCE / min(target_cov, 0.1) ** 2)
+    elif checks.whole_number("max_calls", max_calls, 1) < _FEWEST_CALLS:
+        raise ValueError(
+            f"max_calls must be at least {_FEWEST_CALLS} for estimate; got {max_calls}. For fewer "
+            "calls use a surrogate method, such as active_kriging or assis."
+        )
+    max_calls = int(max_calls)
+    subset = subset_search(problem, max_calls // 4)
+    scaled = scaled_search(problem, max_calls // 3)
+    left = max_calls - subset.most_calls - scaled.most_calls
+    plan = batch_plan(problem, target_cov=target_cov, max_calls=left)
+    method = Estimator(searches=(subset, scaled), plan=plan, max_calls=float(max_calls))
+    return run(key, method, problem, progress=progress)
+
+
+class Estimator(AdaptiveImportanceSampler[EstimateResult]):
+    """After the batches, further steps pool runs of the searches if that is called for."""
+
+    @property
+    def _target(self) -> float:
+        return self.plan.target_cov or 0.0
+
+    def _batches(self, model: Model, runs: tuple[Runs, ...]) -> Batches:
+        batches = super()._batches(model, runs)
+        subset, scaled = runs
+        variance = jnp.where(subset.has_failures, subset.first.cov, scaled.first.cov) ** 2
+        # Pooling needs this many calls times cov², so importance sampling may too.
+        spent = subset.calls.joined(scaled.calls).total.as_float()
+        slowest = subset.calls.total.as_float() * variance + _FEWEST_RUNS * spent * self._target**2
+        patience = jnp.minimum(
+            _PATIENT_BATCHES * batches.plan.batch_size, batches.start.max_calls / 2
+        )
+        return dataclasses.replace(
+            batches, start=batches.start._replace(patience=patience, slowest=slowest)
+        )
+
+    def _goal(self, state: AdaptiveState, index: Array) -> tuple[Goal, Array]:
+        left = self.max_calls - state.weighted.calls.total.as_float()
+        exploring, is_first = super()._goal(state, index)
+        goal = jax.tree.map(
+            partial(jnp.where, is_first), exploring, Goal(_FEWEST_RUNS, self._target, left)
+        )
+        return goal, is_first | state.weighted.done
+
+    def is_done(self, model: Model, state: AdaptiveState) -> Array:
+        parts, choice = self._parts(model, state)
+        is_settled = (choice == _WEIGHTED) & (parts[_WEIGHTED].cov <= self._target)
+        has_estimate = ~jnp.isnan(_chosen(choice, parts).log_pf)
+        can_pool = Pool(model, self.searches).turn(state.runs, self._goal(state, state.n_steps)[0])[
+            1
+        ]
+        return state.weighted.done & (is_settled | ~has_estimate | ~can_pool)
+
+    def _parts(self, model: Model, state: AdaptiveState) -> tuple[list[MeanResult], Array]:
+        """The result of each of `PARTS`, and the number of the one to go by."""
+        batches = self._batches(model, state.runs)
+        subset, scaled = (pooled(model, runs) for runs in state.runs)
+        sampled = MeanResult(**fields_of(batches.result(state.weighted), MeanResult))
+        is_scaled = trusts_scaled(*state.runs)
+        is_sound = ~(
+            batches.is_heavy(state.weighted) | _exceeds(subset, sampled) | _exceeds(scaled, sampled)
+        )
+        to_beat = jnp.maximum(jnp.where(is_scaled, scaled.cov, subset.cov), self._target)
+        is_weighted = is_sound & ~jnp.isnan(sampled.log_pf) & (sampled.cov <= to_beat)
+        return [subset, scaled, sampled], jnp.where(
+            is_weighted, _WEIGHTED, is_scaled.astype(jnp.int32)
+        )
+
+    def describe(self, state: AdaptiveState) -> str:
+        is_pooling = state.weighted.done and state.runs[0].moments.n_terms > 1
+        return "pooling runs" if is_pooling else super().describe(state)
+
+    def drawn(self, model: Model, state: AdaptiveState) -> None:
+        return None  # The scaled search draws rare outcomes.
+
+    def has_derivative(self, result: EstimateResult) -> Array:
+        return result._final == _WEIGHTED
+
+    def result(self, model: Model, state: AdaptiveState) -> EstimateResult:
+        parts, choice = self._parts(model, state)
+        final = _chosen(choice, parts)
+        is_contradicted = jnp.stack([_exceeds(part, final) for part in parts]).any()
+        status = first_that_applies(
+            (~final.ok, final.status),
+            (is_contradicted, Status.DISAGREEMENT),
+            (~(final.cov <= self._target), Status.MAX_CALLS),
+        )
+        n_kept = len(state.runs[0].failures)
+        failures = [each.failures for each in state.runs] + [some_failures(state.weighted, n_kept)]
+        failures = [x[np.arange(n_kept) * len(x) // n_kept] for x in failures]
+        return EstimateResult(
+            **fields_of(dataclasses.replace(final, status=status), MeanResult),
+            parts=OrderedDict(zip(PARTS, parts, strict=True)),
+            agreed=~is_contradicted & ~jnp.stack([_exceeds(final, part) for part in parts]).any(),
+            failure_samples=model.physical(_chosen(choice, failures)),
+            _final=choice,
+        )
+
+
+def _chosen(choice: Array, options: list[Any]) -> Any:
+    return jax.tree.map(partial(lax.select_n, choice), *options)
+
+
+def _exceeds(first: MeanResult, second: MeanResult) -> Array:
+    return is_clearly_above(first.log_pf, second.log_pf, first._log_variance + second._log_variance)

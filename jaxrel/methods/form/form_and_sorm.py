@@ -1,0 +1,150 @@
+"""FORM and SORM as calls."""
+
+import math
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from jaxrel import checks
+from jaxrel.methods.form.probability import conclude
+from jaxrel.methods.form.search import DesignPointSearch, FormPlan, SearchState, default_starts
+from jaxrel.model.on_demand import to_normal
+from jaxrel.model.problem import Problem, checked_problem, has_black_box, inputs_of
+from jaxrel.results.form import FormResult
+from jaxrel.runtime.gradient.surface import Surface
+from jaxrel.runtime.memory import require_memory
+from jaxrel.runtime.model import Model
+from jaxrel.runtime.registry import register
+from jaxrel.runtime.run import run
+
+_STARTS, _BLACK_BOX_STARTS = 17, 9
+_UNUSED_KEY: Any = np.zeros(2, np.uint32)
+
+
+@register
+def form(
+    problem: Problem,
+    *,
+    n_starts: int | None = None,
+    starts: Any = None,
+    tolerance: float = 1e-3,
+    step: float | None = None,
+    max_iterations: int = 100,
+    max_calls: int | None = None,
+    progress: bool | None = None,
+) -> FormResult:
+    """Approximate pf by Φ(−β), with β the distance from the origin to the nearest failure.
+
+    With several design points, pf is that of the union of their half-spaces.
+
+    Args:
+        problem: the problem. Its gradients are automatic, or for a black box finite differences.
+        n_starts: how many searches to make, the first from the origin: 17, or 9 for a black box.
+        starts: further starting points, in the form that g receives, with a leading axis.
+        tolerance: how far from a design point a search may end, in standard deviations.
+        step: of a black box's forward differences, in standard deviations. By default the
+            differences are chosen from the noise that g shows.
+        max_iterations: of each search.
+        max_calls: never call g more often than this. A value with its derivatives is one call.
+        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+
+    Example:
+        >>> import jaxrel as rel
+        >>> inputs = {"R": rel.Normal(8.0, 0.8), "S": rel.Normal(3.0, 0.6)}
+        >>> result = rel.form(rel.Problem(lambda x: x["R"] - x["S"], inputs))
+        >>> print(f"{result.beta:.3f} {result.importance['R']:.2f}")
+        5.000 0.64
+    """
+    sizes = n_starts, starts, tolerance, step, max_iterations, max_calls
+    return run(_UNUSED_KEY, _searches(problem, None, *sizes), problem, progress=progress)
+
+
+@register
+def sorm(
+    problem: Problem,
+    *,
+    formula: Literal["breitung", "hohenbichler"] = "breitung",
+    n_starts: int | None = None,
+    starts: Any = None,
+    tolerance: float = 1e-3,
+    step: float | None = None,
+    max_iterations: int = 100,
+    max_calls: int | None = None,
+    progress: bool | None = None,
+) -> FormResult:
+    """`form`, with each design point's Φ(−β) multiplied by Π (1 + β κᵢ)^−½ for its curvatures κ.
+
+    That is Breitung's formula. Hohenbichler's has φ(β)/Φ(−β) for β in the product. The other
+    options are those of `form`. A black box's curvatures take d(d − 1) calls at each point.
+
+    Example:
+        >>> import jaxrel as rel
+        >>> print(f"{rel.sorm(rel.problems.get('quadratic').problem).pf:.2e}")
+        6.91e-06
+    """
+    formula = checks.one_of("formula", formula, ("breitung", "hohenbichler"))  # type: ignore[assignment]
+    sizes = n_starts, starts, tolerance, step, max_iterations, max_calls
+    return run(_UNUSED_KEY, _searches(problem, formula, *sizes), problem, progress=progress)
+
+
+def _searches(
+    problem: Problem,
+    formula: str | None,
+    n_starts: int | None,
+    starts: Any,
+    tolerance: float,
+    step: float | None,
+    max_iterations: int,
+    max_calls: int | None,
+) -> DesignPointSearch:
+    problem = checked_problem(problem)
+    dimension, is_black_box = problem.dimension, has_black_box(problem)
+    if n_starts is None:
+        n_starts = _BLACK_BOX_STARTS if is_black_box else _STARTS
+    points = default_starts(checks.whole_number("n_starts", n_starts, 1, 1000), dimension)
+    if starts is not None:
+        with jax.enable_x64(True):
+            points = np.concatenate([points, to_normal(inputs_of(problem), starts, "starts")[0]])
+    if step is not None:
+        step = checks.fraction("step", step)
+    plan = FormPlan(
+        formula=formula,
+        max_iterations=checks.whole_number("max_iterations", max_iterations, 1),
+        tolerance=checks.fraction("tolerance", tolerance),
+        is_black_box=is_black_box,
+        step=step if is_black_box else None,
+        max_calls=math.inf
+        if max_calls is None
+        else float(checks.whole_number("max_calls", max_calls, 1)),
+    )
+    n_first = len(points) * (1 + dimension if is_black_box else 1)
+    if plan.max_calls < n_first:
+        raise ValueError(
+            f"max_calls={max_calls} does not cover the first iteration's {n_first} calls. "
+            "Raise it, or lower n_starts."
+        )
+    n_rows = max(2 * n_first, len(points) ** 2, 0 if formula is None else 2 * dimension)
+    require_memory(
+        24 * n_rows * dimension,
+        f"{len(points)} starts in {dimension:,} dimensions",
+        "Lower n_starts, or use rel.estimate.",
+    )
+    return (Form if formula is None else Sorm)(plan=plan, starts=points)
+
+
+class Sorm(DesignPointSearch):
+    """It has no derivative, which would need those of the curvatures."""
+
+    def result(self, model: Model, state: SearchState) -> FormResult:
+        return conclude(model, self, state)[0]
+
+
+class Form(DesignPointSearch):
+    """The design points are also the surface that gives the derivative."""
+
+    def result(self, model: Model, state: SearchState) -> FormResult:
+        return conclude(model, self, state)[0]
+
+    def result_and_surface(self, model: Model, state: SearchState) -> tuple[FormResult, Surface]:
+        return conclude(model, self, state)

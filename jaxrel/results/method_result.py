@@ -1,0 +1,59 @@
+"""The result of a method that is written on the public protocol."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxrel.results import intervals
+from jaxrel.results.result import Result
+from jaxrel.results.status import Status
+
+
+class MethodResult(Result):
+    """A `Result` for an unbiased estimate, with an interval on the log scale from its `cov`.
+
+    Give `log_pf` and `cov`; a `log_pf` of −inf or NaN means that there is no estimate. A subclass
+    may declare more fields, which hold arrays, and which are printed, pooled and saved with it.
+
+    Attributes:
+        degrees_of_freedom: of `cov`, such as n − 1 if it comes from the scatter of n terms.
+        log_upper_bound: the log of a 97.5% bound on pf, for when there is no estimate.
+        log_nan_probability: the log of the probability of the inputs at which g is NaN, and which
+            the estimate could not get around. By default any NaN clears `ok`.
+        failure_samples: points of the failure region as `Model.physical` gives them, or None.
+    """
+
+    degrees_of_freedom: Array | float = math.inf
+    log_upper_bound: Array | float = 0.0
+    log_nan_probability: Array | float = 0.0
+    failure_samples: Any = None
+
+    def _interval(self, level: float) -> tuple[Array, Array]:
+        def bounds(*fields: np.ndarray) -> intervals.Bounds:
+            log_pf, cov, freedom, log_bound, status = fields
+            low, high = intervals.lognormal(log_pf, np.log1p(cov**2), freedom, level)
+            bound = np.where(status == Status.INVALID_PARAMETER, 1, np.exp(log_bound))
+            return np.where(np.isnan(log_pf), 0, low), np.where(np.isnan(log_pf), bound, high)
+
+        errors = self.cov, self.degrees_of_freedom, self.log_upper_bound
+        return intervals.on_host(bounds, self.log_pf, *errors, self.status)
+
+    def _details(self) -> list[tuple[str, str]]:
+        shared = {field.name for field in dataclasses.fields(MethodResult)}
+        own = {
+            field.name: getattr(self, field.name)
+            for field in dataclasses.fields(self)
+            if field.name not in shared and not field.name.startswith("_")
+        }
+        return [
+            (name.removeprefix("n_").replace("_", " "), _as_text(value))
+            for name, value in own.items()
+            if getattr(value, "ndim", None) == 0
+        ]
+
+
+def _as_text(number: Array) -> str:
+    return f"{number:.3g}" if number.dtype.kind == "f" else f"{number:,}"

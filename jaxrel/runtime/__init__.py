@@ -1,0 +1,1 @@
+"""The method protocol, and all that runs a method: compiling, slices, workers, derivatives."""
