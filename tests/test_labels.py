@@ -103,3 +103,44 @@ def test_a_fields_lengths_and_weights_follow_its_points():
     np.testing.assert_allclose(*(x.from_normal(np.ones(x.dimension)) for x in fields), rtol=1e-5)
     with pytest.raises(ValueError, match="order of points"):
         rel.RandomField(rel.Normal(weights, 1.0), points, correlation_length=1.0)
+
+
+def test_a_series_of_parameters_runs_along_a_tables_columns():
+    means = pd.DataFrame([[1.0, 2.0], [3.0, 4.0]], ["top", "base"], ["a", "b"])
+    stds = pd.Series({"b": 0.2, "a": 0.1})
+    normal = rel.Normal(means, stds)
+    assert normal.parameters["std"].tolist() == [0.1, 0.2]
+    assert rel.Truncated(normal, low=stds).parameters["low"].tolist() == [0.1, 0.2]
+    low = rel.Truncated(normal, low=means.iloc[::-1, ::-1]).parameters["low"]
+    np.testing.assert_array_equal(low, means)
+    assert rel.Normal(stds, means).parameters["std"].tolist() == [[2, 1], [4, 3]]
+
+
+def test_parameters_whose_labels_match_in_part_do_not_contradict_them():
+    means = pd.Series({"a": 1.0, "b": 2.0, "c": 3.0})
+    with pytest.raises(ValueError, match="std has the label 'c' where"):
+        rel.Normal(means, pd.Series({"c": 0.3, "b": 0.2, "A": 0.1}))
+    for labels in (list("Abc"), list("xyz"), None):
+        stds = pd.Series([0.1, 0.2, 0.3], labels)
+        assert rel.Normal(means, stds).parameters["std"].tolist() == [0.1, 0.2, 0.3]
+
+
+@pytest.mark.parametrize("labels", [NAMES, [1, 2, 3], [7, 0, 1]], ids=str)
+@pytest.mark.parametrize("place", [lambda x: x, lambda x: {"P": x}], ids=["alone", "named"])
+def test_a_matrix_may_use_the_labels_of_an_inputs_parameters(place, labels):
+    inputs = place(rel.Normal(pd.Series([10.0, 4.0, 0.0], labels), 1.0))
+    frame = pd.DataFrame(MATRIX, labels, labels)
+    for spec in (frame, frame.iloc[[2, 0, 1], [1, 2, 0]]):
+        np.testing.assert_array_equal(values_of(spec, inputs), values_of(MATRIX, inputs))
+    with pytest.raises(ValueError, match="names 'X'"):
+        values_of(frame.rename(index={labels[0]: "X"}, columns={labels[0]: "X"}), inputs)
+
+
+def test_a_label_that_two_inputs_have_is_refused():
+    pair = rel.Normal(pd.Series({"R": 10.0, "S": 4.0}), 1.0)
+    frame = FRAME.loc[list("TSR"), list("TSR")]
+    np.testing.assert_array_equal(
+        values_of(frame, {"P": pair, "T": U}), values_of(MATRIX, {"P": pair, "T": U})
+    )
+    with pytest.raises(ValueError, match="label of 2 random scalars"):
+        values_of(frame, {"P": pair, "Q": pair, "T": U})

@@ -191,9 +191,10 @@ class Inputs:
         return {start: entry for start, entry in starts if isinstance(entry, Distribution)}
 
     def _scalars(self) -> Iterator[Scalar]:
-        for label, (index, _, coordinate) in self.scalar_places().items():
-            if isinstance(self.entries[index], Distribution):
-                yield Scalar(label, coordinate)
+        for label, (index, offset, coordinate) in self.scalar_places().items():
+            if isinstance(entry := self.entries[index], Distribution):
+                own = entry._labels or ()
+                yield Scalar(label, coordinate, own[offset] if entry.shape == (len(own),) else None)
 
     @staticmethod
     def _with_starts(entries: tuple[Any, ...]) -> Iterator[tuple[int, Any]]:

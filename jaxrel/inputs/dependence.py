@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
@@ -23,6 +24,7 @@ class Scalar(NamedTuple):
 
     label: Any  # what a pair calls it
     coordinate: int
+    own_label: Any = None  # what it is called in the Series of its parameters
 
 
 @jax.tree_util.register_dataclass
@@ -196,13 +198,37 @@ def _by_labels(spec: Any, labels: list[Any], scalars: list[Scalar]) -> tuple[Any
     known = {scalar.label for scalar in scalars}
     has_names = not all(isinstance(label, int) for label in known)
     is_counted_from_one = labels == list(range(1, len(labels) + 1)) and not known >= set(labels)
-    if not has_names and (is_counted_from_one or not any(isinstance(x, int) for x in labels)):
+    if (renamed := _by_own_labels(labels, scalars, has_names)) is not None:
+        scalars = renamed
+    elif not has_names and (is_counted_from_one or not any(isinstance(x, int) for x in labels)):
         return matrix, scalars  # The inputs have no names for these labels to match.
     _require_known(labels, scalars)
     rows = {label: row for row, label in enumerate(labels)}
     named = [scalar for scalar in scalars if scalar.label in rows]
     order = [rows[scalar.label] for scalar in named]
     return matrix[np.ix_(order, order)], named
+
+
+def _by_own_labels(
+    labels: list[Any], scalars: list[Scalar], has_names: bool
+) -> list[Scalar] | None:
+    """The scalars as their parameters' labels call them, if the matrix uses those."""
+    wanted = set(labels) - {scalar.label for scalar in scalars if has_names}
+    own = [scalar.own_label for scalar in scalars if scalar.own_label is not None]
+    if wanted.isdisjoint(own) or own == list(range(len(own))):
+        return None
+    for label, count in Counter(own).items():
+        if count > 1 and label in wanted:
+            raise ValueError(
+                f"correlation names {label!r}, which is the label of {count} random scalars. "
+                "Call each by its input and position, such as ('P', 0)."
+            )
+    return [
+        scalar._replace(label=scalar.own_label)
+        if scalar.own_label in wanted or not has_names
+        else scalar
+        for scalar in scalars
+    ]
 
 
 def _require_known(labels: Any, scalars: list[Scalar]) -> None:
@@ -217,7 +243,7 @@ def _require_known(labels: Any, scalars: list[Scalar]) -> None:
 
 
 def _from_pairs(spec: Any, scalars: list[Scalar]) -> tuple[Any, tuple[int, ...], Any]:
-    coordinates = dict(scalars)
+    coordinates = {scalar.label: scalar.coordinate for scalar in scalars}
     found: dict[tuple[int, ...], Any] = {}
     for pair, value in spec.items():
         if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1] or np.ndim(value):

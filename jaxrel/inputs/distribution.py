@@ -36,7 +36,9 @@ class Distribution(abc.ABC):
 
     _given: dict[str, Any]
     _shape: tuple[int, ...]
-    _labels: Labels = None  # of the parameters' first axis, for a constructor that wraps this
+    # Of the parameters' last two axes, for a constructor that wraps this.
+    _row_labels: Labels = None
+    _labels: Labels = None
 
     def __init_subclass__(cls) -> None:
         if "__init__" in vars(cls):
@@ -161,7 +163,7 @@ class Distribution(abc.ABC):
             if shape is not None and "concentration" in arguments:
                 hint = " shape= is the array's shape; the shape parameter is concentration=."
             raise TypeError(f"{family} takes {wanted}; got ({', '.join(given)}).{hint}")
-        given, self._labels = matched(given)
+        given, self._row_labels, self._labels = matched(family, given)
         self._given = {name: self._as_parameter(name, value) for name, value in given.items()}
         self._shape = self._checked_shape(shape, map(np.shape, self._given.values()))
         for name in self._given:

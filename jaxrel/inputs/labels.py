@@ -37,13 +37,42 @@ def in_order_of(value: Any, rows: Labels, columns: Labels = None) -> Any:
     return array
 
 
-def matched(values: dict[str, Any], rows: Labels = None) -> tuple[dict[str, Any], Labels]:
-    """The values in the order of `rows`, or else of the first that has labels; and that order."""
-    columns = None
-    for value in values.values():
-        rows = rows or labels_of(value)
-        columns = columns or labels_of(value, 1)
-    return {name: in_order_of(value, rows, columns) for name, value in values.items()}, rows
+def matched(
+    owner: str, values: dict[str, Any], rows: Labels = None, last: Labels = None
+) -> tuple[dict[str, Any], Labels, Labels]:
+    """The values in one order, and the labels of their last two axes in that order.
+
+    It is the order given, or else that of the first value with labels. As in pandas, a Series runs
+    along a DataFrame's columns.
+    """
+    arranged = {}
+    for name, value in values.items():
+        first, second = labels_of(value), labels_of(value, 1)
+        if second is None:
+            last = last or first
+            axes = [(first, last)]
+        else:
+            rows, last = rows or first, last or second
+            axes = [(first, rows), (second, last)]
+        for own, wanted in axes:
+            _require_no_clash(f"{owner}: {name}", own, wanted)
+        arranged[name] = in_order_of(value, *(wanted for _, wanted in axes))
+    return arranged, rows, last
+
+
+def _require_no_clash(owner: str, own: Labels, wanted: Labels) -> None:
+    """Labels that match only in part go by position, which must not contradict them."""
+    own, wanted = _unless_default(own), _unless_default(wanted)
+    if not (own and wanted) or len(own) != len(wanted) or is_reordering(own, wanted):
+        return
+    known = set(wanted)
+    for label, expected in zip(own, wanted, strict=True):
+        if label is not expected and label in known and label != expected:
+            raise ValueError(
+                f"{owner} has the label {label!r} where an earlier parameter has {expected!r}, and "
+                "their labels are not the same distinct ones. Give both the same labels, or pass "
+                ".to_numpy() to go by position."
+            )
 
 
 def matrix_labels(matrix: Any) -> Labels:

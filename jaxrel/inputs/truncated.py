@@ -41,7 +41,9 @@ class Truncated(Distribution):
             )
         if low is None and high is None:
             raise TypeError("Truncated needs low=, high= or both.")
-        bounds, self._labels = matched({"low": low, "high": high}, dist._labels)
+        bounds, self._row_labels, self._labels = matched(
+            "Truncated", {"low": low, "high": high}, dist._row_labels, dist._labels
+        )
         low = self._as_parameter("low", -np.inf if low is None else bounds["low"])
         high = self._as_parameter("high", np.inf if high is None else bounds["high"])
         self._given = {"dist": dist, "low": low, "high": high}
