@@ -64,7 +64,38 @@ def class_with(k):
     return type("Settings", (), {"k": k})
 
 
+def class_that_sets(k):
+    class Settings:
+        def __init__(self):
+            self.k = k
+
+    return Settings
+
+
+def function_with(k):
+    def law():
+        return None
+
+    law.k = k
+    return law
+
+
+class Config(dict):
+    __getattr__ = dict.__getitem__
+
+
+@dataclasses.dataclass
+class Secretive:
+    k: float
+
+    def __getstate__(self):
+        return {}
+
+
 KINDS = {
+    "constructor": class_that_sets,
+    "function's attribute": function_with,
+    "keys as attributes": lambda k: Config(k=k),
     "path": lambda k: Path(f"deck{k}.inp"),
     "dataclass": Deck,
     "enum": Grade,
@@ -160,7 +191,14 @@ def test_values_with_one_name_are_equal(values):
 
 
 @pytest.mark.parametrize(
-    "values", [[object(), object()], [(x for x in "a")], [Solver(1), Solver(1)]], ids=len
+    "values",
+    [
+        [object(), object()],
+        [(x for x in "a")],
+        [Solver(1), Solver(1)],
+        [Secretive(1), Secretive(2)],
+    ],
+    ids=len,
 )
 def test_values_that_cannot_be_told_apart_are_refused_before_any_call(tmp_path, values):
     seen = []
@@ -182,6 +220,17 @@ def test_a_sweep_may_set_up_a_shared_object(wrap):
 
     assert_pfs_are(swept(problem_for, [1.0, 2.0]), [1, 2])
     assert {type(k) for k in [solver.k, *history]} == {float}
+
+
+def test_problem_for_may_refer_to_objects_that_raise_when_they_are_looked_at():
+    config = Config(margin=0.0)
+    donated = jnp.ones(3)
+    donated.delete()
+
+    def problem_for(k):
+        return rel.Problem(lambda u: k + config.margin + donated.size - 3 - u, U)
+
+    assert_pfs_are(swept(problem_for, [1.0, 2.0]), [1, 2])
 
 
 def test_a_sweep_may_write_a_shared_file_or_make_a_folder_for_each_point(tmp_path):

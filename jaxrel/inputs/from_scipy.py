@@ -57,7 +57,10 @@ def from_scipy(frozen: Any, *, shape: Shape = None) -> Distribution:
 def is_scipy(candidate: Any) -> bool:
     """Whether this is a univariate `scipy.stats` distribution, without importing SciPy."""
     stats = sys.modules.get("scipy.stats")
-    family = getattr(candidate, "dist", candidate)
+    try:
+        family = candidate.dist
+    except Exception:  # A dict that serves its keys as attributes raises KeyError.
+        family = candidate
     return stats is not None and isinstance(family, stats.rv_continuous | stats.rv_discrete)
 
 

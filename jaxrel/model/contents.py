@@ -103,7 +103,13 @@ class _Reader:
             if len(self._seen) > _MAX_OBJECTS:
                 raise _TooLarge
             self._seen[id(value)] = (value, f"cycle {len(self._seen)}")
-            hashes = [self.hash_of(part) for part in self._parts_of(value)]
+            try:
+                parts = self._parts_of(value)
+            except (RecursionError, _TooLarge):
+                raise
+            except Exception:  # such as a deleted array, or a proxy whose object is gone
+                parts = self._give_up(value)
+            hashes = [self.hash_of(part) for part in parts]
             self._seen[id(value)] = (value, _hashed(repr(hashes).encode()))
         return self._seen[id(value)][1]
 
@@ -162,6 +168,8 @@ class _Reader:
             return [_public_name(function), code, defaults, variables]
 
         parts = [code, defaults]
+        if vars(function) and self._ignoring != "state":  # An attribute may be a counter.
+            parts.append(vars(function))
         for name, uses in _uses_in(code).items():
             value = variables.get(name, function.__globals__.get(name))
             if isinstance(value, types.ModuleType) and not _is_installed(value):
@@ -220,11 +228,21 @@ def _class_parts(kind: type) -> list[Any]:
     members = {
         name: member
         for name, member in vars(kind).items()
-        if name == "__call__" or not name.startswith(("__", "_abc_"))
+        if not name.startswith(("__", "_abc_")) or _is_telling_special(name, member)
     }
     if issubclass(kind, tuple):  # A named tuple's accessors add nothing to its field names.
         members = {name: x for name, x in members.items() if name not in members.get("_fields", ())}
     return [kind.__qualname__, kind.__bases__, members]
+
+
+def _is_telling_special(name: str, member: Any) -> bool:
+    """Whether a member such as `__init__` was written by hand, and may bear on values."""
+    if name == "__call__":
+        return True
+    if not isinstance(member, types.FunctionType) or name in ("__repr__", "__str__"):
+        return False
+    file = member.__code__.co_filename
+    return file != "<string>" and jaxprs.is_users(file)  # Dataclasses make theirs from strings.
 
 
 def _closure_of(function: types.FunctionType) -> Iterator[tuple[str, Any]]:

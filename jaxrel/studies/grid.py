@@ -41,14 +41,22 @@ def require_distinct_names(points: list[Point]) -> None:
         seen: dict[str, Any] = {}
         for value in {id(point[parameter]): point[parameter] for point in points}.values():
             contents = contents_of(value)
-            # Two objects that hold the same may still be told apart, as keys of a dict.
-            is_known_by_identity = type(value).__eq__ is object.__eq__
-            if contents.text in seen and (contents.unreadable or is_known_by_identity):
+            if contents.text in seen and (
+                contents.unreadable or _differ(seen[contents.text], value)
+            ):
                 raise ValueError(
                     f"A checkpoint cannot tell {seen[contents.text]!r} from {value!r}, two values "
                     f"of {parameter!r}. Sweep over names, and look the objects up in problem_for."
                 )
             seen[contents.text] = value
+
+
+def _differ(first: Any, second: Any) -> bool:
+    """Two objects that hold the same may still be told apart, as keys of a dict."""
+    try:
+        return bool(first != second)
+    except Exception:  # Arrays compare entry by entry.
+        return False
 
 
 class Place(NamedTuple):
@@ -162,7 +170,7 @@ def _may_share(first: _Claim, second: _Claim) -> bool:
 
 def _plain(value: Any) -> Any:
     """A NumPy or JAX scalar as Python's own."""
-    is_scalar = getattr(value, "ndim", 1) == 0 and hasattr(value, "item")
+    is_scalar = hasattr(type(value), "item") and getattr(value, "ndim", 1) == 0
     is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
         value.dtype, jax.dtypes.prng_key
     )

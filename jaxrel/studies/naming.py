@@ -43,7 +43,10 @@ def in_words(value: Any) -> Any:
         return list(map(in_words, value))
     if isinstance(value, functools.partial):
         return in_words([value.func, value.args, value.keywords])
-    name = str(getattr(value, "__name__", type(value).__name__))
+    try:
+        name = str(value.__name__)
+    except Exception:  # Not every `__getattr__` raises AttributeError.
+        name = type(value).__name__
     return name if _is_leaf(value) else in_words([name, *jax.tree.leaves(value)])
 
 
