@@ -314,6 +314,10 @@ def with_box(c=5.0, version=None):
     return series(c, first=rel.BlackBox(lambda u: 1 - u[:, 0], vectorized=True, version=version))
 
 
+def beside_a_box(g):
+    return rel.Problem(rel.Series([boxed(9).g, g]), U)
+
+
 def lone(g, inputs=U):
     return rel.Problem(g, inputs)
 
@@ -323,6 +327,16 @@ EDITS = {
     "joint": (joint(5.0), joint(3.2), "component 'b' has other values"),
     "logic": (series(), series(kind=rel.Parallel), "another study"),
     "beside a box": (with_box(), with_box(3.2), "component 'second' has other values"),
+    "beyond float32": (
+        beside_a_box(lambda u: 1 - (1e8 * u) ** 5 / 1e40),
+        beside_a_box(lambda u: 1 - (1e8 * u) ** 5 / 32e40),
+        "has other values",
+    ),
+    "beyond int32": (
+        beside_a_box(lambda u: 210_000_000_000 * (1 - u)),
+        beside_a_box(lambda u: 210_000_000_000 * (2 - u)),
+        "has other values",
+    ),
     "version": (with_box(version=1), with_box(version=2), "'first' had version=1, not 2"),
     "first version": (with_box(), with_box(version="b"), "version=None, not 'b'"),
     "tail": (

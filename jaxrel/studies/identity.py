@@ -14,6 +14,7 @@ from jaxrel.model import fingerprint
 from jaxrel.model.batched import values_at
 from jaxrel.model.black_box import BlackBox, stored_version
 from jaxrel.model.contents import contents_of
+from jaxrel.model.precision import examined
 from jaxrel.model.problem import Problem, has_black_box
 from jaxrel.model.systems import KOutOfN
 from jaxrel.studies import probing
@@ -28,8 +29,12 @@ def describe(
     key: Array, method: Callable[..., Any], options: dict[str, Any], problem: Problem
 ) -> Description:
     """Ready for JSON. It is part of the checkpoint's format."""
-    points = jnp.asarray(fingerprint.probes(problem.dimension), float)
-    values = [] if has_black_box(problem) else values_at(problem, points).tolist()
+    model = examined(problem)
+    with model.precision():  # An edit may not show in float32, if the runs need float64.
+        points = jnp.asarray(fingerprint.probes(problem.dimension), float)
+        values = [] if has_black_box(problem) else values_at(model.problem, points).tolist()
+        components = _components_of(model.problem)
+        numbers = probing.numbers_in(model.problem)
     with jax.enable_x64(True):
         inputs = fingerprint.describe(problem._inputs)
     named = {"method": method} | options
@@ -39,7 +44,7 @@ def describe(
         "key": np.asarray(jax.random.key_data(key)).tolist(),
         "method": in_words(method),
         "options": in_words(options),
-        "precision": points.dtype.name,
+        "precision": jnp.result_type(float).name,
         "on_nan": problem.on_nan,
         "inputs": inputs,
         "g": values,
@@ -56,9 +61,9 @@ def describe(
             for name, box in functions.items()
             if isinstance(box, BlackBox)
         },
-        "components": _components_of(problem),
+        "components": components,
         "jax": jax.__version__,
-        "numbers": probing.numbers_in(problem),
+        "numbers": numbers,
     }
 
 
