@@ -8,6 +8,7 @@ import enum
 import functools
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -372,6 +373,22 @@ def test_a_checkpoint_refuses_an_edited_problem(tmp_path, edit):
         studied(edited, path)
     assert str(studied(original, path)) == str(first)
     assert path.read_bytes() == before
+
+
+def test_a_flipped_bit_in_a_points_name_does_not_pass_its_runs_to_another(tmp_path):
+    swept(boxed, [2, 3], checkpoint=tmp_path / "sound")
+    content = (tmp_path / "sound").read_bytes()
+    n_refused = 0
+    for match in re.finditer(rb"(?<=\(k=)[23]", content):
+        damaged = bytearray(content)
+        damaged[match.start()] ^= 1
+        (path := tmp_path / str(match.start())).write_bytes(damaged)
+        try:
+            assert_pfs_are(swept(boxed, [2, 3], checkpoint=path), [2, 3])  # in unused space
+        except ValueError:
+            n_refused += 1
+            assert path.read_bytes() == damaged
+    assert n_refused >= 8  # Each point's name is in two tables, and in the index of each.
 
 
 def test_a_checkpoint_takes_a_formula_that_is_only_rearranged(tmp_path):

@@ -174,6 +174,7 @@ def test_the_sample_of_format_2_opens_whole(tmp_path):
         ("UPDATE runs SET content = substr(content, 1, 900)", "damaged"),
         ("UPDATE studies SET description = substr(description, 1, 90)", "damaged"),
         ("UPDATE studies SET description = '{}'", "damaged"),
+        ("UPDATE runs SET content = 'text'", "damaged"),
     ],
 )
 def test_a_file_that_cannot_be_read_is_left_alone(tmp_path, statement, words):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxrel.model.database import Damage, Database, Format
+from jaxrel.model.database import Damage, Database, Format, stamp_of
 from jaxrel.studies import identity, naming
 
 _FORMAT = Format(
@@ -22,6 +22,9 @@ _FORMAT = Format(
 )
 _PART_BYTES = 2**28  # SQLite takes no value over 1 GB.
 
+# Sound files as this process closed them. A sweep opens one at each point, and checks it once.
+_stamps_at_closing: dict[Path, Any] = {}
+
 
 class Checkpoint:
     """One study's place in a file, which is made if need be."""
@@ -33,6 +36,8 @@ class Checkpoint:
         self._name = self._own_name.text  # Where the runs are, which format 1 named otherwise.
         self._description: identity.Description = {}
         self._is_registered = False
+        stamp = stamp_of(path)
+        self._is_sound = stamp is not None and _stamps_at_closing.pop(path, None) == stamp
         self._database = Database(path, _FORMAT)
 
     def adopt(self, description: identity.Description) -> None:
@@ -41,6 +46,9 @@ class Checkpoint:
         with self._database.writing() as file:
             if self._database.version() is None:
                 self._database.make_tables()
+            elif not self._is_sound:  # A damaged index would lead to the runs of another study.
+                self._database.check_structure()
+            self._is_sound = True
             if (stored := _description_in(file, self._name)) is not None:
                 self._require_same(stored)
                 self._is_registered = True
@@ -61,6 +69,8 @@ class Checkpoint:
                     "ORDER BY part",
                     piece,
                 ).fetchall()
+                if not all(type(part) is bytes for (part,) in parts):
+                    raise Damage("some of its runs cannot be read")
             yield piece[1], b"".join(part for (part,) in parts)
 
     def add(self, first: int, count: int, content: bytes) -> None:
@@ -78,6 +88,8 @@ class Checkpoint:
 
     def close(self) -> None:
         self._database.close()
+        if self._is_sound:
+            _stamps_at_closing[self.path] = stamp_of(self.path)
 
     def _adopt_first_format(self, file: sqlite3.Connection) -> bool:
         """Whether the file has this study from format 1, whose names may fit several points."""
