@@ -301,6 +301,20 @@ def test_points_that_differ_only_outside_a_black_box_share_its_journal(tmp_path)
     assert len(rel.read_journal(tmp_path / "j").values) == found.studies[0].n_calls
 
 
+def test_a_parameter_of_a_system_cannot_also_reach_a_shared_journals_model_by_a_file(tmp_path):
+    deck = tmp_path / "deck"
+    box = rel.BlackBox(lambda u: float(deck.read_text()) - u, True, journal=tmp_path / "j")
+
+    def problem_for(k):
+        deck.write_text(str(k))
+        return rel.Problem(rel.Series([box, lambda u: k + 5 - u]), U)
+
+    with pytest.raises(ValueError, match="no longer gives a value"):
+        swept(problem_for, [1, 2])
+    x, values = rel.read_journal(tmp_path / "j")
+    np.testing.assert_array_equal(values, 1 - x)
+
+
 def series(c=5.0, kind=rel.Series, first=lambda u: 0.1 * (4 - u[0])):
     return rel.Problem(kind({"first": first, "second": lambda u: 10 * (c - u[1])}), [U, U])
 

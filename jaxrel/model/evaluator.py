@@ -28,6 +28,7 @@ from jaxrel.model.time_limit import call_within
 _VECTORIZED_TASKS = 32
 _MAX_REMEMBERED = 2_000_000
 _MAX_ERROR_LENGTH = 2000  # A solver's whole output does not belong in every row.
+_REPEATABILITY = 1e-6  # A parallel solver's last digits vary from call to call.
 _MODEL_ERRORS = (Exception, SystemExit)  # Solvers' wrappers often give up by sys.exit().
 
 _log = logging.getLogger("jaxrel")
@@ -101,6 +102,17 @@ class Evaluator:
         else:
             self._run_on(self._box.executor, tasks)
         return np.array([self._known[digest] for digest in digests]), is_repeat
+
+    def contradicts_journal(self) -> bool:
+        """Whether one stored call gives another value when it is made anew. Use it unopened."""
+        with jax.enable_x64(True), self.opened(lambda _: None):
+            stored = self._journal and self._journal.latest()
+        self._journal = None
+        if stored is None:
+            return False
+        row, before = stored
+        now = self(row[None])[0][0]
+        return not (np.isnan(now).any() or np.allclose(now, before, _REPEATABILITY, atol=0))
 
     def _replay(self, journal: Journal, digest: bytes) -> bool:
         """Take a point's value from the journal, if it is there."""

@@ -86,6 +86,14 @@ class Journal:
             call = journal_format.find(file, digest)
         return None if call is None else (np.frombuffer(call.value, "<f8"), call.error)
 
+    def latest(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The point and value of the last call that gave no NaN."""
+        with self._database.reading() as file:
+            for x, value in file.execute("SELECT x, value FROM calls ORDER BY id DESC"):
+                if not np.isnan(values := np.frombuffer(value, "<f8")).any():
+                    return np.frombuffer(x, "<f8"), values
+        return None
+
     def add(
         self, digests: list[bytes], rows: np.ndarray, values: np.ndarray, error: str | None = None
     ) -> None:

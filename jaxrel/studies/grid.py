@@ -11,6 +11,8 @@ import jax
 
 from jaxrel.model import fingerprint
 from jaxrel.model.contents import Contents, contents_of
+from jaxrel.model.evaluator import evaluators_of
+from jaxrel.model.precision import in_float64
 from jaxrel.model.problem import Problem, checked_problem, has_black_box
 from jaxrel.studies import probing
 from jaxrel.studies.naming import Point, name_of
@@ -80,12 +82,12 @@ class Problems:
         self._first_entries = []
         states = {contents_of(problem_for, ignoring="nothing")}
         structures = set()
-        journals = _Journals()
+        self._journals = _Journals()
         for point in points:
             self._first_entries.append(problem_for(**point))
             problem = _problem_in(self._first_entries[-1])
             structures.add(jax.tree.structure(problem))
-            journals.claim(point, problem)
+            self._journals.claim(point, problem)
             if point is points[0] or point is points[-1]:
                 states.add(contents_of(problem_for, ignoring="nothing"))
         self._changes_state = len(states) > 1
@@ -105,6 +107,7 @@ class Problems:
         traced_values = self._values_if_traced(point) if is_traced else None
         entry = self._entry(index)
         problem = _problem_in(entry)
+        self._journals.require_same_model(point, problem)
         is_faithful = traced_values is not None and _has_values(problem, traced_values)
         builder = partial(_built, self._problem_for) if is_faithful else None
         try:
@@ -158,6 +161,22 @@ class _Journals:
                         "journal file of its own, named after its parameters."
                     )
             claims.append(claim)
+
+    def require_same_model(self, point: Point, problem: Problem) -> None:
+        """Repeat one call of a shared journal, since a parameter may also act through a file."""
+        for index, (_, box) in enumerate(problem._limit_state.black_boxes):
+            path = Path(box.journal or "")
+            if len(self._claims.get(path, ())) < 2 or not path.is_file():
+                continue
+            wide = in_float64(problem)
+            with jax.enable_x64(True):
+                evaluator = evaluators_of(wide)[index]
+            if evaluator.contradicts_journal():
+                raise ValueError(
+                    f"The sweep's points share the journal {path}, but at {point} the black box "
+                    "no longer gives a value that is stored there. Give each point a journal file "
+                    "of its own, named after its parameters."
+                )
 
 
 def _may_share(first: _Claim, second: _Claim) -> bool:
