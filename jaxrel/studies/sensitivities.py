@@ -134,7 +134,7 @@ def sensitivities(
         >>> print(f"{rel.sensitivities(jax.random.key(0), problem)['R']['beta_derivative']:.1f}")
         1.0
     """
-    if checks.in_trace((key, checked_problem(problem))):
+    if checks.in_trace((key, checked_problem(problem)._inputs)):
         raise TypeError("sensitivities cannot run under jax.jit or jax.vmap. Use jax.grad there.")
     if estimator is None:
         estimator = "score" if has_black_box(problem) else "pathwise"
@@ -175,7 +175,7 @@ def sensitivities(
             scores = np.array(_scores(problem._inputs, positions, study.runs.failure_samples))
         gradients[:, by_score] = scores[:, by_score[is_leaf]]
 
-    leaves = jax.tree.leaves(problem)
+    leaves = jax.tree.leaves(problem._inputs)
     values = np.full(len(is_leaf), np.nan)
     values[is_leaf] = np.concatenate([np.ravel(leaves[position]) for position in positions])
     names = tuple(name for parameter in parameters for name in parameter.names)
