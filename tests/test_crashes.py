@@ -5,6 +5,7 @@ import json
 import math
 import multiprocessing
 import os
+import pickle
 import queue
 import subprocess
 import sys
@@ -256,3 +257,11 @@ def test_every_wait_has_a_time_limit_so_that_ctrl_c_works_on_windows(monkeypatch
             with pytest.raises(OverflowError):
                 run(slow_to_break, **settings)
     assert untimed == []
+
+
+def test_a_function_that_a_pool_cannot_pickle_has_not_crashed(tmp_path):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        box = rel.BlackBox(lambda u: 1 - u, False, pool, tmp_path / "journal", on_error="nan")
+        with pytest.raises((AttributeError, pickle.PicklingError), match="local object"):
+            rel.monte_carlo(KEY, rel.Problem(box, U, on_nan="fail"), n_samples=50)
+    assert len(rel.read_journal(tmp_path / "journal").values) == 0

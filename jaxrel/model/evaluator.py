@@ -30,6 +30,7 @@ _MAX_REMEMBERED = 2_000_000
 _MAX_ERROR_LENGTH = 2000  # A solver's whole output does not belong in every row.
 _REPEATABILITY = 1e-6  # A parallel solver's last digits vary from call to call.
 _MODEL_ERRORS = (Exception, SystemExit)  # Solvers' wrappers often give up by sys.exit().
+_POOLS_SENDER = ("multiprocessing.queues", "_feed")
 
 _log = logging.getLogger("jaxrel")
 
@@ -173,8 +174,7 @@ class Evaluator:
         try:
             output = get_output()
         except _MODEL_ERRORS as error:
-            is_executors = isinstance(error, CancelledError | BrokenExecutor)
-            if is_executors and self._box.executor is not None:
+            if self._box.executor is not None and _is_executors(error):
                 raise
             if (left_over := self._after_error(task, error)) is not None:
                 return left_over
@@ -246,6 +246,14 @@ class Evaluator:
             if self._journal is not None:
                 error.add_note(f"Finished calls are in {self._box.journal}; run again to resume.")
             error.jaxrel_point = point  # type: ignore[attr-defined]
+
+
+def _is_executors(error: BaseException) -> bool:
+    """Whether the model had no part in it, as when a process pool cannot pickle the function."""
+    frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+    return isinstance(error, CancelledError | BrokenExecutor) or any(
+        (frame.f_globals.get("__name__"), frame.f_code.co_name) == _POOLS_SENDER for frame in frames
+    )
 
 
 def _own_copy(constant: Any) -> Any:
