@@ -213,3 +213,8 @@ def test_several_outputs_are_pointed_to_a_system():
 def test_an_absurd_dimension_is_refused_in_plain_words():
     with pytest.raises((MemoryError, ValueError), match="dimension"):
         quick_pf(rel.Problem(jnp.sum, rel.Normal(0.0, 1.0, shape=10**10)))
+
+
+def test_a_constant_may_be_a_dict_of_integers_alone():
+    problem = rel.Problem(lambda x: x["sizes"]["n"] - x["u"], {"sizes": {"n": 2}, "u": U})
+    assert float(rel.form(problem, n_starts=1).beta) == pytest.approx(2, abs=1e-3)

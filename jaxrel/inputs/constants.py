@@ -38,7 +38,8 @@ def as_constant(label: str, value: Any) -> Any:
             f"inputs[{label}] holds distributions inside a {type(value).__name__}. Give each its "
             "own name, or use one distribution with array parameters."
         )
-    is_tree = any(map(_is_number, leaves)) and not jax.tree_util.treedef_is_leaf(structure)
+    has_numbers = any(_is_number(leaf) or isinstance(leaf, int) for leaf in leaves)
+    is_tree = has_numbers and not jax.tree_util.treedef_is_leaf(structure)
     if not is_tree or _is_rectangular(value):
         return _as_array(label, value)
     arrays = tuple(_as_leaf(label, leaf) for leaf in leaves if _is_number(leaf))
