@@ -114,6 +114,7 @@ def test_bad_arguments_get_one_line(capsys, words, message):
         (b"x = (", "SyntaxError"),
         (MODEL.encode("cp1252"), "Save it as UTF-8"),
         (b"raise SystemExit", "called sys.exit()"),
+        (b"import asyncio\nraise asyncio.CancelledError", "CancelledError"),
     ],
 )
 def test_bad_model_files_are_explained(tmp_path, capsys, source, message):

@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _list(arguments) if arguments.command == "list" else _run(arguments)
     except KeyboardInterrupt:
         interrupt.end_everything()
-    except (Exception, SystemExit) as error:  # A model that calls sys.exit(0) has not succeeded.
+    except BaseException as error:  # A model that calls sys.exit(0) has not succeeded.
         _report(error, getattr(arguments, "problem", None))
         return 2
     finally:
