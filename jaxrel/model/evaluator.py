@@ -107,7 +107,7 @@ class Evaluator:
     def contradicts_journal(self) -> bool:
         """Whether one stored call gives another value when it is made anew. Use it unopened."""
         with jax.enable_x64(True), self.opened(lambda _: None):
-            stored = self._journal and self._journal.latest()
+            stored = self._journal.latest() if self._journal else None
         self._journal = None
         if stored is None:
             return False
