@@ -8,6 +8,7 @@ import enum
 import functools
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -64,7 +65,38 @@ def class_with(k):
     return type("Settings", (), {"k": k})
 
 
+def class_that_sets(k):
+    class Settings:
+        def __init__(self):
+            self.k = k
+
+    return Settings
+
+
+def function_with(k):
+    def law():
+        return None
+
+    law.k = k
+    return law
+
+
+class Config(dict):
+    __getattr__ = dict.__getitem__
+
+
+@dataclasses.dataclass
+class Secretive:
+    k: float
+
+    def __getstate__(self):
+        return {}
+
+
 KINDS = {
+    "constructor": class_that_sets,
+    "function's attribute": function_with,
+    "keys as attributes": lambda k: Config(k=k),
     "path": lambda k: Path(f"deck{k}.inp"),
     "dataclass": Deck,
     "enum": Grade,
@@ -160,7 +192,14 @@ def test_values_with_one_name_are_equal(values):
 
 
 @pytest.mark.parametrize(
-    "values", [[object(), object()], [(x for x in "a")], [Solver(1), Solver(1)]], ids=len
+    "values",
+    [
+        [object(), object()],
+        [(x for x in "a")],
+        [Solver(1), Solver(1)],
+        [Secretive(1), Secretive(2)],
+    ],
+    ids=len,
 )
 def test_values_that_cannot_be_told_apart_are_refused_before_any_call(tmp_path, values):
     seen = []
@@ -182,6 +221,17 @@ def test_a_sweep_may_set_up_a_shared_object(wrap):
 
     assert_pfs_are(swept(problem_for, [1.0, 2.0]), [1, 2])
     assert {type(k) for k in [solver.k, *history]} == {float}
+
+
+def test_problem_for_may_refer_to_objects_that_raise_when_they_are_looked_at():
+    config = Config(margin=0.0)
+    donated = jnp.ones(3)
+    donated.delete()
+
+    def problem_for(k):
+        return rel.Problem(lambda u: k + config.margin + donated.size - 3 - u, U)
+
+    assert_pfs_are(swept(problem_for, [1.0, 2.0]), [1, 2])
 
 
 def test_a_sweep_may_write_a_shared_file_or_make_a_folder_for_each_point(tmp_path):
@@ -251,6 +301,20 @@ def test_points_that_differ_only_outside_a_black_box_share_its_journal(tmp_path)
     assert len(rel.read_journal(tmp_path / "j").values) == found.studies[0].n_calls
 
 
+def test_a_parameter_of_a_system_cannot_also_reach_a_shared_journals_model_by_a_file(tmp_path):
+    deck = tmp_path / "deck"
+    box = rel.BlackBox(lambda u: float(deck.read_text()) - u, True, journal=tmp_path / "j")
+
+    def problem_for(k):
+        deck.write_text(str(k))
+        return rel.Problem(rel.Series([box, lambda u: k + 5 - u]), U)
+
+    with pytest.raises(ValueError, match="no longer gives a value"):
+        swept(problem_for, [1, 2])
+    x, values = rel.read_journal(tmp_path / "j")
+    np.testing.assert_array_equal(values, 1 - x)
+
+
 def series(c=5.0, kind=rel.Series, first=lambda u: 0.1 * (4 - u[0])):
     return rel.Problem(kind({"first": first, "second": lambda u: 10 * (c - u[1])}), [U, U])
 
@@ -265,6 +329,10 @@ def with_box(c=5.0, version=None):
     return series(c, first=rel.BlackBox(lambda u: 1 - u[:, 0], vectorized=True, version=version))
 
 
+def beside_a_box(g):
+    return rel.Problem(rel.Series([boxed(9).g, g]), U)
+
+
 def lone(g, inputs=U):
     return rel.Problem(g, inputs)
 
@@ -274,6 +342,16 @@ EDITS = {
     "joint": (joint(5.0), joint(3.2), "component 'b' has other values"),
     "logic": (series(), series(kind=rel.Parallel), "another study"),
     "beside a box": (with_box(), with_box(3.2), "component 'second' has other values"),
+    "beyond float32": (
+        beside_a_box(lambda u: 1 - (1e8 * u) ** 5 / 1e40),
+        beside_a_box(lambda u: 1 - (1e8 * u) ** 5 / 32e40),
+        "has other values",
+    ),
+    "beyond int32": (
+        beside_a_box(lambda u: 210_000_000_000 * (1 - u)),
+        beside_a_box(lambda u: 210_000_000_000 * (2 - u)),
+        "has other values",
+    ),
     "version": (with_box(version=1), with_box(version=2), "'first' had version=1, not 2"),
     "first version": (with_box(), with_box(version="b"), "version=None, not 'b'"),
     "tail": (
@@ -309,6 +387,22 @@ def test_a_checkpoint_refuses_an_edited_problem(tmp_path, edit):
         studied(edited, path)
     assert str(studied(original, path)) == str(first)
     assert path.read_bytes() == before
+
+
+def test_a_flipped_bit_in_a_points_name_does_not_pass_its_runs_to_another(tmp_path):
+    swept(boxed, [2, 3], checkpoint=tmp_path / "sound")
+    content = (tmp_path / "sound").read_bytes()
+    n_refused = 0
+    for match in re.finditer(rb"(?<=\(k=)[23]", content):
+        damaged = bytearray(content)
+        damaged[match.start()] ^= 1
+        (path := tmp_path / str(match.start())).write_bytes(damaged)
+        try:
+            assert_pfs_are(swept(boxed, [2, 3], checkpoint=path), [2, 3])  # in unused space
+        except ValueError:
+            n_refused += 1
+            assert path.read_bytes() == damaged
+    assert n_refused >= 8  # Each point's name is in two tables, and in the index of each.
 
 
 def test_a_checkpoint_takes_a_formula_that_is_only_rearranged(tmp_path):
