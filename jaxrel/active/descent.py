@@ -71,9 +71,12 @@ def descend(
 ) -> Iterator[Level]:
     """The levels, from `first_points` (n_samples, dimension) down to values ≤ 0."""
     state = _blank(plan)
-    points, values = first_points, landscape.first_level(first_points)
-    is_new, started_by = np.ones(len(points), bool), np.zeros(plan.n_chains, np.int32)
-    is_turning, log_probability = True, 0.0
+    points = first_points
+    values = landscape.first_level(first_points)
+    is_new = np.ones(len(points), bool)
+    started_by = np.zeros(plan.n_chains, np.int32)
+    is_turning = True
+    log_probability = 0.0
     while True:
         values = landscape.filled_level(points, values)
         missing = (0, plan.larger_size - len(values))
@@ -82,12 +85,14 @@ def descend(
         yield Level(points, values, log_probability - math.log(len(values)), state)
         if state.is_last:
             return
-        log_probability, seeds = float(state.log_probability), state.seeds[:, 0]
+        log_probability = float(state.log_probability)
+        seeds = state.seeds[:, 0]
         spacing = plan.n_seeds / plan.n_chains
         started_by = ((np.arange(plan.n_chains) + random.random()) * spacing).astype(np.int32)
         chains = _Chains(points[seeds[started_by]], values[seeds[started_by]], state, landscape)
         rows = [(points[seeds], values[seeds], np.zeros(plan.n_seeds, bool))]
-        n_turned, stride = 0, steps_per_sample if landscape.is_cheap else 1
+        n_turned = 0
+        stride = steps_per_sample if landscape.is_cheap else 1
         for step in range(1, plan.n_chain_steps * stride + 1):
             if is_turning and landscape.is_cheap:
                 n_turned += chains.try_moves(_turn(new_stream(random), chains.points)).sum()
@@ -102,8 +107,10 @@ class _Chains:
     def __init__(
         self, points: np.ndarray, values: np.ndarray, state: SubsetState, landscape: Landscape
     ) -> None:
-        self.points, self.values = points, values
-        self._threshold, self._landscape = float(state.threshold), landscape
+        self.points = points
+        self.values = values
+        self._threshold = float(state.threshold)
+        self._landscape = landscape
 
     def try_moves(self, proposed: Array) -> np.ndarray:
         candidates = np.asarray(proposed)
@@ -119,7 +126,8 @@ def new_stream(random: np.random.Generator) -> np.ndarray:
     return random.integers(2**32, size=2, dtype=np.uint32)
 
 
-_propose, _turn = jax.jit(moves.conditional_sampling), jax.jit(moves.random_direction)
+_propose = jax.jit(moves.conditional_sampling)
+_turn = jax.jit(moves.random_direction)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -137,10 +145,8 @@ def _close(
     started_by: Array,
     offset: Array,
 ) -> SubsetState:
-    rows, failed_components = (
-        jnp.arange(len(values), dtype=jnp.int32)[:, None],
-        jnp.zeros((len(values), 0), bool),
-    )
+    rows = jnp.arange(len(values), dtype=jnp.int32)[:, None]
+    failed_components = jnp.zeros((len(values), 0), bool)
     population = moves.Population.of(moves.Points(rows, values, failed_components), is_new)
     filled = Filled(population, started_by, offset)
     return close_level(plan, state, state.n_levels, filled, next_threshold(plan, population))

@@ -49,7 +49,8 @@ class Emulation(abc.ABC):
         p0: float,
         max_levels: int | None,
     ) -> None:
-        self.experiment, self.random = experiment, experiment.random
+        self.experiment = experiment
+        self.random = experiment.random
         self.target_cov = checks.fraction("target_cov", target_cov)
         self.batch_size = checks.whole_number("batch_size", batch_size, 1, 1000)
         self.plan = plan_for(experiment.dimension, n_samples, p0, max_levels)
@@ -95,8 +96,12 @@ class Emulation(abc.ABC):
         return concluded(experiment, cloud.band(), found, status, process)
 
     def _learn(self) -> tuple[GaussianProcess, Cloud, Status]:
-        experiment, n_at_renewal, n_passed, n_probes = self.experiment, 0, 0, 0
-        cloud, is_due = None, True
+        experiment = self.experiment
+        n_at_renewal = 0
+        n_passed = 0
+        n_probes = 0
+        cloud = None
+        is_due = True
         while True:
             n_points = len(experiment.values)
             is_due |= n_points >= _GROWTH * n_at_renewal or not experiment.can_call
@@ -106,7 +111,8 @@ class Emulation(abc.ABC):
                 if is_due := self._has_converged(process, cloud):  # Only a new cloud can tell.
                     process = self._fit(tune=True)
             if cloud is None or is_due:
-                cloud, n_at_renewal = self.survey(process), n_points
+                cloud = self.survey(process)
+                n_at_renewal = n_points
             level = float(process.to_latent(self.threshold))
             experiment.note(self.threshold, *cloud.band(level))
 
@@ -147,7 +153,8 @@ class Emulation(abc.ABC):
         return cloud if is_clear.all() or not is_clear.any() else cloud.rows(is_clear)
 
     def _evaluate(self, points: np.ndarray) -> None:
-        experiment, n_before = self.experiment, len(self.experiment.log.values)
+        experiment = self.experiment
+        n_before = len(self.experiment.log.values)
         experiment.evaluate(points)
         if len(experiment.log.values) == n_before:  # All were known, and the loop must move on.
             experiment.evaluate(wide_design(self.random, 1, experiment.squeezes))

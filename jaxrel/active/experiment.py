@@ -61,17 +61,21 @@ class Experiment:
                 "A surrogate method loops in Python, so it cannot run under jax.jit, jax.vmap or "
                 "jax.grad. Call it directly, in a Python loop or through rel.replicate."
             )
-        self.problem, self.dimension = problem, problem.dimension
+        self.problem = problem
+        self.dimension = problem.dimension
         self.random = np.random.default_rng(np.asarray(jax.jit(stream_of)(key)))
         self._budget = (
             math.inf if max_calls is None else checks.whole_number("max_calls", max_calls, 1)
         )
         self._model = model
         self._bar = ProgressBar("call", progress)
-        self.points, self.values = np.zeros((0, self.dimension)), np.zeros(0)
+        self.points = np.zeros((0, self.dimension))
+        self.values = np.zeros(0)
         self._rows: dict[bytes, int] = {}
         self.log = CallLog(self.dimension, problem.on_nan)
-        self.n_calls, self.was_cut_short, self.history = 0, False, list[Stage]()
+        self.n_calls = 0
+        self.was_cut_short = False
+        self.history = list[Stage]()
         with jax.enable_x64(True):
             self.squeezes = _squeezes(problem)
             if evaluations is not None:
@@ -113,7 +117,8 @@ class Experiment:
         """g at `points`, as one batch. Those that are skipped or beyond the budget get NaN."""
         new = self._unknown(points)
         if len(new) > self._budget - self.n_calls:
-            new, self.was_cut_short = new[: int(self._budget) - self.n_calls], True
+            new = new[: int(self._budget) - self.n_calls]
+            self.was_cut_short = True
         if len(new):
             outcome = self._model.evaluate(points[new])
             self.n_calls += int(np.sum(~outcome.was_free))
@@ -161,7 +166,8 @@ class Experiment:
         """Of earlier evaluations: half spread along the limit state, and half everywhere."""
         if self.n_earlier <= count:
             return list(range(self.n_earlier))
-        points, half = self.points[: self.n_earlier], count // 2
+        points = self.points[: self.n_earlier]
+        half = count // 2
         near = np.argsort(np.abs(self.values[: len(points)]))[: max(len(points) // 10, half)]
         rows = near[spread_out(points[near], half, points[:0], self.squeezes)]
         return [*rows, *spread_out(points, half, points[rows], self.squeezes)]
@@ -188,7 +194,8 @@ class Experiment:
                 f"rel.read_journal returns; got {type(evaluations).__name__}."
             )
         points, shape = to_normal(inputs_of(self.problem), evaluations[0], "evaluations")
-        table, width = np.asarray(evaluations[1]), limit_state_of(self.problem).width
+        table = np.asarray(evaluations[1])
+        width = limit_state_of(self.problem).width
         if table.dtype.kind not in "iuf":
             raise TypeError(f"evaluations: the values must be real numbers; got {table.dtype}.")
         if table.shape not in (shape, (*shape, 1), (*shape, width)):

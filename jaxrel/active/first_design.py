@@ -10,7 +10,8 @@ from jaxrel.surrogates.scaling import features
 # A first design reaches this far beyond a typical point, so that it shows the far side of each
 # direction. One drawn from the inputs' own distribution misses failure regions.
 _EXTRA_RADIUS = 3.3
-_TRIALS, _SMALL_DESIGN = 30, 5000
+_TRIALS = 30
+_SMALL_DESIGN = 5000
 
 
 def latin_hypercube(random: np.random.Generator, n_points: int, dimension: int) -> np.ndarray:
@@ -45,7 +46,8 @@ def spread_out(
     """Rows of `candidates`, each in turn the farthest from `taken` and from those before it."""
     from scipy.spatial.distance import cdist
 
-    candidates, picks = features(candidates, squeezes), list[int]()
+    candidates = features(candidates, squeezes)
+    picks = list[int]()
     gaps = cdist(candidates, features(taken, squeezes)).min(axis=1, initial=np.inf)
     while len(picks) < n_picks and gaps.max(initial=0) > 0:
         picks.append(int(np.argmax(gaps)))

@@ -80,7 +80,8 @@ def concluded(
     experiment: Experiment, band: Band, found: Estimate, status: Status, model: FittedModel
 ) -> Finding:
     """For a global model, which is smooth, and so falsely sure of itself beside a jump."""
-    points, values = features(model.points, experiment.squeezes), model.values
+    points = features(model.points, experiment.squeezes)
+    values = model.values
     if not status and (jumps_at_zero(points, values) or rests_at_zero(experiment.values)):
         status = Status.ROUGH_MODEL
     # A model of a few points may fit them exactly, and knows nothing.
@@ -99,7 +100,8 @@ def no_failure_found(
 
     So pf is bounded as if the evaluations had been a random sample.
     """
-    n_values, n_failures = len(experiment.values), np.sum(experiment.values <= 0)
+    n_values = len(experiment.values)
+    n_failures = np.sum(experiment.values <= 0)
     unseen = intervals.binomial(float(n_failures), np.array(float(n_values)), 0.95)[1]
     return Finding.bound(max(log_bound, math.log(unseen)), status, model)
 
@@ -114,7 +116,8 @@ def report(
     log = experiment.log
     if log.is_all_skipped:
         finding = Finding.bound(0.0, finding.status, finding.model)
-    (log_pf, log_low, log_high), status = finding.band, finding.status
+    log_pf, log_low, log_high = finding.band
+    status = finding.status
     if log_pf == -math.inf:
         log_pf = math.nan
         status = status or Status.NO_FAILURE

@@ -17,7 +17,8 @@ Predictor = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _KEPT = 4000
 _EARLY_STRIDE = 10
-_FEWEST_RUNS, _MOST_RUNS = 6, 100
+_FEWEST_RUNS = 6
+_MOST_RUNS = 100
 _POOL_BLOCK = 2**16
 
 
@@ -160,7 +161,8 @@ def pooled(
     done: Sequence[tuple[float, float]] = (),
 ) -> Estimate:
     """The mean of as many runs as it takes. Each gives log pf, and the variance of that."""
-    runs, found = list(done), Estimate(-math.inf, math.inf, 1)
+    runs = list(done)
+    found = Estimate(-math.inf, math.inf, 1)
     while len(runs) < _FEWEST_RUNS or (len(runs) < _MOST_RUNS and found.cov > target_cov):
         runs.append(one_run())
         logs, variances = np.array(runs).T
@@ -181,7 +183,8 @@ def _by_monte_carlo(
     size = min(max(_POOL_BLOCK // dimension, 1024), math.ceil(n_needed))
     n_blocks = math.ceil(n_needed / size)
     blocks = (function(random.standard_normal((size, dimension))) for _ in range(n_blocks))
-    n_failures, n_samples = sum(int(np.sum(block <= 0)) for block in blocks), n_blocks * size
+    n_failures = sum(int(np.sum(block <= 0)) for block in blocks)
+    n_samples = n_blocks * size
     if not n_failures:
         return Estimate(-math.inf, math.inf, 1)
     cov = math.sqrt(1 / n_failures - 1 / n_samples)

@@ -118,7 +118,8 @@ def _run(arguments: argparse.Namespace) -> int:
     with chatter, warnings.catch_warnings():
         warnings.simplefilter("ignore", rel.ReliabilityWarning)  # The result says the same.
         problem, reference_pf = _find_problem(arguments.problem, dict(arguments.set))
-        key, options["progress"] = jax.random.key(seed), arguments.progress
+        key = jax.random.key(seed)
+        options["progress"] = arguments.progress
         if not is_random:
             result = method(problem, **options)
         elif arguments.n_runs is None:

@@ -18,7 +18,8 @@ def log_density(inputs: Inputs, x: Any) -> Array:
 
     It leaves out vectors, and discrete inputs whose parameters are not leaves.
     """
-    total, scores = jnp.zeros(()), jnp.zeros(inputs.dimension)
+    total = jnp.zeros(())
+    scores = jnp.zeros(inputs.dimension)
     for index, (start, entry) in enumerate(inputs._with_starts(inputs.entries)):
         if not isinstance(entry, Distribution):
             continue

@@ -185,7 +185,8 @@ class Distribution(abc.ABC):
         return array.astype(np.float64)
 
     def _checked_shape(self, shape: Any, shapes: Iterable[tuple[int, ...]]) -> tuple[int, ...]:
-        family, parts = type(self).__name__, list(shapes)
+        family = type(self).__name__
+        parts = list(shapes)
         if shape is not None:
             shape = tuple(shape) if isinstance(shape, Iterable) else (shape,)
             if not all(isinstance(size, int | np.integer) and size > 0 for size in shape):

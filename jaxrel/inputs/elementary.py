@@ -97,7 +97,8 @@ class Uniform(Distribution):
 
     def _to_normal(self, x: Array) -> Array:
         low, high = self._parameters
-        below, above = (x - low) / (high - low), (high - x) / (high - low)
+        below = (x - low) / (high - low)
+        above = (high - x) / (high - low)
         return tails.from_log_tails(log_of_positive(below), log_of_positive(above))
 
 

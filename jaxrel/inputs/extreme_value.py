@@ -122,7 +122,8 @@ def _log_moment_ratio(power: Array) -> Array:
 
     # For small powers the two terms cancel, so there we sum the difference's Taylor series.
     small = jnp.abs(power) < 0.2
-    negated, series = jnp.where(small, -power, 0), jnp.zeros_like(power)
+    negated = jnp.where(small, -power, 0)
+    series = jnp.zeros_like(power)
     for order in range(40, 1, -1):
         series = series * negated + float(zeta(order)) * (2**order - 2) / order
     return jnp.where(small, series * negated**2, gammaln(1 + 2 * power) - 2 * gammaln(1 + power))

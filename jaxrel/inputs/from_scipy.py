@@ -160,7 +160,8 @@ class Discrete(Tabulated):
         return self._table("atoms")[jnp.searchsorted(self._edges()[1:], u)]
 
     def _to_normal(self, x: Array) -> Array:
-        atoms, edges = self._table("atoms"), self._edges()
+        atoms = self._table("atoms")
+        edges = self._edges()
         lower, upper = (edges[jnp.searchsorted(atoms, x, side=side)] for side in ("left", "right"))
         return tails.from_log_tails(
             jnp.logaddexp(tails.log_cdf(lower), tails.log_cdf(upper)) + tails.LOG_HALF,

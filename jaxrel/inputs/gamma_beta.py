@@ -84,7 +84,8 @@ class Beta(Distribution):
         )
 
     def _match_moments(self, mean: Array, std: Array) -> tuple[Array, ...]:
-        low, high = self._given["low"], self._given["high"]
+        low = self._given["low"]
+        high = self._given["high"]
         total = (mean - low) / std * (high - mean) / std - 1
         return total * (mean - low) / (high - low), total * (high - mean) / (high - low), low, high
 
@@ -96,9 +97,11 @@ class Beta(Distribution):
     def _log_density(self, y: Array) -> Array:
         """Of y = log((x − low)/(high − x)) − log(alpha/beta)."""
         alpha, beta, _, _ = self._parameters
-        left, right = alpha / (alpha + beta), beta / (alpha + beta)
+        left = alpha / (alpha + beta)
+        right = beta / (alpha + beta)
         # log(left e^(right y) + right e^(−left y)), with the linear terms cancelled by hand.
-        rising, falling = right * y, -left * y
+        rising = right * y
+        falling = -left * y
         far = jnp.maximum(rising, falling) > 30
         excess = left * _exp_remainder(jnp.where(far, 0, rising)) + right * _exp_remainder(
             jnp.where(far, 0, falling)
@@ -127,7 +130,8 @@ class Beta(Distribution):
 
     def _to_normal(self, x: Array) -> Array:
         alpha, beta, low, high = self._parameters
-        below, above = (x - low) / (high - low), (high - x) / (high - low)
+        below = (x - low) / (high - low)
+        above = (high - x) / (high - low)
         y = log_of_positive(below * (beta / alpha)) - log_of_positive(above)
         return _normal_score(self._log_density, y, jnp.inf)
 

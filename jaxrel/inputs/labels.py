@@ -47,12 +47,14 @@ def matched(
     """
     arranged = {}
     for name, value in values.items():
-        first, second = labels_of(value), labels_of(value, 1)
+        first = labels_of(value)
+        second = labels_of(value, 1)
         if second is None:
             last = last or first
             axes = [(first, last)]
         else:
-            rows, last = rows or first, last or second
+            rows = rows or first
+            last = last or second
             axes = [(first, rows), (second, last)]
         for own, wanted in axes:
             _require_no_clash(f"{owner}: {name}", own, wanted)
@@ -62,7 +64,8 @@ def matched(
 
 def _require_no_clash(owner: str, own: Labels, wanted: Labels) -> None:
     """Labels that match only in part go by position, which must not contradict them."""
-    own, wanted = _unless_default(own), _unless_default(wanted)
+    own = _unless_default(own)
+    wanted = _unless_default(wanted)
     if not (own and wanted) or len(own) != len(wanted) or is_reordering(own, wanted):
         return
     known = set(wanted)

@@ -17,8 +17,10 @@ from jaxrel.inputs.from_scipy import Discrete
 from jaxrel_kernels.tails import log_density
 
 # A staircase's coefficients fall only as k^(−3/4).
-_SMOOTH_ORDER, _STAIRCASE_ORDER = 128, 4096
-_GRID_REACH, _GRID_POINTS = 12.0, 961
+_SMOOTH_ORDER = 128
+_STAIRCASE_ORDER = 4096
+_GRID_REACH = 12.0
+_GRID_POINTS = 961
 
 
 def hermite_coefficients(distributions: list[Distribution]) -> Array:

@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxrel.inputs.support import Closed, pieces_of
 
-REACH, NODES_PER_UNIT = 16, 512
+REACH = 16
+NODES_PER_UNIT = 512
 # Up to here 1 − q keeps ten digits, so even a naive `isf` is good. Beyond, we integrate.
 _TRUSTED_SCORE = 4.5
 _SMALLEST_LOG_MASS = -140.0
@@ -21,10 +22,15 @@ class Stretch:
 
     def __init__(self, bounded: tuple[bool, bool], low: Any, high: Any, xp: Any) -> None:
         # Without bounds, `low` and `high` are the quartiles, which give a centre and a scale.
-        self.bounded, self.low, self.high, self.xp = bounded, low, high, xp
+        self.bounded = bounded
+        self.low = low
+        self.high = high
+        self.xp = xp
 
     def to_support(self, y: Any) -> Any:
-        xp, low, high = self.xp, self.low, self.high
+        xp = self.xp
+        low = self.low
+        high = self.high
         if all(self.bounded):
             small = xp.exp(-xp.abs(y))
             inward = (high - low) * small / (1 + small)
@@ -34,7 +40,9 @@ class Stretch:
         return (low + high) / 2 + (high - low) * xp.sinh(y)
 
     def to_line(self, x: Any) -> Any:
-        xp, low, high = self.xp, self.low, self.high
+        xp = self.xp
+        low = self.low
+        high = self.high
         if not any(self.bounded):
             return xp.arcsinh((x - (low + high) / 2) / (high - low))
         from_low = xp.log(xp.maximum(x - low, 0)) if self.bounded[0] else 0
@@ -78,7 +86,8 @@ def tabulate_continuous(frozen: Any) -> tuple[Stretch, np.ndarray, np.ndarray | 
     stretch = Stretch(bounded, low, high, np)
     lines = stretch.to_line(quantiles)
     usable = _is_resolved(stretch, lines)
-    scores, lines = scores[usable], np.maximum.accumulate(lines[usable])
+    scores = scores[usable]
+    lines = np.maximum.accumulate(lines[usable])
     if len(scores) < 8:
         raise ValueError("SciPy gives no usable quantiles for it")
 
@@ -118,7 +127,9 @@ def _tail(
 
     masses = np.array([log_start])
     if n_cells > 20 and logs[n_cells] < logs[n_cells - 20]:
-        distances, logs, middles = distances[: n_cells + 1], logs[: n_cells + 1], middles[:n_cells]
+        distances = distances[: n_cells + 1]
+        logs = logs[: n_cells + 1]
+        middles = middles[:n_cells]
         simpson = special.logsumexp([logs[1:], logs[:-1], middles + np.log(4)], axis=0)
         cells = simpson + np.log(np.diff(distances) / 6)
         rate = (logs[-21] - logs[-1]) / (distances[-1] - distances[-21])
@@ -145,14 +156,16 @@ def tabulate_discrete(frozen: Any) -> tuple[np.ndarray, np.ndarray]:
         atoms = centre + np.arange(round(low - centre), round(high - centre) + 1)
         log_masses = frozen.logpmf(atoms)
     matters = log_masses > _SMALLEST_LOG_MASS
-    atoms, log_masses = atoms[matters].astype(np.float64), log_masses[matters]
+    atoms = atoms[matters].astype(np.float64)
+    log_masses = log_masses[matters]
     below = np.logaddexp.accumulate(log_masses)[:-1]
     above = np.logaddexp.accumulate(log_masses[::-1])[-2::-1] if len(atoms) > 1 else below
     return atoms, np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above))
 
 
 def _last_atom(frozen: Any, centre: float, side: int) -> float:
-    bound, distance = frozen.support()[side > 0], 16
+    bound = frozen.support()[side > 0]
+    distance = 16
     while distance < abs(bound - centre):
         if frozen.logpmf(centre + side * distance) < _SMALLEST_LOG_MASS:
             return centre + side * distance

@@ -60,7 +60,8 @@ class Truncated(Distribution):
         if "low_score" in self._given:
             return self
         dist = jax.tree.map(self._aligned, self._given["dist"]._native())
-        low, high = self._aligned(self._given["low"]), self._aligned(self._given["high"])
+        low = self._aligned(self._given["low"])
+        high = self._aligned(self._given["high"])
 
         def score(bound: Array) -> Array:
             infinite = jnp.isinf(bound)
@@ -92,14 +93,16 @@ class Truncated(Distribution):
     def _from_normal(self, u: Array) -> Array:
         dist: Distribution = self._given["dist"]
         _, low, high, a, b = self._parameters
-        below, above = tails.log_cdf(u), tails.log_cdf(-u)
+        below = tails.log_cdf(u)
+        above = tails.log_cdf(-u)
         score = tails.from_log_tails(
             jnp.logaddexp(tails.log_cdf(a) + above, tails.log_cdf(b) + below),
             jnp.logaddexp(tails.log_cdf(-a) + above, tails.log_cdf(-b) + below),
         )
 
         # Next to a bound the score rounds to the bound's, so there we step from the bound.
-        bound, edge = jnp.where(u > 0, high, low), jnp.where(u > 0, b, a)
+        bound = jnp.where(u > 0, high, low)
+        edge = jnp.where(u > 0, b, a)
         log_gap = tails.log_mass(a, b) + jnp.where(u > 0, above, below) - tails.log_density(edge)
         near = _is_near(edge, jnp.exp(log_gap))
         edge = jnp.where(near, edge, 0)

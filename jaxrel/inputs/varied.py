@@ -175,7 +175,8 @@ def _moves_with_shape(law: Any, name: str) -> np.ndarray | None:
     if (neighbours := _neighbours(law._origin, name, _STEPS)) is None:
         return None
     lower, upper = (from_scipy(frozen) for frozen in neighbours[:2])
-    before, after = _gap_widths(lower), _gap_widths(upper)
+    before = _gap_widths(lower)
+    after = _gap_widths(upper)
     if before.shape != after.shape or not np.allclose(before, after, rtol=1e-9, atol=0):
         return None
     own = law._stretch(np)

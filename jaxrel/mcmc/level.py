@@ -263,7 +263,8 @@ def _correlation_factor(shares: Array, size: Array, n_survivors: Array) -> Array
 def _acceptance_within(plan: LevelPlan, population: Population, threshold: Array) -> Array:
     """The acceptance rate that the chains would have had in the region g ≤ `threshold`."""
     end = plan.n_kept + plan.n_new
-    before, after = slice(plan.n_kept, end - plan.n_chains), slice(plan.n_kept + plan.n_chains, end)
+    before = slice(plan.n_kept, end - plan.n_chains)
+    after = slice(plan.n_kept + plan.n_chains, end)
     was_inside = population.values[before] <= threshold
     stayed = was_inside & population.is_new[after] & (population.values[after] <= threshold)
     accepted, tried = (count.astype(threshold.dtype) for count in sums(stayed, was_inside))

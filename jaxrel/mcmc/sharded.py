@@ -68,8 +68,11 @@ class _Layout:
 
     def in_order(self, is_first: Array, table: Array, kept: Array, empty: Any) -> Array:
         """One field of all workers' rows, as a run in one worker would hold it."""
-        plan, n_workers, rest = self.plan, self.workers.count, table.shape[1:]
-        table, n_steps = table.reshape(n_workers, self.n_rows, *rest), plan.n_chain_steps
+        plan = self.plan
+        n_workers = self.workers.count
+        rest = table.shape[1:]
+        table = table.reshape(n_workers, self.n_rows, *rest)
+        n_steps = plan.n_chain_steps
 
         def padded(rows: Array) -> Array:
             missing = [(0, plan.larger_size - len(rows)), *[(0, 0)] * len(rest)]

@@ -25,9 +25,11 @@ class Threshold(NamedTuple):
 
 def next_threshold(plan: LevelPlan, population: Population, target: float = 0.0) -> Threshold:
     """Cut at the `n_seeds`-th smallest value, or at `target` if that is lower."""
-    values, is_new = population.values, population.is_new
+    values = population.values
+    is_new = population.is_new
     kth = kth_smallest(values, plan.n_seeds)
-    reached, tied = kth <= target, values == kth
+    reached = kth <= target
+    tied = values == kth
     n_below, n_within, n_distinct_ties, n_new, n_nan, n_free = sums(
         values < kth,
         values <= jnp.maximum(kth, target),
@@ -37,10 +39,12 @@ def next_threshold(plan: LevelPlan, population: Population, target: float = 0.0)
         population.was_free,
     )
     # Repeats of one point tie with it; distinct points tie only on a plateau of g.
-    on_plateau, can_exclude = n_distinct_ties > 1, ~reached & (n_below > 0)
+    on_plateau = n_distinct_ties > 1
+    can_exclude = ~reached & (n_below > 0)
     exclusive = can_exclude & (on_plateau | plan.drop_threshold_seeds)
     threshold = jnp.where(exclusive, jnp.nextafter(kth, -jnp.inf), jnp.maximum(kth, target))
-    survives, n_survivors = values <= threshold, jnp.where(exclusive, n_below, n_within)
+    survives = values <= threshold
+    n_survivors = jnp.where(exclusive, n_below, n_within)
 
     is_nominal = can_exclude & ~on_plateau
     if not plan.drop_threshold_seeds:

@@ -22,7 +22,8 @@ from jaxrel_kernels.padding import bucket
 
 _SHORTLIST = 256
 # A pool is `n_samples` times this for learning, and up to the second for the final estimate.
-_POOL_FACTOR, _FINAL_POOL_FACTOR = 10, 300
+_POOL_FACTOR = 10
+_FINAL_POOL_FACTOR = 300
 _FEWEST_FAILURES_IN_POOL = 200
 
 

@@ -18,7 +18,8 @@ from jaxrel.results.surrogate import BAND, SurrogateResult
 from jaxrel.runtime.registry import register
 from jaxrel.surrogates.gaussian_process import Covariance, GaussianProcess, Trend
 
-_MOST_CLUSTERED, _NEIGHBOURS = 400, 4
+_MOST_CLUSTERED = 400
+_NEIGHBOURS = 4
 # Once failure is the aim, a mode gets a call only if it holds this share of the worst one's doubt.
 _LEAST_DOUBT = 0.2
 # Intermediate thresholds are given up after this many rounds in which g hardly fell.

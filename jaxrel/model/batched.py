@@ -32,8 +32,11 @@ class BatchedModel:
         self, problem: Problem, channel: Array | None = None, *, differentiable: bool = False
     ) -> None:
         problem = traced(problem)
-        self._problem, self._channel, self._differentiable = problem, channel, differentiable
-        self._inputs, self._limit_state = inputs_of(problem).prepared(), limit_state_of(problem)
+        self._problem = problem
+        self._channel = channel
+        self._differentiable = differentiable
+        self._inputs = inputs_of(problem).prepared()
+        self._limit_state = limit_state_of(problem)
         self.dimension = problem.dimension
         self.n_components = len(self._limit_state.component_names)
         self.has_black_box = has_black_box(problem)

@@ -48,7 +48,8 @@ def difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
         before, now = (each["constants"].get(name, "absent") for each in (stored, current))
         if before != now:
             return f"the constant {name!r} was {before} and is now {now}"
-    before, now = np.array(stored["probes"]), np.array(current["probes"])
+    before = np.array(stored["probes"])
+    now = np.array(current["probes"])
     allowed = _TOLERANCE * np.ptp(np.nan_to_num(before), axis=0)
     same = np.isclose(now, before, rtol=0, atol=allowed, equal_nan=True).all(axis=0)
     if not same.all():

@@ -63,7 +63,9 @@ class OnDemand:
 
     def evaluate(self, points: np.ndarray) -> Outcome:
         """g at standard normal `points` (n, dimension), of which there is at least one."""
-        boxes, tables, was_free = iter(self._evaluators), [], np.zeros(len(points), bool)
+        boxes = iter(self._evaluators)
+        tables = []
+        was_free = np.zeros(len(points), bool)
         rows = physical_rows(self._inputs, points) if self._evaluators else None
         sources = limit_state_of(self._problem).sources
         for index, source in enumerate(sources):
@@ -104,7 +106,9 @@ def to_normal(inputs: Inputs, x: Any, name: str) -> tuple[np.ndarray, tuple[int,
 
     `x` is what g receives, and each input may have the same leading axes. `name` is for errors.
     """
-    layout, parts, leading = Layout.of(inputs), [], set()
+    layout = Layout.of(inputs)
+    parts = []
+    leading = set()
     for label, shape in layout.parts:
         given = x
         for step in [] if label is None else label if isinstance(label, list) else [label]:

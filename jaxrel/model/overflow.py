@@ -20,7 +20,8 @@ from jaxrel.model.problem import TracedProblem, inputs_of, limit_state_of
 
 _PRODUCTS = {"mul", "div", "pow", "integer_pow", "square", "exp", "exp2"}
 _SUMS = {"cosh", "sinh", "expm1", "dot_general", "reduce_prod"}
-_N_POINTS, _FAR = 8, 4.0
+_N_POINTS = 8
+_FAR = 4.0
 _TOLERANCE = 1e-2
 
 

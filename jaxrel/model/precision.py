@@ -17,7 +17,8 @@ from jaxrel.model.overflow import overflow_matters
 from jaxrel.model.problem import Problem, TracedProblem, has_black_box, inputs_of, traced
 from jaxrel.tracing.trace import Trace
 
-_N_POINTS, _N_LEADERS = 32, 8
+_N_POINTS = 32
+_N_LEADERS = 8
 # The mean of the lowest quarter of a normal sample: how far a round moves toward failure.
 _STRIDE = 1.27
 _MAX_ROUNDS = 9

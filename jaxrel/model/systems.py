@@ -35,9 +35,11 @@ class KOutOfN:
                 "together with names=[...]."
             )
         if isinstance(components, Mapping):
-            names, self.parts = list(components), tuple(components.values())
+            names = list(components)
+            self.parts = tuple(components.values())
         elif isinstance(components, list | tuple):
-            names, self.parts = [str(i) for i in range(len(components))], tuple(components)
+            names = [str(i) for i in range(len(components))]
+            self.parts = tuple(components)
         else:
             self.parts = ()
         self.names = () if isinstance(names, str) else tuple(names or ())

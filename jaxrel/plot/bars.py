@@ -13,8 +13,10 @@ def sensitivities(found: Sensitivities, *, n_largest: int = 20, ax: Any = None) 
     """The largest elasticities from `rel.sensitivities`, with two standard errors."""
     require(found, Sensitivities, "sensitivities")
     n_largest = checks.whole_number("n_largest", n_largest, 1)
-    ax, order = axes(ax), np.argsort(-np.abs(found.elasticities), kind="stable")[:n_largest]
-    elasticities, errors = found.elasticities[order], found.elasticity_errors[order]
+    ax = axes(ax)
+    order = np.argsort(-np.abs(found.elasticities), kind="stable")[:n_largest]
+    elasticities = found.elasticities[order]
+    errors = found.elasticity_errors[order]
     colours = np.where(elasticities > 0, "C3", "C0")
     ax.barh(range(len(order)), np.nan_to_num(elasticities), xerr=2 * errors, color=colours)
     labels = [

@@ -19,7 +19,8 @@ def conditional(
 ) -> Any:
     """P(failure | variable) from `susi` or `parameter_state`, with its band and staircases."""
     require(result, HasCurve, "susi or parameter_state")
-    ax, grid = axes(ax), np.asarray(getattr(result, "runs", result).grid)
+    ax = axes(ax)
+    grid = np.asarray(getattr(result, "runs", result).grid)
     y = np.linspace(grid.min(), grid.max(), _N_POINTS)
     q = np.asarray(result.conditional(y))
     low, high = (
@@ -39,7 +40,8 @@ def conditional(
 def exceedance(result: SubsetResult, *, level: float = 0.95, ax: Any = None) -> Any:
     """P(g ≤ b) from one subset simulation, with its band."""
     require(result, SubsetResult, "subset_simulation")
-    ax, thresholds = axes(ax), np.asarray(result.thresholds[: int(result.n_levels)])
+    ax = axes(ax)
+    thresholds = np.asarray(result.thresholds[: int(result.n_levels)])
     lowest = np.asarray(result._seed_values)
     knots = np.asarray(result._history.knots[0]).reshape(3, -1)[0]
     b = np.linspace(
@@ -60,8 +62,10 @@ def convergence(
 ) -> Any:
     """The pooled estimate of `replicate` as runs are added, with its interval."""
     require(study, PooledResult, "replicate")
-    ax, logs = axes(ax), np.asarray(jax.device_get(study._run_logs()), np.float64)
-    calls, counts = np.cumsum(study.runs.n_calls), np.arange(1, len(logs) + 1)
+    ax = axes(ax)
+    logs = np.asarray(jax.device_get(study._run_logs()), np.float64)
+    calls = np.cumsum(study.runs.n_calls)
+    counts = np.arange(1, len(logs) + 1)
     with np.errstate(all="ignore"):
         ratios = np.exp(logs - np.nanmax(logs))
         mean = np.cumsum(ratios) / counts

@@ -17,14 +17,16 @@ def partition(result: SserResult, *, ax: Any = None) -> Any:
     The axes are standard normal space. Dots are the calls of g.
     """
     require(result, SserResult, "rel.sser")
-    boxes, model = result.partition, result.surrogate._model
+    boxes = result.partition
+    model = result.surrogate._model
     if boxes.low.shape[1] != 2:
         raise ValueError(f"This picture needs a problem of 2 dimensions; got {boxes.low.shape[1]}.")
     ax = axes(ax)
     from matplotlib import colormaps, patches
 
     points, values = without_padding(model.points, model.values)
-    sides, is_real = np.array([boxes.low, boxes.high]), ~np.isnan(boxes.probability)
+    sides = np.array([boxes.low, boxes.high])
+    is_real = ~np.isnan(boxes.probability)
     reach = max(np.abs(points).max(), np.abs(sides[np.isfinite(sides)]).max(initial=0)) + 0.5
     lows, highs = sides[:, is_real].clip(-reach, reach)
     shares = np.nan_to_num(np.asarray(boxes.share)[is_real])

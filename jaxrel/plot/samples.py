@@ -13,7 +13,8 @@ from jaxrel.model.problem import Problem, has_black_box
 from jaxrel.plot.canvas import axes
 from jaxrel.runtime.sampler import problem_of
 
-_N_CELLS, _MOST_POINTS = 200, 1000
+_N_CELLS = 200
+_MOST_POINTS = 1000
 
 
 def levels(key: Array, problem: Problem, *, ax: Any = None, **options: Any) -> Any:
@@ -25,7 +26,8 @@ def levels(key: Array, problem: Problem, *, ax: Any = None, **options: Any) -> A
     sampler = SubsetSampler(problem, **{"n_samples": _MOST_POINTS, **options})
     if problem.dimension != 2:
         raise ValueError(f"This picture needs a problem of 2 dimensions; got {problem.dimension}.")
-    ax, key = axes(ax), checks.random_key(key)
+    ax = axes(ax)
+    key = checks.random_key(key)
     state, samples = sampler.init(key)
     clouds = [np.asarray(samples.points)]
     while not state.done:

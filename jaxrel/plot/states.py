@@ -12,7 +12,8 @@ from jaxrel.results.conditional import INSIDE
 from jaxrel.results.susi import HasCurve, for_distribution, is_outside
 from jaxrel.studies.time_dependence import Lifetime
 
-_N_CELLS, _N_MARKED = 100, 5
+_N_CELLS = 100
+_N_MARKED = 5
 
 
 def heat_map(
@@ -41,10 +42,12 @@ def heat_map(
     from scipy.special import log_ndtr
 
     require(result, HasCurve, "susi or parameter_state")
-    means, covs = np.linspace(*mean, _N_CELLS), np.linspace(*cov, _N_CELLS)
+    means = np.linspace(*mean, _N_CELLS)
+    covs = np.linspace(*cov, _N_CELLS)
     functional = for_distribution(family(mean=means[None], cov=covs[:, None]))
     logs, inside = (result._logs(functional, kind) for kind in ("cubic", INSIDE))
-    decades, ax = np.asarray(logs) / np.log(10), axes(ax)
+    decades = np.asarray(logs) / np.log(10)
+    ax = axes(ax)
     mesh = ax.pcolormesh(means, covs, decades, cmap="RdYlBu_r", rasterized=True)
     bar = ax.figure.colorbar(mesh, ax=ax, label="pf", format=lambda x, _: f"$10^{{{x:g}}}$")
     bar.locator.set_params(integer=True)
@@ -84,7 +87,8 @@ def time_effects(history: Lifetime, *, periods: Sequence[int] | None = None, ax:
         "deterioration": 1 / np.asarray(history.deterioration),
         "curing": 1 / np.asarray(history.curing),
     }
-    ax, places = axes(ax), np.arange(len(shown))
+    ax = axes(ax)
+    places = np.arange(len(shown))
     for offset, (name, factor) in enumerate(factors.items(), start=-1):
         ax.bar(places + 0.25 * offset, 100 * (factor[shown - 1] - 1), width=0.25, label=name)
     together = np.prod(list(factors.values()), axis=0)[shown - 1]

@@ -59,7 +59,8 @@ def hat() -> Benchmark:
 
 
 def _weakest_branch(x: Array, k: Array | float) -> Array:
-    across, along = x[0] - x[1], (x[0] + x[1]) / _ROOT_TWO
+    across = x[0] - x[1]
+    along = (x[0] + x[1]) / _ROOT_TWO
     return jnp.minimum(3 + 0.1 * across**2 - jnp.abs(along), k / _ROOT_TWO - jnp.abs(across))
 
 

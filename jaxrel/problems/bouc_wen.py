@@ -11,9 +11,15 @@ from jaxrel.inputs.elementary import Normal
 from jaxrel.model.problem import Problem
 from jaxrel.problems.benchmark import Benchmark, tabulated
 
-_DURATION, _N_STEPS = 8.0, 400
-_N_FREQUENCIES, _FREQUENCY_STEP, _INTENSITY = 150, math.pi / 10, 0.03
-_STIFFNESS, _DAMPING_RATIO, _ELASTIC_SHARE, _YIELD = 5e6 / 6e4, 0.05, 0.1, 0.04
+_DURATION = 8.0
+_N_STEPS = 400
+_N_FREQUENCIES = 150
+_FREQUENCY_STEP = math.pi / 10
+_INTENSITY = 0.03
+_STIFFNESS = 5e6 / 6e4
+_DAMPING_RATIO = 0.05
+_ELASTIC_SHARE = 0.1
+_YIELD = 0.04
 
 
 def bouc_wen(max_displacement: float = 0.3) -> Benchmark:
@@ -25,7 +31,8 @@ def bouc_wen(max_displacement: float = 0.3) -> Benchmark:
 
 
 def _margin(x: dict[str, Any]) -> Array:
-    dtype, step = x["theta"].dtype, _DURATION / _N_STEPS
+    dtype = x["theta"].dtype
+    step = _DURATION / _N_STEPS
     times = np.linspace(0, _DURATION, 2 * _N_STEPS + 1)
     phases = np.outer(times, _FREQUENCY_STEP * np.arange(1, _N_FREQUENCIES + 1))
     waves = -math.sqrt(2 * _INTENSITY * _FREQUENCY_STEP) * np.hstack(

@@ -78,20 +78,26 @@ def _transmission_line(x: Point) -> Array:
     def as_complex(real: Array) -> Array:
         return lax.complex(real, jnp.zeros_like(real))
 
-    length, height = x["L"], x["h"]
-    sin_e, cos_e = jnp.sin(x["theta_e"]), jnp.cos(x["theta_e"])
-    sin_p, cos_p = jnp.sin(x["theta_p"]), jnp.cos(x["theta_p"])
+    length = x["L"]
+    height = x["h"]
+    sin_e = jnp.sin(x["theta_e"])
+    cos_e = jnp.cos(x["theta_e"])
+    sin_p = jnp.sin(x["theta_p"])
+    cos_p = jnp.cos(x["theta_p"])
     wavenumber = 2 * math.pi / 3e8 * x["f"]
     along = wavenumber * sin_p * jnp.sin(x["phi_p"])
     # A search may go far enough out to sink the wire into the ground.
     line = as_complex(60 * jnp.arccosh(jnp.maximum(2 * height / x["d"], 1)))
-    near, load = as_complex(x["Z_0"]), as_complex(x["Z_L"])
+    near = as_complex(x["Z_0"])
+    load = as_complex(x["Z_L"])
 
     def propagation(phase_rate: Array) -> Array:
         return lax.complex(x["alpha"] * length, phase_rate * length)
 
-    cosh, sinh = jnp.cosh(propagation(wavenumber)), jnp.sinh(propagation(wavenumber))
-    forward, backward = propagation(wavenumber + along), propagation(wavenumber - along)
+    cosh = jnp.cosh(propagation(wavenumber))
+    sinh = jnp.sinh(propagation(wavenumber))
+    forward = propagation(wavenumber + along)
+    backward = propagation(wavenumber - along)
     determinant = line * (near + load) * cosh + (line**2 + near * load) * sinh
     polarisation = cos_e * jnp.cos(x["phi_p"]) - sin_e * cos_p * jnp.sin(x["phi_p"])
     horizontal = as_complex(wavenumber * length / 2 * cos_p * polarisation) * (

@@ -16,7 +16,8 @@ from jaxrel.inputs.truncated import Truncated
 from jaxrel.model.problem import Problem
 from jaxrel.problems.benchmark import Benchmark, tabulated
 
-_BAYS, _STORIES = (7.62, 9.144, 7.62), (4.8768, 3.6576, 3.6576, 3.6576, 3.6576)
+_BAYS = (7.62, 9.144, 7.62)
+_STORIES = (4.8768, 3.6576, 3.6576, 3.6576, 3.6576)
 # Sections 0 to 3 are the columns C1 to C4, and 4 to 7 the beams B1 to B4. From the bottom story up:
 _OUTER_COLUMN = (2, 1, 1, 0, 0)
 _FIRST_BEAM = 4
@@ -61,9 +62,11 @@ def frame(max_drift: float = 0.09) -> Benchmark:
 
 
 def _drift_margin(x: dict[str, Any]) -> Array:
-    sections, tables = _stiffness_patterns()[0], _stiffness_patterns()[1:]
+    sections = _stiffness_patterns()[0]
+    tables = _stiffness_patterns()[1:]
     lengths, patterns = (jnp.asarray(table, x["E"].dtype) for table in tables)
-    inertia, area = x["I"][sections], x["A"][sections]
+    inertia = x["I"][sections]
+    area = x["A"][sections]
     modulus = x["E"][(sections < _FIRST_BEAM).astype(int)]
     # 1/(1 + ψ), with ψ = 12 EI / (G · 5A/6 · L²) and G = E/2.6, stays finite as A vanishes.
     stiff_in_shear = area * lengths**2 / (area * lengths**2 + 12 * 2.6 * 6 / 5 * inertia)

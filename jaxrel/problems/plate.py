@@ -14,11 +14,16 @@ from jaxrel.model.black_box import BlackBox
 from jaxrel.model.problem import Problem
 from jaxrel.problems.benchmark import Benchmark, tabulated
 
-HALF_WIDTH, RADIUS, POISSON_RATIO, UNIT_WEIGHT = 0.16, 0.02, 0.29, 7850 * 9.81e-6
-_N_AROUND, _N_OUTWARD = 28, 10
+HALF_WIDTH = 0.16
+RADIUS = 0.02
+POISSON_RATIO = 0.29
+UNIT_WEIGHT = 7850 * 9.81e-6
+_N_AROUND = 28
+_N_OUTWARD = 10
 N_TERMS = 868
 # From `benchmarks/plate_reference.py`.
-REFERENCE_PF, REFERENCE_ERROR = 1.500e-5, 2.7e-8
+REFERENCE_PF = 1.500e-5
+REFERENCE_ERROR = 2.7e-8
 SOURCE = (
     "The ASSIS paper's plate, on our own mesh, with the stress taken at the top of the hole. The "
     "reference is ours, by line sampling, and is not the papers' number."
@@ -68,7 +73,8 @@ class Solver:
         from scipy import sparse
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        mesh, element = _mesh(skfem), skfem.ElementVector(skfem.ElementQuadS2())
+        mesh = _mesh(skfem)
+        element = skfem.ElementVector(skfem.ElementQuadS2())
         basis = self.basis = skfem.Basis(mesh, element, intorder=4)
         on_left, on_right = (
             np.flatnonzero(np.isclose(mesh.p[0, mesh.facets], side * HALF_WIDTH).all(axis=0))
@@ -79,7 +85,8 @@ class Solver:
         self.traction = skfem.LinearForm(lambda v, _: v[0]).assemble(right_edge)
         self.weight = skfem.LinearForm(lambda v, _: -UNIT_WEIGHT * v[1]).assemble(basis)
 
-        strains, dofs = _strains(basis), basis.element_dofs
+        strains = _strains(basis)
+        dofs = basis.element_dofs
         ratio = POISSON_RATIO
         elasticity = np.array([[1, ratio, 0], [ratio, 1, 0], [0, 0, (1 - ratio) / 2]]) / (
             1 - ratio**2
@@ -98,7 +105,8 @@ class Solver:
         self._order = free[reverse_cuthill_mckee(graph[free][:, free], symmetric_mode=True)]
         position = np.full(basis.N, -1)
         position[self._order] = np.arange(len(free))
-        rows, columns = position[rows], position[columns]
+        rows = position[rows]
+        columns = position[columns]
         kept = (rows >= columns) & (columns >= 0)
         n_bands = (rows - columns)[kept].max() + 1
         # The lower band of the stiffness, column by column, is linear in the moduli.
@@ -107,9 +115,11 @@ class Solver:
         self._assembly = sparse.csc_array((local[kept], (places, points[kept])), shape=shape)
 
         # The control node is the middle of the inner side of the element above the hole.
-        cell, middle = _N_AROUND // 8, (np.array([[0.0], [0.5]]), np.ones(1))
+        cell = _N_AROUND // 8
+        middle = (np.array([[0.0], [0.5]]), np.ones(1))
         at_control = _strains(skfem.Basis(mesh, element, quadrature=middle))[:, :, cell, 0]
-        self._control_dofs, self._unit_stress = position[dofs[:, cell]], elasticity @ at_control.T
+        self._control_dofs = position[dofs[:, cell]]
+        self._unit_stress = elasticity @ at_control.T
 
     def principal_stress(self, moduli: np.ndarray, load: float) -> float:
         """The larger principal stress at the control node, under a traction of `load`."""

@@ -12,7 +12,8 @@ from jaxrel.model.problem import Problem
 from jaxrel.problems.benchmark import Benchmark, normal_average, normal_cdf, tabulated
 
 Point = dict[str, Any]
-_SPAN, _MODULUS = 6.0, 2.6e4
+_SPAN = 6.0
+_MODULUS = 2.6e4
 
 
 def _cantilever(x: Point) -> Array:
@@ -21,7 +22,8 @@ def _cantilever(x: Point) -> Array:
 
 def cantilever() -> Benchmark:
     """Tip deflection of a uniformly loaded beam."""
-    load, depth = (1e-3, 2e-4), (0.3, 0.03)
+    load = (1e-3, 2e-4)
+    depth = (0.3, 0.03)
 
     def pf_given_depth(v: float) -> float:
         capacity = 2 * _MODULUS * (depth[0] + depth[1] * v) ** 3 / (3 * 325 * _SPAN**3)
@@ -55,10 +57,14 @@ def truss(max_deflection: float = 0.12) -> Benchmark:
 
 
 def _oscillator(x: Point) -> Array:
-    primary, secondary = jnp.sqrt(x["k_p"] / x["m_p"]), jnp.sqrt(x["k_s"] / x["m_s"])
-    zeta_p, zeta_s = x["zeta_p"], x["zeta_s"]
-    frequency, damping = (primary + secondary) / 2, (zeta_p + zeta_s) / 2
-    mass_ratio, detuning = x["m_s"] / x["m_p"], (primary - secondary) / frequency
+    primary = jnp.sqrt(x["k_p"] / x["m_p"])
+    secondary = jnp.sqrt(x["k_s"] / x["m_s"])
+    zeta_p = x["zeta_p"]
+    zeta_s = x["zeta_s"]
+    frequency = (primary + secondary) / 2
+    damping = (zeta_p + zeta_s) / 2
+    mass_ratio = x["m_s"] / x["m_p"]
+    detuning = (primary - secondary) / frequency
     excitation = math.pi * x["S_0"] / (4 * zeta_s * secondary**3)
     coupling = zeta_p * zeta_s * (4 * damping**2 + detuning**2) + mass_ratio * damping**2
     transfer = (zeta_p * primary**3 + zeta_s * secondary**3) * primary / (4 * frequency**4)

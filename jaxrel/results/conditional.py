@@ -37,7 +37,8 @@ class Curve(NamedTuple):
 
 def log_q_at(curve: Curve, y: Array, interpolation: str) -> Array:
     """log q(y), elementwise."""
-    position, knots = curve.sign * y, curve.position.ravel()
+    position = curve.sign * y
+    knots = curve.position.ravel()
     cell = jnp.searchsorted(knots, position, side="left") - 1
     log_q = _in_cells(curve, jnp.where(position == knots[0], 0, cell), position, interpolation)
     if interpolation == "upper":  # Evaluated points are exact.
@@ -51,7 +52,8 @@ def log_pf_for(curve: Curve, distribution: Any, interpolation: str) -> Array:
     if not isinstance(distribution, Distribution):
         return log_q_at(curve, as_float(distribution), interpolation)
     if isinstance(distribution, Discrete):
-        atoms, edges = distribution._table("atoms"), jnp.clip(distribution._edges(), -40, 40)
+        atoms = distribution._table("atoms")
+        edges = jnp.clip(distribution._edges(), -40, 40)
         terms = tails.log_mass(edges[:-1], edges[1:]) + log_q_at(curve, atoms, interpolation)
         return jnp.broadcast_to(jax.nn.logsumexp(terms), distribution.shape)
 
@@ -67,7 +69,8 @@ def log_pf_for(curve: Curve, distribution: Any, interpolation: str) -> Array:
     padding = [(1, 1)] + [(0, 0)] * len(distribution.shape)
     edges = jnp.pad(scores, padding, constant_values=(-_LARGEST_SCORE, _LARGEST_SCORE))
     is_empty = edges[1:] - edges[:-1] <= 8 * jnp.finfo(edges.dtype).eps * (1 + jnp.abs(edges[1:]))
-    left, right = jnp.where(is_empty, 0, edges[:-1]), jnp.where(is_empty, 1, edges[1:])
+    left = jnp.where(is_empty, 0, edges[:-1])
+    right = jnp.where(is_empty, 1, edges[1:])
     log_mass = tails.log_mass(left, right)
     mean = jnp.exp(tails.log_density(left) - log_mass) - jnp.exp(
         tails.log_density(right) - log_mass
@@ -97,7 +100,8 @@ def log_variance_of(functional: Callable[[Curve], Array], curve: Curve) -> Array
 
 def _in_cells(curve: Curve, cell: Array, position: Array, interpolation: str) -> Array:
     """Cell i runs from knot i to knot i + 1; the first and last lie beyond the range."""
-    knots, logs = curve.position.ravel(), curve.log_q.ravel()
+    knots = curve.position.ravel()
+    logs = curve.log_q.ravel()
     index = jnp.clip(cell, 0, len(knots) - 2)
     if interpolation in ("upper", "lower"):
         row = (index + 1) // curve.position.shape[1]
@@ -115,10 +119,12 @@ def _in_cells(curve: Curve, cell: Array, position: Array, interpolation: str) ->
 def _hermite_ends(knots: Array, logs: Array) -> tuple[Array, Array, Array]:
     """Each cell's width, and the slopes at its ends times that width (Fritsch and Butland)."""
     is_open = knots[1:] > knots[:-1]
-    width, fall = jnp.where(is_open, knots[1:] - knots[:-1], 1), logs[1:] - logs[:-1]
+    width = jnp.where(is_open, knots[1:] - knots[:-1], 1)
+    fall = logs[1:] - logs[:-1]
 
     def toward(shift: int) -> Array:
-        other_width, other_fall = jnp.roll(width, shift), jnp.roll(fall, shift)
+        other_width = jnp.roll(width, shift)
+        other_fall = jnp.roll(fall, shift)
         has_neighbour = jnp.roll(is_open, shift).at[0 if shift > 0 else -1].set(False)
         other = jnp.where(has_neighbour, other_fall * (width / other_width), fall)
         weight = (1 + other_width / (width + other_width)) / 3

@@ -34,7 +34,8 @@ def binomial(n_failures: np.ndarray | float, n_samples: np.ndarray, level: float
     """The Clopper–Pearson interval."""
     from scipy.special import betainccinv, betaincinv
 
-    tail, n_safe = (1 - level) / 2, n_samples - n_failures
+    tail = (1 - level) / 2
+    n_safe = n_samples - n_failures
     low = np.where(n_failures > 0, betaincinv(n_failures, n_safe + 1, tail), 0)
     return low, np.where(n_safe > 0, betainccinv(n_failures + 1, n_safe, tail), 1)
 

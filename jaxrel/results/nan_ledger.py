@@ -11,7 +11,8 @@ from jaxrel.record import Record
 from jaxrel.results.status import Status, first_that_applies
 
 # NaNs are negligible if their probability is below a quarter of pf's standard error, and 5% of pf.
-_NEGLIGIBLE_ERRORS, _NEGLIGIBLE_SHARE = 0.25, 0.05
+_NEGLIGIBLE_ERRORS = 0.25
+_NEGLIGIBLE_SHARE = 0.05
 # Chance alone exceeds this many standard errors in one run of 4000.
 SIGNIFICANT_EXCESS = 3.5
 _MANY_CALLS = 1000  # Beside so many calls without one, a single NaN is a significant excess.

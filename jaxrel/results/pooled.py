@@ -39,12 +39,14 @@ class PooledResult(Result):
         """
         if checks.is_traced(self.log_pf) or self.log_pf.ndim:
             raise TypeError("summary takes one study, outside jax.jit and jax.vmap.")
-        runs, logs = self.runs, np.asarray(self._run_logs(), np.float64)
+        runs = self.runs
+        logs = np.asarray(self._run_logs(), np.float64)
         truth = math.nan
         if reference is not None:
             truth = checks.fraction("reference", reference, one_allowed=True)
         low, high = (np.asarray(end, np.float64) for end in runs.interval(level))
-        errors, own_covs = np.expm1(logs - math.log(truth)), np.asarray(runs.cov)[logs > -np.inf]
+        errors = np.expm1(logs - math.log(truth))
+        own_covs = np.asarray(runs.cov)[logs > -np.inf]
         with np.errstate(invalid="ignore"):
             scatter = np.exp(logs - float(self.log_pf)).std(ddof=1)
         return {
@@ -118,7 +120,8 @@ def _pooled_fields(runs: Result) -> dict[str, Any]:
         return functools.reduce(jnp.logical_or, [runs.status == int(status) for status in statuses])
 
     logs = counted_logs(runs)
-    n_runs, largest = len(logs), jnp.max(logs)
+    n_runs = len(logs)
+    largest = jnp.max(logs)
     ratios = jnp.exp(logs - largest)
     # The scatter between runs replaces their own error bars, so poor mixing is no fault here.
     # Whether NaNs cluster is judged from all runs together, of which a few will seem to by chance.

@@ -40,7 +40,8 @@ from jaxrel.surrogates.pls_pce import PlsPce
 from jaxrel_kernels.counting import Count
 
 FORMAT_VERSION = 2
-_FORMAT, _MANIFEST = "jaxrel result", "manifest.json"
+_FORMAT = "jaxrel result"
+_MANIFEST = "manifest.json"
 _TYPES: dict[str, type[Record]] = {
     kind.__name__: kind
     for kind in (
@@ -177,7 +178,8 @@ def _decode(node: dict[str, Any], array_in: Callable[[str], np.ndarray]) -> Any:
         return OrderedDict((name, _decode(part, array_in)) for name, part in node["items"])
     if node["type"] not in _TYPES:
         raise _TooNew(f"a {node['type']}, which this one does not know")
-    kind, fields = _TYPES[node["type"]], _decode({"items": node["fields"]}, array_in)
+    kind = _TYPES[node["type"]]
+    fields = _decode({"items": node["fields"]}, array_in)
     if issubclass(kind, Result) and "nan_ledger" not in fields:  # Version 1 has none.
         fields["nan_ledger"] = NanLedger.unknown(fields["log_pf"])
     if kind is SubsetResult:

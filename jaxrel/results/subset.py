@@ -183,6 +183,7 @@ def _posterior_parameters(history: LevelRecord, log_pf: Array) -> tuple[Array, A
     log_mean = jnp.nansum(jnp.log(alpha / total), axis=-1)
     level_cov_squared = (total - alpha) / (alpha * (total + 1))
     cov_squared = jnp.expm1(jnp.nansum(jnp.log1p(level_cov_squared), axis=-1))
-    mean, complement = jnp.exp(log_mean), -jnp.expm1(log_mean)
+    mean = jnp.exp(log_mean)
+    complement = -jnp.expm1(log_mean)
     matched = jnp.where(jnp.isnan(log_pf), jnp.nan, complement / cov_squared - mean)
     return matched, matched * complement / mean

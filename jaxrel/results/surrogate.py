@@ -57,7 +57,8 @@ class Surrogate(Record):
 
     def for_problem(self, problem: Problem) -> "Surrogate":
         """A loaded surrogate, given back the inputs of the problem that it was learned on."""
-        problem, dimension = checked_problem(problem), self._model.points.shape[-1]
+        problem = checked_problem(problem)
+        dimension = self._model.points.shape[-1]
         if problem.dimension != dimension:
             raise ValueError(
                 f"problem has {problem.dimension} dimensions, and the surrogate {dimension}."

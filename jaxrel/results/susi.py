@@ -149,14 +149,13 @@ class PooledSusiResult(PooledResult, HasCurve):
         return self._mean(self.runs._logs(functional, interpolation))
 
     def _uncertain(self, functional: Functional) -> Uncertain:
-        axis, curve = self.log_pf.ndim, _trimmed(self.runs._curve)
+        axis = self.log_pf.ndim
+        curve = _trimmed(self.runs._curve)
         logs, inside = (_of_each_run(functional, curve, kind) for kind in ("cubic", INSIDE))
         mean = self._mean(logs)
         scatter = jnp.var(jnp.exp(logs - jnp.expand_dims(mean, axis)), axis=axis, ddof=1)
-        freedom, estimated = (
-            jnp.full_like(mean, self.n_runs - 1),
-            ~jnp.isnan(_like(self.log_pf, mean)),
-        )
+        freedom = jnp.full_like(mean, self.n_runs - 1)
+        estimated = ~jnp.isnan(_like(self.log_pf, mean))
         return Uncertain(
             mean, self._mean(inside), jnp.log1p(scatter / self.n_runs), freedom, estimated
         )

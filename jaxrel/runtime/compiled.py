@@ -95,7 +95,8 @@ def conclusion(
     if isinstance(method, DifferentiableBySurface):
         result, surface = method.result_and_surface(model, state.own)
     else:
-        result, surface = method.result(model, state.own), None
+        result = method.result(model, state.own)
+        surface = None
     result = completed(model, result)
     if has_discrete_input(inputs_of(problem)):
         result = _checked_for_rare_outcomes(method, problem, batched, state, result)

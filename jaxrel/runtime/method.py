@@ -109,7 +109,8 @@ def _is_traced_part(node: Any) -> bool:
 
 
 def _sorted_options(method: Method[Any, Any]) -> _Static:
-    traced_names, settings = [], []
+    traced_names = []
+    settings = []
     for field in dataclasses.fields(method):
         value = getattr(method, field.name)
         if any(map(_is_traced_part, jax.tree.leaves(value, is_leaf=_is_traced_part))):

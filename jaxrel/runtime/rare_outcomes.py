@@ -24,7 +24,8 @@ _FEWEST_DRAWS = 5
 _LEAST_SHARE = 0.25
 # Chains climb from one outcome to the next, as in a Poisson law, unless it is this much rarer.
 _STEEP = 0.05
-_N_TRIED, _N_PROBES = 4, 64
+_N_TRIED = 4
+_N_PROBES = 64
 
 
 class Drawn(NamedTuple):

@@ -48,14 +48,17 @@ def run_in_slices(
             warnings.filterwarnings("ignore", message="Some donated buffers were not usable")
             return advance(*fixed, state, np.int32(start), np.int32(stop))
 
-    n_steps, pace = 0, _pace_of(jax.tree.structure(fixed))
+    n_steps = 0
+    pace = _pace_of(jax.tree.structure(fixed))
     while not checks.is_traced((fixed, state)):
-        began, stop = time.monotonic(), min(n_steps + pace.stride, _NO_LIMIT)
+        began = time.monotonic()
+        stop = min(n_steps + pace.stride, _NO_LIMIT)
         state = run_slice(state, n_steps, stop)
         if checks.is_traced(state):  # g closes over a tracer.
             n_steps = stop
             break
-        start, (n_steps, done) = n_steps, map(int, position(jax.block_until_ready(state)))
+        start = n_steps
+        n_steps, done = map(int, position(jax.block_until_ready(state)))
         seconds_a_step = max(time.monotonic() - began, 1e-6) / (n_steps - start)
         pace.stride = max(int(_SLICE_SECONDS / seconds_a_step), 1)
         if bar.is_due(ending=bool(done)):

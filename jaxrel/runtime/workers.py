@@ -15,7 +15,8 @@ from jaxrel.runtime.tuning import tuned, without_nan_checks
 from jaxrel_kernels.batching import on_cpu
 
 _MOST_CORES = 16
-_WHOLE, _SPLIT = PartitionSpec(), PartitionSpec("worker")
+_WHOLE = PartitionSpec()
+_SPLIT = PartitionSpec("worker")
 
 Work = Callable[[Any, Any, Any], Any]
 """(what all workers share, a row of numbers, its storage) -> arrays with a leading axis"""
@@ -48,7 +49,8 @@ class Workers:
 
         `storage` is earlier parts, whose memory is recycled.
         """
-        numbers, storage = numbers.astype(np.int32), storage or [None] * self.count
+        numbers = numbers.astype(np.int32)
+        storage = storage or [None] * self.count
         if self.mesh is not None:
             shared = jax.device_put(shared, NamedSharding(self.mesh, _WHOLE))
             return [_on_devices(work, self.mesh)(shared, numbers, storage[0])]
@@ -61,7 +63,8 @@ class Workers:
                 return jax.block_until_ready(compiled(shared, own, recycled))
 
         # The first call compiles, if need be, and returns while its worker is still running.
-        first, threads = compiled(shared, numbers[0], storage[0]), ThreadPoolExecutor(self.count)
+        first = compiled(shared, numbers[0], storage[0])
+        threads = ThreadPoolExecutor(self.count)
         try:
             return [first, *threads.map(in_thread, numbers[1:], storage[1:])]
         finally:

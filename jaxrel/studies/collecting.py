@@ -57,7 +57,8 @@ class Collection:
             self._take(first, self._decoded(self.team.exchanged(content)[0]))
 
     def _add_runs(self, runner: Compiled | OneByOne, most: int) -> None:
-        team, n_left = self.team, self.n_runs - self.n_done
+        team = self.team
+        n_left = self.n_runs - self.n_done
         counts = team.numbers(min(most, math.ceil(n_left / team.size)))
         ends = np.minimum(self.n_done + np.cumsum([0, *counts]), self.n_runs).tolist()
         first, stop = ends[team.index : team.index + 2]
@@ -66,7 +67,8 @@ class Collection:
             return
         own = storage.as_bytes(runner.runs(first, stop)) if first < stop else b""
         for content in filter(None, team.exchanged(own)):
-            first, piece = self.n_done, self._decoded(content)
+            first = self.n_done
+            piece = self._decoded(content)
             if self.checkpoint:
                 self.checkpoint.add(first, len(piece.log_pf), content)
             self._take(first, piece)

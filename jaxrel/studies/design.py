@@ -24,7 +24,8 @@ from jaxrel.results.status import ReliabilityWarning, Status
 from jaxrel.studies.design_search import Search
 from jaxrel_kernels.tails import log_cdf
 
-_LEARNING_RATE, _CHECK_COV = 0.05, 0.02
+_LEARNING_RATE = 0.05
+_CHECK_COV = 0.02
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -117,7 +118,8 @@ def optimise_design(
     """
     import optax  # It takes a while, and most users never need it.
 
-    key, n_steps = checks.random_key(key), checks.whole_number("n_steps", n_steps, 3)
+    key = checks.random_key(key)
+    n_steps = checks.whole_number("n_steps", n_steps, 3)
     tolerance = checks.positive("tolerance", tolerance)
     functions = {
         "problem_for": problem_for,

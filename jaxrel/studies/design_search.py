@@ -17,7 +17,8 @@ from jaxrel.model.problem import Problem
 from jaxrel.results.result import Result
 from jaxrel.runtime.progress import ProgressBar
 
-_PROBE, _LONGEST_MOVE = 0.1, 0.15
+_PROBE = 0.1
+_LONGEST_MOVE = 0.15
 _SWEEPS = 200
 
 
@@ -45,7 +46,8 @@ def _downhill(point: Array, cost_slope: Array, constraints: Constraints) -> tupl
 @jax.jit
 def _projected(point: Array, move: Array, constraints: Constraints) -> tuple[Array, Array]:
     """The allowed point nearest to `point` + `move`, and the multipliers (Hildreth's method)."""
-    low, high = jnp.maximum(-point, -_LONGEST_MOVE), jnp.minimum(1 - point, _LONGEST_MOVE)
+    low = jnp.maximum(-point, -_LONGEST_MOVE)
+    high = jnp.minimum(1 - point, _LONGEST_MOVE)
     margins, slopes = constraints
     squares = jnp.maximum(jnp.sum(slopes**2, axis=1), 1e-30)
 
@@ -89,7 +91,8 @@ class Search:
             following = jnp.where(record["is_blind"].any(), point, following)
             return following, memory, record | {"point": point, "cost": cost}
 
-        memory, records = optimizer.init(point), []
+        memory = optimizer.init(point)
+        records = []
         with ProgressBar("step", progress) as bar:
             for index in range(n_steps):
                 point, memory, record = step(np.int32(index), point, memory)
@@ -119,7 +122,8 @@ class Search:
         (beta, result), slope = jax.value_and_grad(beta_at, has_aux=True)(point)
         margin = beta - self.targets[number]
         # Where every sample fails, β has no slope, but g shows the way out.
-        is_lost, way_out = result.log_pf == 0, jax.grad(margin_at_medians)(point)
+        is_lost = result.log_pf == 0
+        way_out = jax.grad(margin_at_medians)(point)
         margin = jnp.where(is_lost, -1, margin)
         slope = jnp.where(is_lost, way_out / jnp.linalg.norm(way_out), slope)
         is_known = jnp.isfinite(margin) & jnp.isfinite(slope).all()

@@ -123,7 +123,8 @@ class Study:
                 raise TypeError("checkpoint cannot be used under jax.jit, jax.vmap or jax.grad.")
             return pool(runner.all_in_a_trace(self.n_runs))
 
-        team, checkpoint = Team(), None
+        team = Team()
+        checkpoint = None
         with contextlib.ExitStack() as stack:
             if self.distributed or self.checkpoint is not None:
                 description = identity.describe(self.key, self.method, self.options, problem)

@@ -28,7 +28,8 @@ from jaxrel_kernels.noise import key_of, stream_of, substream
 _ANY_STREAM = jax.ShapeDtypeStruct((2,), jnp.uint32)
 _LIVE_ARRAYS = 3  # A run's peak memory over its largest array.
 # What a worker holds before it hands its results over.
-_MOST_BATCHES, _MOST_BYTES = 128, 2**23
+_MOST_BATCHES = 128
+_MOST_BYTES = 2**23
 
 
 @jax.tree_util.register_static
@@ -77,11 +78,13 @@ class Compiled:
             require_memory(size * _LIVE_ARRAYS * largest, f"A batch of {size:,} runs", remedy)
         count = max(min(_MOST_BYTES // (size * n_kept), _MOST_BATCHES), 1)
         self.shared = _Batches(size, count), trace, key, argument
-        self.runs_in_round, self.most_rounds = size * self._workers.count, count
+        self.runs_in_round = size * self._workers.count
+        self.most_rounds = count
 
     def runs(self, first: int, stop: int) -> Result:
         """In NumPy arrays, for at most `most_rounds` rounds."""
-        size, n_workers = self.shared[0].size, self._workers.count
+        size = self.shared[0].size
+        n_workers = self._workers.count
         n_rows = size * self.most_rounds
         n_each = size * math.ceil((stop - first) / self.runs_in_round)
         firsts = first + n_each * np.arange(n_workers)
@@ -106,10 +109,14 @@ class Compiled:
 class OneByOne:
     """For black boxes, and for methods that loop in Python."""
 
-    shared, runs_in_round, most_rounds = (), 1, 1
+    shared = ()
+    runs_in_round = 1
+    most_rounds = 1
 
     def __init__(self, run: Callable[[Array, Any], Result], key: Array, argument: Any) -> None:
-        self._run, self._stream, self._argument = run, stream_of(key), argument
+        self._run = run
+        self._stream = stream_of(key)
+        self._argument = argument
 
     def runs(self, first: int, stop: int) -> Result:
         """Run number `first`, in NumPy arrays with a leading axis."""
@@ -164,8 +171,10 @@ def _run_number(run: Callable[..., Any], stream: Array, argument: Any, index: Ar
 def _worker_of_runs(
     shared: tuple[_Batches, Trace, Array, Any], numbers: Array, storage: None
 ) -> Any:
-    (batches, trace, key, argument), (first, n_batches) = shared, numbers
-    run, size = partial(_run_number, trace, stream_of(key), argument), batches.size
+    batches, trace, key, argument = shared
+    first, n_batches = numbers
+    run = partial(_run_number, trace, stream_of(key), argument)
+    size = batches.size
 
     def add_batch(number: Array, runs: Any) -> Any:
         row = number * size

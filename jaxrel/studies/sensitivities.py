@@ -163,7 +163,8 @@ def sensitivities(
         study = Study(key, run, options, n_runs, progress).of(problem)
         gradients[:, is_leaf] = study.runs.gradient
         study = dataclasses.replace(study, runs=study.runs.own)
-    status, has_estimate = Status(int(study.status)), ~np.isnan(study.runs.log_pf)
+    status = Status(int(study.status))
+    has_estimate = ~np.isnan(study.runs.log_pf)
     if estimator == "pathwise" and np.isnan(gradients[has_estimate]).all(axis=1).any():
         status = status or Status.NO_DERIVATIVE
         estimator = "score" if hasattr(study.runs, "failure_samples") else estimator
@@ -234,7 +235,9 @@ def _gradient(function: Callable[[Any], Any], tree: Any, positions: tuple[int, .
 
 def _pooled(study: PooledResult, gradients: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
     """The three kinds of derivative, each followed by its standard error."""
-    log_pf, beta, n_runs = float(study.log_pf), float(study.beta), study.n_runs
+    log_pf = float(study.log_pf)
+    beta = float(study.beta)
+    n_runs = study.n_runs
     ratios = np.exp(np.asarray(counted_logs(study.runs), np.float64) - log_pf)[:, None]
     terms = np.where(ratios == 0, 0, ratios * gradients)
     mean = terms.mean(axis=0)
@@ -242,7 +245,8 @@ def _pooled(study: PooledResult, gradients: np.ndarray, values: np.ndarray) -> l
         x.std(axis=0, ddof=1) / n_runs**0.5 for x in (terms, terms - ratios * mean)
     )
     with np.errstate(all="ignore"):
-        pf, mills = np.exp(log_pf), np.exp(log_pf + beta**2 / 2) * (2 * np.pi) ** 0.5
+        pf = np.exp(log_pf)
+        mills = np.exp(log_pf + beta**2 / 2) * (2 * np.pi) ** 0.5
         elasticities = [values * mean, np.abs(values) * relative]
         return [pf * mean, pf * absolute, *elasticities, -mills * mean, mills * relative]
 

@@ -29,7 +29,8 @@ Quantity = Literal["pf", "pf_given_survival", "cumulative_pf", "cumulative_pf_ig
 
 _QUANTITIES = ("pf", "pf_given_survival", "cumulative_pf", "cumulative_pf_ignoring_survival")
 _MOST_PERIODS_SHOWN = 12
-_CAPACITY_NODES, _CAPACITY_REACH = 2000, 10.0
+_CAPACITY_NODES = 2000
+_CAPACITY_REACH = 10.0
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -136,9 +137,11 @@ def lifetime(
         warn_if_outside(logs[..., 0, :], result._logs(functional, INSIDE)[..., 0, :])
 
     if isinstance(counterpart, Distribution):
-        mean, std = counterpart.mean, counterpart.std
+        mean = counterpart.mean
+        std = counterpart.std
     else:
-        mean, std = counterpart, jnp.zeros(())
+        mean = counterpart
+        std = jnp.zeros(())
     return Lifetime(
         periods=periods,
         **{label: jnp.exp(logs[..., row, :]) for row, label in enumerate(_QUANTITIES)},
@@ -212,7 +215,8 @@ def _against_capacity(capacity: Any, severity: Array, curve: Curve, interpolatio
         capacities = capacity.from_normal((edges[1:] + edges[:-1]) / 2)
         log_weights = tails.log_mass(edges[:-1], edges[1:])
     else:
-        capacities, log_weights = capacity[None], jnp.zeros(1)
+        capacities = capacity[None]
+        log_weights = jnp.zeros(1)
     return _over_periods(
         log_weights, log_q_at(curve, capacities[None] / severity[:, None], interpolation)
     )

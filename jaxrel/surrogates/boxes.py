@@ -32,14 +32,16 @@ class Box(NamedTuple):
         cut, signs, log_low, log_high = self._in_lower_tail()
         if not len(cut):
             return points
-        scores, inside = signs * points[:, cut], points.copy()
+        scores = signs * points[:, cut]
+        inside = points.copy()
         log_cdf = np.logaddexp(log_low + log_ndtr(-scores), log_high + log_ndtr(scores))
         inside[:, cut] = np.clip(signs * ndtri_exp(log_cdf), self.low[cut], self.high[cut])
         return inside
 
     def split(self, axis: int, at: float) -> tuple["Box", "Box"]:
         """The parts below and above."""
-        high, low = self.high.copy(), self.low.copy()
+        high = self.high.copy()
+        low = self.low.copy()
         high[axis] = low[axis] = at
         return Box(self.low, high), Box(low, self.high)
 

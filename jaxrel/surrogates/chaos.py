@@ -72,8 +72,11 @@ def fit_sparse(
     most_terms: int,
 ) -> Fit:
     """The best expansion of any degree up to the truncation's. `weights` multiply residuals."""
-    table, dimension = orthonormal(x.T, recurrence, np), x.shape[1]
-    most_terms, best, n_worse = max(min(most_terms, len(x) // 2), 1), None, 0
+    table = orthonormal(x.T, recurrence, np)
+    dimension = x.shape[1]
+    most_terms = max(min(most_terms, len(x) // 2), 1)
+    best = None
+    n_worse = 0
     for degree in range(1, truncation.degree + 1):
         rule = truncation._replace(degree=degree)
         terms = rule.terms(dimension, _interacting(rule, dimension, best))
@@ -95,7 +98,8 @@ def bootstrap(
     n_replications: int,
 ) -> np.ndarray:
     """(terms, replications): the coefficients of the same terms, refitted to resampled data."""
-    (n_points, n_terms), size = fit.basis.shape, bucket(len(values))
+    n_points, n_terms = fit.basis.shape
+    size = bucket(len(values))
     counts = random.multinomial(n_points, np.full(n_points, 1 / n_points), n_replications).T
     basis = fit.basis * weights[:, None]
     lengths = np.linalg.norm(basis, axis=0)
@@ -113,13 +117,17 @@ def bootstrap(
 def recurrence_for(nodes: np.ndarray, masses: np.ndarray, degree: int) -> np.ndarray:
     """(variables, degree, 2), orthonormal under `masses` at `nodes` (variables, n) (Stieltjes)."""
     masses = masses / masses.sum(axis=1, keepdims=True)
-    recurrence, before, current = np.zeros((len(nodes), degree, 2)), 0 * nodes, np.ones_like(nodes)
+    recurrence = np.zeros((len(nodes), degree, 2))
+    before = 0 * nodes
+    current = np.ones_like(nodes)
     for k in range(degree):
         centre = np.sum(masses * nodes * current**2, axis=1, keepdims=True)
         raised = (nodes - centre) * current - recurrence[:, k - 1, 1:] * before
         norm = np.sqrt(np.sum(masses * raised**2, axis=1, keepdims=True))
         norm = np.where(norm > 1e-12, norm, 1)  # A variable that is constant here adds nothing.
-        recurrence[:, k], before, current = np.hstack([centre, norm]), current, raised / norm
+        recurrence[:, k] = np.hstack([centre, norm])
+        before = current
+        current = raised / norm
     return recurrence
 
 
@@ -138,15 +146,18 @@ def _select(
 ) -> Fit:
     from scipy.linalg import solve_triangular
 
-    unit, n_points = size_of(values * weights), len(values)
-    weighted, target = candidates * weights[:, None], values * weights / unit
+    unit = size_of(values * weights)
+    n_points = len(values)
+    weighted = candidates * weights[:, None]
+    target = values * weights / unit
     order = _ranked(weighted, target, most_terms)
     q, r = np.linalg.qr(weighted[:, order])
     is_dependent = np.abs(np.diag(r)) < 1e-9 * np.linalg.norm(r, axis=0)
     q = q[:, : np.argmax(is_dependent) if is_dependent.any() else None]
 
     # One factorisation gives the fit and the leverages of every leading set of terms.
-    projections, sizes = q.T @ target, np.arange(1, q.shape[1] + 1)
+    projections = q.T @ target
+    sizes = np.arange(1, q.shape[1] + 1)
     residuals = target[:, None] - np.cumsum(q * projections, axis=1)
     errors = residuals / np.maximum(1 - np.cumsum(q**2, axis=1), 1e-8)
     # Leaving a point out does not undo the search: the best of many terms always seems to help.

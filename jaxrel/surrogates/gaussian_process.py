@@ -26,7 +26,8 @@ from jaxrel_kernels.padding import bucket, in_blocks, padded
 
 TRENDS = ("constant", "linear", "quadratic")
 LEAST_NUGGET = 1e-10
-_SMALL_BLOCK, _BLOCK = 128, 1024
+_SMALL_BLOCK = 128
+_BLOCK = 1024
 # Spare points, beyond the trend's terms, that it takes to estimate a variance.
 SPARE_POINTS = 3
 
@@ -101,7 +102,8 @@ class GaussianProcess(FittedModel):
         return other
 
     def _from_latent(self, mean: np.ndarray, std: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        angle, softness = np.clip(mean * self._unit, -300, 300), float(self.softness)
+        angle = np.clip(mean * self._unit, -300, 300)
+        softness = float(self.softness)
         return softness * np.sinh(angle), softness * np.cosh(angle) * std * self._unit
 
     def _apply(self, compiled: Any, points: np.ndarray) -> Any:
@@ -141,9 +143,11 @@ class Fitter:
     """
 
     def __init__(self, squeezes: np.ndarray, families: Sequence[int], degree: int) -> None:
-        self._squeezes, self._degree = squeezes, degree
+        self._squeezes = squeezes
+        self._degree = degree
         self._optima: dict[int, np.ndarray | None] = dict.fromkeys(families)
-        self._family, self._scale = families[0], 0.0
+        self._family = families[0]
+        self._scale = 0.0
 
     def fit(self, points: np.ndarray, values: np.ndarray, tune: bool = True) -> GaussianProcess:
         """A process through finite `values`. Without `tune`, it keeps the last hyperparameters."""
@@ -170,7 +174,8 @@ class Fitter:
 
     def _tune(self, data: kriging.Data, family: int, degree: int) -> float:
         score = partial(_score, data=jax.device_put(data), family=np.int32(family), degree=degree)
-        dimension, last = len(self._squeezes), self._optima[family]
+        dimension = len(self._squeezes)
+        last = self._optima[family]
         # Fresh starts compete with the warm one, which may be stuck or no longer factorise.
         starts = [_start(dimension, factor) for factor in (0.15, 0.4, 1.0, 3.0)]
         starts = starts if last is None else [last, starts[1], starts[3]]

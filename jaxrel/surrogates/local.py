@@ -151,7 +151,8 @@ def _local_data(patches: kriging.Data, form: _Form) -> kriging.Data:
 @partial(jax.jit, static_argnames="form")
 def _predictions(patches: kriging.Data, shape: kriging.Shape, form: _Form) -> tuple[Array, Array]:
     def at_centre(data: kriging.Data) -> tuple[Array, Array]:
-        fit, centre = kriging.condition(data, shape, form.degree), jnp.zeros_like(data.points[:1])
+        fit = kriging.condition(data, shape, form.degree)
+        centre = jnp.zeros_like(data.points[:1])
         return kriging.mean(fit, centre, form.degree)[0], kriging.std(fit, centre, form.degree)[0]
 
     return jax.vmap(at_centre)(_local_data(patches, form))

@@ -8,9 +8,11 @@ from jaxrel.record import Record
 from jaxrel.surrogates.boxes import Box
 from jaxrel.surrogates.chaos import recurrence_for
 
-_REACH, _STEP = 12.0, 1 / 32
+_REACH = 12.0
+_STEP = 1 / 32
 GRID = np.arange(-_REACH, _REACH + _STEP / 2, _STEP)
-_N_NODES, _TAIL = 48, 7.0
+_N_NODES = 48
+_TAIL = 7.0
 
 
 class Marginals(Record):
@@ -24,13 +26,15 @@ class Marginals(Record):
     @classmethod
     def of(cls, quantiles: np.ndarray, members: np.ndarray, factor: np.ndarray) -> Self:
         """From each coordinate's `quantiles` (dimension, len(GRID))."""
-        middle, unit = len(GRID) // 2, round(1 / _STEP)
+        middle = len(GRID) // 2
+        unit = round(1 / _STEP)
         spread = (quantiles[:, [middle + unit]] - quantiles[:, [middle - unit]]) / 2
         with np.errstate(all="ignore"):
             standard = (quantiles - quantiles[:, [middle]]) / spread
         is_usable = np.isfinite(standard).all(axis=1) & (np.abs(standard).max(axis=1) < 1e30)
         curved = np.flatnonzero(is_usable & (np.abs(standard - GRID).max(axis=1) > 1e-4))
-        members, curved = members.astype(np.int32), curved.astype(np.int32)
+        members = members.astype(np.int32)
+        curved = curved.astype(np.int32)
         return cls(members=members, factor=factor, curved=curved, quantiles=standard[curved])
 
     def variables(self, points: np.ndarray) -> np.ndarray:
@@ -44,8 +48,10 @@ class Marginals(Record):
         points `inside`.
         """
         low, high = (side.copy() for side in box)
-        members, scores = np.asarray(self.members), self._scores(inside)
-        low[members], high[members] = scores.min(axis=0)[members], scores.max(axis=0)[members]
+        members = np.asarray(self.members)
+        scores = self._scores(inside)
+        low[members] = scores.min(axis=0)[members]
+        high[members] = scores.max(axis=0)[members]
         low, high = (
             np.maximum(low, np.minimum(high, 0) - _TAIL),
             np.minimum(high, low.clip(0) + _TAIL),
@@ -66,8 +72,10 @@ class Marginals(Record):
     def _from_scores(self, scores: np.ndarray) -> np.ndarray:
         if not len(curved := np.asarray(self.curved)):
             return scores
-        places, result = (scores[:, curved] + _REACH) / _STEP, scores.copy()
-        cells, rows = np.clip(places, 0, len(GRID) - 2).astype(int), np.arange(len(curved))
+        places = (scores[:, curved] + _REACH) / _STEP
+        result = scores.copy()
+        cells = np.clip(places, 0, len(GRID) - 2).astype(int)
+        rows = np.arange(len(curved))
         below, above = (np.asarray(self.quantiles)[rows, cells + i] for i in (0, 1))
         result[:, curved] = below + (places - cells) * (above - below)
         return result

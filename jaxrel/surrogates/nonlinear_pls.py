@@ -49,7 +49,10 @@ def weights_subspace(sample: Sample, last: Subspace | None) -> Subspace:
 def rotations(sample: Sample) -> np.ndarray:
     """(d, rank): the directions of PLS-PCE-R, in which the function is a sum of polynomials."""
     dimension = sample.points.shape[1]
-    found, loads, error, n_terms = np.zeros((dimension, 0)), np.zeros((dimension, 0)), math.inf, 1
+    found = np.zeros((dimension, 0))
+    loads = np.zeros((dimension, 0))
+    error = math.inf
+    n_terms = 1
     first_size = math.log(np.mean((sample.values * sample.weights) ** 2) + 1e-300)
     while found.shape[1] < min(sample.ridges.most_directions, dimension):
         component = best_component(sample)
@@ -57,7 +60,8 @@ def rotations(sample: Sample) -> np.ndarray:
         expected = sample.expected_error(found.shape[1] + 1, n_terms, component.error)
         if found.size and not expected < error - 0.1:
             break
-        weight, error = component.weight, expected
+        weight = component.weight
+        error = expected
         score = sample.points @ weight
         load = sample.points.T @ score / max(np.sum(score**2), 1e-300)
         found = np.hstack([found, weight - found @ (loads.T @ weight)])
@@ -71,7 +75,8 @@ def rotations(sample: Sample) -> np.ndarray:
 
 def _along(sample: Sample, weight: np.ndarray, degree: int) -> Component:
     table = orthonormal((sample.points @ weight).T, hermite_recurrence(degree)[None], np)
-    q, target = np.linalg.qr((table[:, 0] * sample.weights).T)[0], sample.values * sample.weights
+    q = np.linalg.qr((table[:, 0] * sample.weights).T)[0]
+    target = sample.values * sample.weights
     residuals = target - q @ (q.T @ target)
     errors = residuals / np.maximum(1 - np.sum(q**2, axis=1), 1e-8)
     return Component(

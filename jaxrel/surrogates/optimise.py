@@ -29,12 +29,16 @@ def minimise(
         is_finite = np.isfinite(value) and np.isfinite(gradient).all()
         return (float(value), gradient) if is_finite else (np.inf, np.zeros_like(vector))
 
-    vector, (value, gradient), memory, n_slow = start, at(start), _forget(start), 0
+    vector = start
+    value, gradient = at(start)
+    memory = _forget(start)
+    n_slow = 0
     for _ in range(max_steps):
         direction, memory = _direction(gradient, memory, vector)
         step = -np.asarray(direction)
         if not step @ gradient < 0:  # The curvature was negative.
-            step, memory = -gradient, _forget(vector)
+            step = -gradient
+            memory = _forget(vector)
         step = step * (longest_step / max(np.abs(step).max(), longest_step))
         for _ in range(_MAX_HALVINGS):
             trial_value, trial_gradient = at(vector + step)
@@ -44,7 +48,9 @@ def minimise(
         else:
             break
         n_slow = n_slow + 1 if value - trial_value < tolerance else 0
-        vector, value, gradient = vector + step, trial_value, trial_gradient
+        vector = vector + step
+        value = trial_value
+        gradient = trial_gradient
         if n_slow == 2:
             break
     return vector, value

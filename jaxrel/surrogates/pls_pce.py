@@ -62,7 +62,8 @@ class PlsPce(FittedModel):
 
     @functools.cached_property
     def reduced(self) -> Reduced:
-        squeezes, mixing = np.asarray(self.squeezes), np.asarray(self.mixing)
+        squeezes = np.asarray(self.squeezes)
+        mixing = np.asarray(self.mixing)
         if squeezes.any():
             return jax.device_put(Reduced(squeezes, self.directions @ mixing, self.expansion))
         return jax.device_put(Reduced(None, mixing, self.expansion))
@@ -126,8 +127,10 @@ class PlsPce(FittedModel):
     def _errors(self) -> _Errors:
         from scipy.linalg import cholesky, solve_triangular
 
-        (points, values), is_used = self._data, np.asarray(self.expansion.coefficients) != 0
-        weights, jacobian = emphasis(values, self.softness), self._jacobian(points)
+        points, values = self._data
+        is_used = np.asarray(self.expansion.coefficients) != 0
+        weights = emphasis(values, self.softness)
+        jacobian = self._jacobian(points)
         residuals = (values - self.mean(points @ self.frame)) / self._unit
         n_tilts = jacobian.shape[1] - len(is_used)
         if (freedom := len(values) - n_tilts - is_used.sum()) >= _FEWEST_SPARE_POINTS:
@@ -159,12 +162,14 @@ class Fitter:
     ) -> None:
         self._squeezes = squeezes * (len(squeezes) <= _LARGEST_SQUEEZED_DIMENSION)
         self._capacity = 32 if width <= 2 else 96
-        self._ridges, self._additive = Ridges(width, truncation, self._capacity), additive
+        self._ridges = Ridges(width, truncation, self._capacity)
+        self._additive = additive
         self._subspace: Subspace | None = None
 
     def fit(self, points: np.ndarray, values: np.ndarray, tune: bool) -> PlsPce:
         """An expansion through finite `values`. Without `tune`, it seeks no new directions."""
-        softness, (width, truncation, _) = softness_for(values), self._ridges
+        softness = softness_for(values)
+        width, truncation, _ = self._ridges
         weights = emphasis(values, softness)
         spread = features(points, self._squeezes)
         sample = Sample(spread, values / size_of(values), weights, self._ridges)

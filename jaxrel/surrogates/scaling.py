@@ -10,7 +10,8 @@ _GRID = np.linspace(-6, 6, 49)
 _SQUEEZES = np.linspace(0.1, 1, 10)
 # A value this many times larger than the next smaller one is a flag, and not a measurement.
 _SENTINEL_GAP = 30
-_JUMP, _MOST_COMPARED = 4, 2000
+_JUMP = 4
+_MOST_COMPARED = 2000
 
 
 def features(points: np.ndarray, squeezes: np.ndarray) -> np.ndarray:
@@ -75,7 +76,8 @@ def jumps_at_zero(points: np.ndarray, values: np.ndarray) -> bool:
     from scipy.spatial.distance import pdist
 
     nearest = np.argsort(np.abs(values), kind="stable")[:_MOST_COMPARED]
-    points, values = points[nearest], values[nearest]
+    points = points[nearest]
+    values = values[nearest]
     slopes = pdist(values[:, None] / size_of(values)) / np.maximum(pdist(points), 1e-6)
     crosses = pdist((values <= 0)[:, None].astype(float)) > 0
     return bool(slopes[crosses].max(initial=0) > _JUMP * slopes[~crosses].max(initial=0))

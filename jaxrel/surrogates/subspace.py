@@ -58,8 +58,11 @@ class Sample:
     def __init__(
         self, points: np.ndarray, values: np.ndarray, weights: np.ndarray, ridges: Ridges
     ) -> None:
-        self.points, self.values, self.weights = points - points.mean(axis=0), values, weights
-        self.ridges, self._size = ridges, bucket(len(values), 256)
+        self.points = points - points.mean(axis=0)
+        self.values = values
+        self.weights = weights
+        self.ridges = ridges
+        self._size = bucket(len(values), 256)
         centred = values - np.average(values, weights=weights**2)
         self._unit = size_of(centred * weights)
         tables = self.points, centred / self._unit, weights
@@ -164,7 +167,8 @@ def _residuals(directions: Array, terms: Array, data: Any, ridges: Ridges) -> Ar
     points, values, weights = data
     scores = jnp.matmul(points, directions, precision="highest").T
     table = orthonormal(scores, hermite_recurrence(ridges.truncation.degree)[None])
-    basis, values = products(table, terms) * weights[None], values * weights
+    basis = products(table, terms) * weights[None]
+    values = values * weights
     # At their optimum the coefficients add nothing to the derivative (variable projection).
     fixed = jax.lax.stop_gradient(basis)
     normal = jnp.matmul(fixed, fixed.T, precision="highest")

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 # A CPU wants arrays that stay in its cache; an accelerator wants arrays that fill it.
-_NUMBERS_ON_CPU, _NUMBERS_ON_ACCELERATOR = 2**15, 2**24
+_NUMBERS_ON_CPU = 2**15
+_NUMBERS_ON_ACCELERATOR = 2**24
 _BYTES_IN_BATCH_OF_RUNS = 2**28
 # Enough for a g that loops, such as a time integration, to vectorise across points.
 _FEWEST_POINTS = 64

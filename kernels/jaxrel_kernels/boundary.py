@@ -24,7 +24,8 @@ _FEWEST_IN_WINDOW = 30
 _AGREEMENT = 4.0  # standard errors
 # No sample in a stretch that should hold this many means that g skips it.
 _MISSING_IN_GAP = 60
-_DROPPED_BITS, _N_BINS = 22, 2**9
+_DROPPED_BITS = 22
+_N_BINS = 2**9
 
 
 class Window(NamedTuple):
@@ -62,7 +63,8 @@ def window_at_zero(values: Array, masses: Array, ceiling: Array, correlation: fl
     weights = jax.vmap(partial(_weights, values, masses))(below, above, quadratics)
     totals, squares, counts = sums(weights, weights**2, weights != 0)
     # In units of the widest window, which keeps squares in range whatever the units of g.
-    totals, variances = totals * (below[0] / below), correlation * squares * (below[0] / below) ** 2
+    totals = totals * (below[0] / below)
+    variances = correlation * squares * (below[0] / below) ** 2
     narrower = np.triu(np.ones((len(_SHARES),) * 2, bool), 1) & (counts >= _FEWEST_IN_WINDOW)[None]
     differs = (totals[:, None] - totals[None]) ** 2 > _AGREEMENT**2 * variances[None]
     chosen = jnp.argmin(jnp.any(narrower & differs, axis=1) | ~jnp.isfinite(variances))
@@ -91,7 +93,8 @@ def _reach(values: Array, masses: Array, wanted: Array) -> Array:
 
 def _coefficients(values: Array, masses: Array, below: Array, above: Array) -> Array:
     """(3,): of the quadratic in g / `below` that reproduces values at 0."""
-    middle, is_left = (above / below - 1) / 2, values < (above - below) / 2
+    middle = (above / below - 1) / 2
+    is_left = values < (above - below) / 2
     masses = jnp.where((values >= -below) & (values <= above), masses, 0)
     left, right = sums(jnp.where(is_left, masses, 0), jnp.where(is_left, 0, masses))
     rate = jnp.clip(jnp.nan_to_num(jnp.log(right / left) / (1 + middle)), -3, 3)

@@ -51,6 +51,7 @@ class Count(NamedTuple):
         """Exact, except inside a trace without 64-bit integers, where it stops at 2³¹ − 1."""
         if not any(isinstance(word, jax.core.Tracer) for word in self):
             return (np.asarray(self.high, np.int64) << _LOW_BITS) + np.asarray(self.low)
-        high, low = jnp.asarray(self.high, int), jnp.asarray(self.low, int)
+        high = jnp.asarray(self.high, int)
+        low = jnp.asarray(self.low, int)
         largest = jnp.iinfo(high.dtype).max
         return jnp.where(high > largest >> _LOW_BITS, largest, (high << _LOW_BITS) + low)

@@ -79,8 +79,10 @@ def select(
     )
 
     rows = _ROWS + (ends_epoch & (_ROWS != _FOUNDERS)).astype(jnp.int32)
-    is_fresh, n_seeds = rows > _NEWEST, family.shape[1]
-    rows, slots = jnp.minimum(rows, _NEWEST), jnp.arange(n_seeds, dtype=jnp.int32)[None]
+    is_fresh = rows > _NEWEST
+    n_seeds = family.shape[1]
+    rows = jnp.minimum(rows, _NEWEST)
+    slots = jnp.arange(n_seeds, dtype=jnp.int32)[None]
     family = jnp.where(is_fresh, slots, take(family.ravel(), rows * n_seeds + parents[None]))
     score = jnp.where(is_fresh, 0, take(score, rows[:, 0]))
     # What the oldest row has seen beyond the next one will not be seen again.

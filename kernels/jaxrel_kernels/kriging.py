@@ -65,7 +65,8 @@ def condition(data: Data, shape: Shape, degree: int) -> Posterior:
     used = data.used.astype(data.values.dtype)
     whitener, log_determinant = _inverse_factor(_gram(data, shape))
     whitener *= used[None]
-    basis, values = _dot(whitener, trend_basis(data.points, degree)), _dot(whitener, data.values)
+    basis = _dot(whitener, trend_basis(data.points, degree))
+    values = _dot(whitener, data.values)
     normal = _dot(basis.T, basis)
     # A term that the data cannot tell from the others gets a wide prior instead of a NaN.
     ridge = 1e-13 * jnp.trace(normal) * jnp.eye(len(normal))

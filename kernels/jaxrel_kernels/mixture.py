@@ -129,7 +129,8 @@ def cholesky_and_inverse(matrix: Array) -> tuple[Array, Array]:
     def eliminate(index: Array, both: Array) -> Array:
         index = jnp.int32(index)
         scale = lax.rsqrt(both[index, index])
-        row, column = both[index][None] * scale, both[:, index, None] * scale
+        row = both[index][None] * scale
+        column = both[:, index, None] * scale
         return jnp.where(rows == index, row, jnp.where(rows > index, both - column * row, both))
 
     both = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)

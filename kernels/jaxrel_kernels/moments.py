@@ -24,7 +24,8 @@ class Moments(NamedTuple):
     def plus(self, logs: Array) -> "Moments":
         """With `logs` (n,) added; −inf is a zero."""
         log_unit = jnp.maximum(self.log_unit, logs.max())
-        old, new = jnp.exp(self.log_unit - log_unit), jnp.exp(logs - log_unit)
+        old = jnp.exp(self.log_unit - log_unit)
+        new = jnp.exp(logs - log_unit)
         first, second, fourth = sums(new, new**2, new**4)
         return Moments(
             log_unit,

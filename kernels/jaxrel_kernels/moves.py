@@ -38,7 +38,9 @@ class Points(NamedTuple):
 Evaluate = Callable[[Array], Evaluation]
 State = TypeVar("State")
 
-_IS_NEW, _SAW_NAN, _WAS_FREE = 1, 2, 4
+_IS_NEW = 1
+_SAW_NAN = 2
+_WAS_FREE = 4
 
 
 class Population(NamedTuple):
@@ -130,12 +132,14 @@ def fill_independently(
     n_blocks: Array | int = n_whole
     has_remainder = when
     if share is not None:
-        stream, n_blocks = substream(stream, share.first, 1), n_whole - share.first
+        stream = substream(stream, share.first, 1)
+        n_blocks = n_whole - share.first
         has_remainder &= (n_blocks >= 0) & (n_blocks < share.n_blocks)
         n_blocks = jnp.clip(n_blocks, 0, share.n_blocks)
 
     def fill(block: Array | int, population: Population, n_rows: int = block_size) -> Population:
-        shape, dtype = (n_rows, population.points.shape[1]), population.points.dtype
+        shape = (n_rows, population.points.shape[1])
+        dtype = population.points.dtype
         points = standard_normal(substream(stream, block, 1), shape, dtype)
         found = evaluate(points)
         drawn = Points(points, found.values, found.failed_components)

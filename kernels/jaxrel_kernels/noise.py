@@ -106,7 +106,8 @@ def box_muller(first: Array, second: Array) -> tuple[Array, Array]:
     )
     cosine = 1 + square * (-1 / 2 + square * (1 / 24 + square * (square / 40320 - 1 / 720)))
     # Turning by π/4 also supplies the radius's missing factor of √2.
-    x, y = radius * (cosine - sine), radius * (cosine + sine)
+    x = radius * (cosine - sine)
+    y = radius * (cosine + sine)
     return jnp.where(second & 0x100, x, -x), jnp.where(second & 0x200, y, -y)
 
 

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_SMALL, _MANY = 32, 40
+_SMALL = 32
+_MANY = 40
 
 
 @jax.tree_util.register_dataclass

@@ -40,7 +40,8 @@ def pls1(points: Array, values: Array, used: Array, n_components: int) -> Compon
         rotation = weight - dot(dot(loads, weight), rotations)
         score = dot(points, rotation)
         squares = jnp.maximum(dot(score, score), jnp.finfo(score.dtype).tiny)
-        slope, load = dot(score, residuals) / squares, dot(score, points) / squares
+        slope = dot(score, residuals) / squares
+        load = dot(score, points) / squares
         carry = (
             residuals - slope * score,
             rotations.at[index].set(rotation),

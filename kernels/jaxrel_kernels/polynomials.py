@@ -36,7 +36,8 @@ def sparse_products(table: Any, variables: Any, degrees: Any) -> Any:
         table: from `orthonormal`.
         variables, degrees: (terms, factors). A factor of degree 0 is 1.
     """
-    rows, places = table.reshape(-1, table.shape[2]), degrees * table.shape[1] + variables
+    rows = table.reshape(-1, table.shape[2])
+    places = degrees * table.shape[1] + variables
     return functools.reduce(operator.mul, [rows[places[:, j]] for j in range(places.shape[1])])
 
 

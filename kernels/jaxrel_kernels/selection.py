@@ -85,7 +85,8 @@ def thinned(weights: Array, n_picks: int) -> tuple[Array, Array]:
     The positive weights keep their sum, and so do the negative ones.
     """
     sizes = jnp.pad(jnp.abs(weights), (0, -len(weights) % n_picks)).reshape(-1, n_picks)
-    ends, groups = jnp.cumsum(sizes, axis=0), np.arange(n_picks, dtype=np.int32)
+    ends = jnp.cumsum(sizes, axis=0)
+    groups = np.arange(n_picks, dtype=np.int32)
     marks = ends[-1] * np.asarray(0.999 * ((groups + 1) * _GOLDEN % 1), weights.dtype)
     members = jnp.sum(ends[:-1] <= marks[None], axis=0, dtype=jnp.int32)
     # An empty group gets a row that has weight, so that g is known to be finite there.
@@ -115,7 +116,8 @@ def positions_of_true(mask: Array, ranks: Array) -> Array:
         return jnp.where(take(before, further) <= ranks, further, column)
 
     column = lax.fori_loop(0, width.bit_length(), narrow, jnp.zeros_like(ranks))
-    word, within = take(words, column), ranks - take(before, column)
+    word = take(words, column)
+    within = ranks - take(before, column)
     bit = jnp.zeros_like(ranks)
     for stride in (8, 4, 2, 1):
         skipped = lax.population_count(word & ((1 << (bit + stride)) - 1))

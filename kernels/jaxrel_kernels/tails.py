@@ -81,7 +81,8 @@ def log_one_minus_exp(x: Array) -> Array:
 def log_mass(a: Array, b: Array) -> Array:
     """log(Φ(b) − Φ(a)), taken in the tail where it does not cancel."""
     mirrored = a + b > 0
-    lower, upper = log_cdf(jnp.where(mirrored, -b, a)), log_cdf(jnp.where(mirrored, -a, b))
+    lower = log_cdf(jnp.where(mirrored, -b, a))
+    upper = log_cdf(jnp.where(mirrored, -a, b))
     return upper + log_one_minus_exp(lower - upper)
 
 
@@ -91,7 +92,8 @@ def _underflow_point(u: Array) -> float:
 
 
 def _log_smaller_tail(u: Array) -> Array:
-    distance, switch = magnitude(u), _underflow_point(u)
+    distance = magnitude(u)
+    switch = _underflow_point(u)
     far = distance > switch
     # The same erfc as in `smaller_tail(u)`, so that XLA computes it once.
     tail = jnp.where(far, _mills_ratio(jnp.where(far, distance, switch)), smaller_tail(u))
@@ -107,7 +109,8 @@ def _mills_ratio(distance: Array) -> Array:
 
 def _lower_quantile(log_p: Array) -> Array:
     limit = -0.5 * _underflow_point(log_p) ** 2
-    far, infinite = log_p < limit, log_p == -jnp.inf
+    far = log_p < limit
+    infinite = log_p == -jnp.inf
     target = -2 * (jnp.where(far & ~infinite, log_p, limit) + _LOG_ROOT_TWO_PI)
     distance = jnp.sqrt(target)
     for _ in range(4):  # Each pass gains a factor of u², which is over 100 here.

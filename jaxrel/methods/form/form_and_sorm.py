@@ -18,7 +18,8 @@ from jaxrel.runtime.model import Model
 from jaxrel.runtime.registry import register
 from jaxrel.runtime.run import run
 
-_STARTS, _BLACK_BOX_STARTS = 17, 9
+_STARTS = 17
+_BLACK_BOX_STARTS = 9
 _UNUSED_KEY: Any = np.zeros(2, np.uint32)
 
 
@@ -99,7 +100,8 @@ def _searches(
     max_calls: int | None,
 ) -> DesignPointSearch:
     problem = checked_problem(problem)
-    dimension, is_black_box = problem.dimension, has_black_box(problem)
+    dimension = problem.dimension
+    is_black_box = has_black_box(problem)
     if n_starts is None:
         n_starts = _BLACK_BOX_STARTS if is_black_box else _STARTS
     points = default_starts(checks.whole_number("n_starts", n_starts, 1, 1000), dimension)

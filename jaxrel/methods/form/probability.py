@@ -20,7 +20,8 @@ from jaxrel.runtime.model import Model, record_all
 from jaxrel_kernels import tails
 
 # Factors 1 + βκ: below the first a point is a saddle, and below the second too near being one.
-_SADDLE, _SHARP = -0.05, 0.1
+_SADDLE = -0.05
+_SHARP = 0.1
 _N_SLICES = 64
 
 

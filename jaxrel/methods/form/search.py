@@ -238,7 +238,8 @@ def default_starts(n_starts: int, dimension: int) -> np.ndarray:
     """The origin, and then opposite pairs of points in directions far from each other."""
     candidates = np.random.default_rng(0).standard_normal((20 * n_starts, dimension))
     candidates /= np.linalg.norm(candidates, axis=1, keepdims=True)
-    starts, closeness = [np.zeros(dimension)], np.zeros(len(candidates))
+    starts = [np.zeros(dimension)]
+    closeness = np.zeros(len(candidates))
     radius = max(4.0, 1.5 * dimension**0.5)
     while len(starts) < n_starts:
         direction = candidates[closeness.argmin()]

@@ -25,10 +25,14 @@ from jaxrel_kernels.moments import Moments
 from jaxrel_kernels.noise import substream, uniform
 from jaxrel_kernels.selection import resampled, take, thinned
 
-_N_GROUPS, _N_IN_TAIL = 100, 20
-_HEAVY_TAIL, _FEWEST_EFFECTIVE, _MOST_UNSEEN = 0.6, 30, 0.01
+_N_GROUPS = 100
+_N_IN_TAIL = 20
+_HEAVY_TAIL = 0.6
+_FEWEST_EFFECTIVE = 30
+_MOST_UNSEEN = 0.01
 # A sound proposal gives weights whose variance is a few times their squared mean.
-_EVEN_ENOUGH, _MOST_INFLATION = 8.0, 4.0
+_EVEN_ENOUGH = 8.0
+_MOST_INFLATION = 4.0
 # The failures that a search found keep this much weight in every fit, so that no region is lost.
 _LEAST_ANCHOR_SHARE = 0.1
 _ANCHORS_A_SAMPLE = 3  # They come from chains.
@@ -142,7 +146,8 @@ class Batches:
         self, stream: Array, index: Array, state: ImportanceState
     ) -> tuple[ImportanceState, Samples]:
         """Batch number `index`, counting from 0."""
-        plan, start = self.plan, self.start
+        plan = self.plan
+        start = self.start
         refits = index <= plan.n_refinements
         if plan.n_restarts:
             refits |= state.restarts
@@ -187,7 +192,8 @@ class Batches:
         return state._replace(done=done, restarts=restarts), Samples(points, values)
 
     def _refitted(self, state: ImportanceState, index: Array) -> tuple[Fit, Array]:
-        plan, start = self.plan, self.start
+        plan = self.plan
+        start = self.start
         latest = _failure_weights(state)
         n_failures = jnp.sum(latest > 0, dtype=latest.dtype)
         # Truncated, or one lucky sample would take over the fit.
@@ -203,7 +209,9 @@ class Batches:
         points = take(jnp.concatenate([start.anchors, state.failures]), rows)
         n_effective = jnp.minimum(n_anchors + n_latest, 1 / jnp.sum(weights**2))
 
-        subspace, n_gradients, rank = None, 0, jnp.int32(plan.rank)
+        subspace = None
+        n_gradients = 0
+        rank = jnp.int32(plan.rank)
         if plan.rank < self.model.dimension:
             subspace, n_gradients = informed_subspace(
                 self.model, points, weights, n_effective, plan.rank
@@ -220,14 +228,18 @@ class Batches:
 
     def _next(self, state: ImportanceState) -> tuple[Array, Array]:
         """Whether to stop, and whether to fit again and begin anew."""
-        plan, start, moments = self.plan, self.start, state.tally.moments
-        calls, n_batches = state.calls.total.as_float(), moments.n_terms / plan.batch_size
+        plan = self.plan
+        start = self.start
+        moments = state.tally.moments
+        calls = state.calls.total.as_float()
+        n_batches = moments.n_terms / plan.batch_size
         is_spent = calls + plan.batch_size > start.max_calls
         counts = batch_counts(plan, start, state.n_steps)
         is_spent |= counts & (n_batches > plan.n_batches - 0.5)
         if plan.target_cov is None:
             return is_spent, jnp.bool_(False)
-        is_due, is_heavy = counts & (n_batches > plan.fewest_batches - 0.5), self.is_heavy(state)
+        is_due = counts & (n_batches > plan.fewest_batches - 0.5)
+        is_heavy = self.is_heavy(state)
         has_arrived = self._meets_target(state) & ~is_heavy
         is_poor = is_heavy | ~(moments.n_terms * _cov(moments) ** 2 <= start.slowest)
         gives_up = is_poor & (calls >= start.patience)
@@ -248,7 +260,8 @@ class Batches:
         return _cov(state.tally.moments) ** 2 + added <= target**2
 
     def _skipped(self, state: ImportanceState) -> nans.Skipped:
-        own, plain = state.tally.nans.total, self.start.plain
+        own = state.tally.nans.total
+        plain = self.start.plain
         is_own = self.start.is_common | (plain[1] == 0)
         return nans.skipped_share(
             jax.tree.map(partial(jnp.where, is_own), own, plain),
@@ -256,14 +269,16 @@ class Batches:
         )
 
     def _ledger(self, state: ImportanceState) -> NanLedger:
-        own, plain = state.tally.nans, nans.of_plain_samples(self.start.plain)
+        own = state.tally.nans
+        plain = nans.of_plain_samples(self.start.plain)
         log_mean = own.log_probability - jnp.log(jnp.maximum(state.tally.n_calls, 1))
         ledger = NanLedger.of(jnp.maximum(log_mean, plain.log_probability), own.near, own.away)
         return ledger.plus(-jnp.inf, away=plain.away)
 
     def is_heavy(self, state: ImportanceState) -> Array:
         """Whether the weights cannot be trusted."""
-        moments, start = state.tally.moments, self.start
+        moments = state.tally.moments
+        start = self.start
         # The share of pf where one more sample would move the estimate by a standard error.
         is_unseen = state.fit.anchor_log_weights > moments.log_unit + jnp.log(moments.second) / 2
         unseen = jnp.sum(start.weights, where=is_unseen)
@@ -278,7 +293,9 @@ class Batches:
         moments = state.tally.moments
         valid = self.model.has_valid_parameters()
         estimated = valid & (moments.first > 0)
-        log_pf, cov, n_counted = moments.log_mean, _cov(moments), moments.n_terms
+        log_pf = moments.log_mean
+        cov = _cov(moments)
+        n_counted = moments.n_terms
         if self.model.skips_nan:
             skipped = self._skipped(state)
             log_pf -= jnp.log1p(-skipped.share)

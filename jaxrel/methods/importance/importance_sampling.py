@@ -25,11 +25,16 @@ from jaxrel.runtime.registry import register
 from jaxrel.runtime.run import run
 from jaxrel_kernels.batching import part_size, points_at_once
 
-_DEFAULT_SAMPLES, _DEFAULT_SAMPLES_FOR_TARGET, _DEFAULT_BATCH = 10_000, 100_000_000, 2000
+_DEFAULT_SAMPLES = 10_000
+_DEFAULT_SAMPLES_FOR_TARGET = 100_000_000
+_DEFAULT_BATCH = 2000
 _DEFAULT_COMPONENTS = 8
 _DEFAULT_REFINEMENTS = 2
-_WHOLE_SPACE, _DEFAULT_RANK = 16, 8
-_FEWEST_CALLS, _FEWEST_BATCHES, _RESTARTS = 200, 3, 2
+_WHOLE_SPACE = 16
+_DEFAULT_RANK = 8
+_FEWEST_CALLS = 200
+_FEWEST_BATCHES = 3
+_RESTARTS = 2
 
 
 @register

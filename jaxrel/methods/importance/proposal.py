@@ -14,7 +14,8 @@ from jaxrel_kernels.noise import standard_normal, substream
 # The fitted components; the same, widened to at least about the inputs' own spread, which keeps
 # the weights' moments finite; and one on the origin, for what no search has seen.
 # While it is being refined, the last two get more.
-_SHARES, _EXPLORING_SHARES = (0.7, 0.25, 0.05), (0.45, 0.35, 0.2)
+_SHARES = (0.7, 0.25, 0.05)
+_EXPLORING_SHARES = (0.45, 0.35, 0.2)
 _LEAST_OUTSIDE_VARIANCE = 0.6
 
 
@@ -44,7 +45,8 @@ def fitted(
     basis, active = subspace or (None, jnp.ones(points.shape[1], bool))
     reduced, outside = _split(basis, points)
     mask = active.astype(points.dtype)
-    rank, identity = jnp.maximum(mask.sum(), 1), jnp.eye(len(mask), dtype=points.dtype)
+    rank = jnp.maximum(mask.sum(), 1)
+    identity = jnp.eye(len(mask), dtype=points.dtype)
     # A covariance has about rank²/2 entries, and needs as many points before it helps.
     prior = 1 + rank**2 / 4
     fit = mixture.fit(reduced, weights, n_components, n_effective / prior, active, alike=True)
@@ -69,10 +71,8 @@ def fitted(
 
 def sample(proposal: Proposal, stream: Array, n_points: int) -> Array:
     """(n_points, dimension) draws, each component making its share of them."""
-    inside, basis = (
-        mixture.sample(proposal.inside, stream, n_points, stratified=True),
-        proposal.basis,
-    )
+    inside = mixture.sample(proposal.inside, stream, n_points, stratified=True)
+    basis = proposal.basis
     if basis is None:
         return inside
     noise = standard_normal(substream(stream, 1, 1), (n_points, len(basis)), basis.dtype)
@@ -86,7 +86,8 @@ def log_weights(proposal: Proposal, points: Array) -> Array:
     logs = -row_sums(reduced**2) / 2 - mixture.log_density(proposal.inside, reduced)
     if proposal.basis is None:
         return logs
-    scale, n_outside = proposal.outside_scale, points.shape[1] - reduced.shape[1]
+    scale = proposal.outside_scale
+    n_outside = points.shape[1] - reduced.shape[1]
     return logs + outside * (scale**-2 - 1) / 2 + n_outside * jnp.log(scale)
 
 

@@ -27,10 +27,13 @@ from jaxrel_kernels.loops import loop_until_done, unless
 from jaxrel_kernels.moments import Moments
 from jaxrel_kernels.noise import key_of, substream
 
-_SUBSET_SAMPLES, _SCALED_SAMPLES = 2000, 1000
+_SUBSET_SAMPLES = 2000
+_SCALED_SAMPLES = 1000
 # Calls for each sample, with which a run gets down to about 1e-9.
-_SUBSET_CALLS, _SCALED_CALLS = 9, 26
-_STANDARD_ERRORS, _SMALL_BIAS = 3.0, 0.1
+_SUBSET_CALLS = 9
+_SCALED_CALLS = 26
+_STANDARD_ERRORS = 3.0
+_SMALL_BIAS = 0.1
 _FEWEST_SAMPLES = 20
 
 
@@ -161,7 +164,8 @@ def _with_run(method: Method[Any, Any], model: Model, key: Array, runs: Runs) ->
     inner = for_inner_run(model)
     result, last = run_to_end(key, method, inner)
     run = _as_mean(result)
-    estimated, moments = ~jnp.isnan(run.log_pf), runs.moments.plus(counted_logs(run)[None])
+    estimated = ~jnp.isnan(run.log_pf)
+    moments = runs.moments.plus(counted_logs(run)[None])
     shares = jnp.array(list(run.component_shares.values()), float)
     gain = jnp.nan_to_num(shares * jnp.exp(run.log_pf - moments.log_unit))
     # These are judged from all the runs together.
@@ -197,7 +201,8 @@ def trusts_scaled(subset: Runs, scaled: Runs) -> Array:
 
 def pooled(model: Model, runs: Runs) -> MeanResult:
     """The mean of the runs. A lone run keeps its own error and status."""
-    moments, cov = runs.moments, runs.cov
+    moments = runs.moments
+    cov = runs.cov
     estimated = moments.first > 0
     log_pf = jnp.where(estimated, moments.log_mean, jnp.nan)
     total = runs.nan_ledger
@@ -244,7 +249,9 @@ def _as_mean(run: Any) -> MeanResult:
         )
         n_independent = jnp.where(is_counted, run._n_independent, 0).astype(float)
     else:
-        log_probability, variance, freedom = run._log_bound, run._log_variance, run._freedom
+        log_probability = run._log_bound
+        variance = run._log_variance
+        freedom = run._freedom
         n_independent = jnp.zeros(())
     is_invalid = run.status == Status.INVALID_PARAMETER.value
     return MeanResult(

@@ -77,7 +77,8 @@ def start_after(subset: Runs, *others: Runs) -> Start:
 def _from_parts(parts: list[Array], are_failures: bool, is_common: Array | bool) -> Start:
     """Each part counts the same, unless it is NaN."""
     weights = jnp.concatenate([(~jnp.isnan(x).any(axis=1)).astype(float) / len(x) for x in parts])
-    anchors, unlimited = jnp.nan_to_num(jnp.concatenate(parts)), jnp.full((), jnp.inf)
+    anchors = jnp.nan_to_num(jnp.concatenate(parts))
+    unlimited = jnp.full((), jnp.inf)
     flags = jnp.bool_(are_failures), jnp.bool_(is_common)
     limits = unlimited, unlimited, unlimited
     return Start(anchors, weights / weights.sum(), *flags, *limits, NanLedger.empty().away)

@@ -38,14 +38,16 @@ class Approximation:
         pls: bool | None,
         n_neighbours: int | None,
     ) -> None:
-        self._experiment, dimension = experiment, experiment.dimension
+        self._experiment = experiment
+        dimension = experiment.dimension
         self.has_subspace = (
             dimension > _LARGEST_WITHOUT_PLS if pls is None else checks.flag("pls", pls)
         )
         family = FAMILIES.index(checks.one_of("covariance", covariance, FAMILIES[:REGRESSION]))
         degree = degree_for(trend)
         if checks.one_of("local_model", local_model, ("gp", "quadratic")) == "quadratic":
-            family, degree = REGRESSION, 2
+            family = REGRESSION
+            degree = 2
         n_axes = LOCAL_COMPONENTS if self.has_subspace else dimension
         fewest = n_terms(n_axes, degree) + SPARE_POINTS
         if n_neighbours is None:
@@ -64,23 +66,27 @@ class Approximation:
             degree=np.int32(degree),
             inflation=np.float64(1),
         )
-        self._calibration, self._n_at_tuning = Calibration(), 0
+        self._calibration = Calibration()
+        self._n_at_tuning = 0
         self._subspace: Subspace | None = None
 
     def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values and their standard deviations, which are 0 where g is known."""
-        mean, std = self._experiment.known(points), np.zeros(len(points))
+        mean = self._experiment.known(points)
+        std = np.zeros(len(points))
         if (unknown := np.isnan(mean)).any():
             # Repeats of a state must tie exactly, and need not be fitted twice.
             names = [point.tobytes() for point in points[unknown]]
             _, firsts, places = np.unique(np.array(names, object), True, True)
             found = self.model.predict(points[unknown][firsts])
-            mean[unknown], std[unknown] = found[0][places], found[1][places]
+            mean[unknown] = found[0][places]
+            std[unknown] = found[1][places]
         return mean, std
 
     def evaluate(self, points: np.ndarray) -> np.ndarray:
         """Call g at `points` and learn from it. Returns the errors of the predictions replaced."""
-        experiment, n_before = self._experiment, len(self._experiment.values)
+        experiment = self._experiment
+        n_before = len(self._experiment.values)
         experiment.evaluate(points)
         if len(experiment.values) == n_before:
             return np.zeros(0)
@@ -93,8 +99,10 @@ class Approximation:
 
     def update(self, centres: np.ndarray, tune: bool) -> None:
         """Take in the design as it is now. Tuning is for the neighbourhoods of `centres`."""
-        experiment, directions = self._experiment, self.model.directions
-        values, inflation = experiment.training_values(), self._calibration.inflation
+        experiment = self._experiment
+        directions = self.model.directions
+        values = experiment.training_values()
+        inflation = self._calibration.inflation
         if self.has_subspace:
             if tune:
                 spread = features(experiment.points, experiment.squeezes)

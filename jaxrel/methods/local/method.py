@@ -86,10 +86,8 @@ def local_subset_simulation(
     from scipy.special import ndtri
 
     problem = checked_problem(problem)
-    experiment, dimension = (
-        Experiment(key, problem, max_calls, evaluations, progress),
-        problem.dimension,
-    )
+    experiment = Experiment(key, problem, max_calls, evaluations, progress)
+    dimension = problem.dimension
     plan = plan_for(dimension, n_samples, p0, max_levels)
     approximation = Approximation(
         experiment,
@@ -117,7 +115,8 @@ def local_subset_simulation(
         for level in descend(plan, experiment.random, first, refinement, steps_per_sample):
             # Different levels' errors are independent.
             squares += _band_widths(level, refinement.std) ** 2
-            centre, (below, above) = float(level.state.log_probability), np.sqrt(squares)
+            centre = float(level.state.log_probability)
+            below, above = np.sqrt(squares)
             band = Band(centre, centre - below, min(centre + above, 0))
             experiment.note(float(level.state.threshold), *band)
         finding = _finding(plan, level, band, experiment, approximation)
@@ -134,7 +133,8 @@ def _band_widths(level: Level, std: np.ndarray) -> np.ndarray:
 def _finding(
     plan: LevelPlan, last: Level, band: Band, experiment: Experiment, approximation: Approximation
 ) -> Finding:
-    state, model = last.state, approximation.model
+    state = last.state
+    model = approximation.model
     history = LevelRecord.unpacked(state.history)
     _, variance, freedom, share = map(float, last_level(state.history, state.n_levels))
     status = Status.MAX_CALLS if experiment.was_cut_short else Status.OK

@@ -17,7 +17,8 @@ _RANDOM_RATE = 0.01
 # A level that calls g for more than this share of its samples shows that predictions are poor.
 _CHEAP_SHARE = 0.15
 # The checks of a threshold: this many at a time, among this share of the samples.
-_CHECKS, _NEAR_SHARE = 4, 0.05
+_CHECKS = 4
+_NEAR_SHARE = 0.05
 
 
 class Refinement(Landscape):
@@ -37,9 +38,15 @@ class Refinement(Landscape):
         tolerance: float,
         batch_size: int,
     ) -> None:
-        self._experiment, self._approximation, self._plan = experiment, approximation, plan
-        self._n_initial, self._tolerance, self._batch_size = n_initial, tolerance, batch_size
-        self._random, self._level, self._step = experiment.random, 0, 0
+        self._experiment = experiment
+        self._approximation = approximation
+        self._plan = plan
+        self._n_initial = n_initial
+        self._tolerance = tolerance
+        self._batch_size = batch_size
+        self._random = experiment.random
+        self._level = 0
+        self._step = 0
         self._scale = 0.0  # how far g falls in a level
         self._n_known_at_states = self._n_calls = 0
         self.std = np.zeros(0)
@@ -75,7 +82,8 @@ class Refinement(Landscape):
 
     def filled_level(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Algorithms 4 and 5: correct the level's threshold, or at 0 its count of failures."""
-        self._level, self._step = self._level + 1, 0
+        self._level = self._level + 1
+        self._step = 0
         mean, std = self._approximation.predict(points)
 
         def threshold() -> float:
@@ -85,14 +93,13 @@ class Refinement(Landscape):
             self._scale = _fall_in_level(mean, self._plan) or self._scale
             self._settle(points, mean, std, threshold)
             errors = self._approximation.evaluate(self._checks(points, mean, std, threshold()))
-            before, (mean[:], std[:]) = mean <= threshold(), self._approximation.predict(points)
+            before = mean <= threshold()
+            (mean[:], std[:]) = self._approximation.predict(points)
             has_moved = np.sum(before != (mean <= threshold())) > self._tolerance / 2 * before.sum()
             was_right = np.all(np.abs(errors) <= self._tolerance * self._scale)
             if not len(errors) or (was_right and not has_moved):
-                n_calls, self._n_calls = (
-                    self._experiment.n_calls - self._n_calls,
-                    self._experiment.n_calls,
-                )
+                n_calls = self._experiment.n_calls - self._n_calls
+                self._n_calls = self._experiment.n_calls
                 self.is_cheap = n_calls <= _CHEAP_SHARE * len(points)
                 # On a plateau, rounding alone would put all of it in doubt.
                 self.std = np.where(std > 1e-3 * self._scale, std, 0)
@@ -102,7 +109,8 @@ class Refinement(Landscape):
         self, points: np.ndarray, mean: np.ndarray, std: np.ndarray, threshold: Callable[[], float]
     ) -> None:
         """Refine until no point's side of `threshold()` is in doubt. Updates `mean` and `std`."""
-        approximation, was_tried = self._approximation, np.full(len(points), not self.is_cheap)
+        approximation = self._approximation
+        was_tried = np.full(len(points), not self.is_cheap)
         while True:
             level = threshold()
             errors = error_indicator(mean, std, level, self._scale)
@@ -115,7 +123,8 @@ class Refinement(Landscape):
                 return
             batch = self._apart(points, doubtful[np.argsort(-errors[doubtful], kind="stable")])
             # If a call beside a point has not settled it, or would not, g is called at the point.
-            chosen, is_first = points[batch], ~was_tried[batch]
+            chosen = points[batch]
+            is_first = ~was_tried[batch]
             if is_first.any():
                 chosen[is_first] = self._least_u_near(chosen[is_first], level, whole_ball=False)
             approximation.evaluate(chosen)
@@ -129,9 +138,11 @@ class Refinement(Landscape):
         # In a subspace every call improves the directions, and a poor model settles no neighbours.
         if self._approximation.has_subspace or not self.is_cheap:
             return rows[: max(self._batch_size, len(rows) // 10)]
-        rows, model = rows[: 20 * self._batch_size], self._approximation.model
+        rows = rows[: 20 * self._batch_size]
+        model = self._approximation.model
         reaches = np.median(model.neighbours(points[rows])[1], axis=1)
-        distances, picks = cdist(*[model.coordinates(points[rows])] * 2), [0]
+        distances = cdist(*[model.coordinates(points[rows])] * 2)
+        picks = [0]
         for index in range(1, len(rows)):
             if len(picks) < self._batch_size and distances[index, picks].min() > reaches[index]:
                 picks.append(index)
@@ -160,7 +171,8 @@ class Refinement(Landscape):
         """Samples near the threshold and far from the design, where a model may be falsely sure."""
         predicted = np.flatnonzero((std > 0) & ~self._experiment.log.was_skipped(points))
         order = predicted[np.argsort(np.abs(mean[predicted] - level), kind="stable")]
-        near, experiment = points[order[: math.ceil(_NEAR_SHARE * len(points))]], self._experiment
+        near = points[order[: math.ceil(_NEAR_SHARE * len(points))]]
+        experiment = self._experiment
         return near[spread_out(near, _CHECKS, experiment.points, experiment.squeezes)]
 
 

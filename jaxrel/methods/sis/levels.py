@@ -98,8 +98,10 @@ def next_level(
 
     If it `skips`, samples whose value is +inf do not count.
     """
-    population, is_first = _filled(plan, evaluate, stream, state, level, storage), level == 0
-    values, dtype = population.values[: plan.n_samples], population.values.dtype
+    population = _filled(plan, evaluate, stream, state, level, storage)
+    is_first = level == 0
+    values = population.values[: plan.n_samples]
+    dtype = population.values.dtype
     step = reweight(values, state.density, plan.weight_cov, plan.shift)
 
     # Chain by chain, so that each chain gets as near its due of seeds as whole numbers allow.
@@ -123,7 +125,8 @@ def next_level(
 
     proposal = None
     if plan.n_components:
-        points, n_effective = population.points[: plan.n_samples], 1 / jnp.sum(step.weights**2)
+        points = population.points[: plan.n_samples]
+        n_effective = 1 / jnp.sum(step.weights**2)
         proposal = mixture.fit(points, step.weights, plan.n_components, n_effective)
         proposal = proposal.widened(_MIXTURE_WIDENING)
     record = jnp.stack(
@@ -153,7 +156,8 @@ def next_level(
 def _filled(
     plan: SisPlan, evaluate: Evaluate, stream: Array, state: SisState, level: Array, storage: Array
 ) -> Population:
-    seeds, fitted = Points(state.seeds, state.seed_values, state.seed_components), state.proposal
+    seeds = Points(state.seeds, state.seed_values, state.seed_components)
+    fitted = state.proposal
 
     def from_mixture(stream: Array, points: Array, _: Array) -> Array:
         assert fitted is not None

@@ -25,14 +25,17 @@ from jaxrel.results.surrogate import BAND
 from jaxrel.surrogates.pls_pce import Fitter, PlsPce
 from jaxrel.surrogates.scaling import misfit_of, size_of
 
-_POOL, _MOST_EARLIER = 1000, 3000
+_POOL = 1000
+_MOST_EARLIER = 3000
 # The directions are renewed when the design has grown by this factor, and at each level.
 _GROWTH = 1.1
 # The descent is given up after this many levels in which g hardly fell.
 _PATIENCE = 6
 # How many points nearest the limit state the misfit is judged at.
-_WIDE_LAYER, _CLOSE_LAYER = (8, 150), 16
-_SAMPLING_COV, _COV_WITHOUT_TARGET = 0.02, 0.1
+_WIDE_LAYER = (8, 150)
+_CLOSE_LAYER = 16
+_SAMPLING_COV = 0.02
+_COV_WITHOUT_TARGET = 0.1
 
 
 class Learning(NamedTuple):
@@ -55,10 +58,15 @@ class Sequence:
         n_per_level: int,
         learning: Learning | None,
     ) -> None:
-        self._experiment, self._random, self._plan = experiment, experiment.random, plan
-        self._fitter, self._learning = fitter, learning
+        self._experiment = experiment
+        self._random = experiment.random
+        self._plan = plan
+        self._fitter = fitter
+        self._learning = learning
         self._target_cov = learning.target_cov if learning else _COV_WITHOUT_TARGET
-        self._n_initial, self._n_per_level, self._n_at_tuning = n_initial, n_per_level, 0
+        self._n_initial = n_initial
+        self._n_per_level = n_per_level
+        self._n_at_tuning = 0
 
     def run(self) -> Finding:
         """Learn, and estimate."""
@@ -85,16 +93,15 @@ class Sequence:
 
     def _descend(self) -> Status:
         """Until the surrogate's levels reach failure."""
-        n_dead_ends, lowest = 0, math.inf
+        n_dead_ends = 0
+        lowest = math.inf
         for n_levels in range(1, self._plan.max_levels):
             if self._learning:
                 run = run_on(self._plan, self._random, self._model, n_levels)
                 self._learn_level(self._learning, run)
             run = run_on(self._plan, self._random, self._model, n_levels + 1)
-            shift, log_probability = (
-                float(run.state.density.shift),
-                float(run.state.log_probability),
-            )
+            shift = float(run.state.density.shift)
+            log_probability = float(run.state.log_probability)
             self._experiment.note(shift, log_probability, math.nan, math.nan)
             self._evaluate(points := self._pool(run, self._n_per_level), tune=True)
             if run.has_reached_failure and (self._experiment.values <= 0).any():
@@ -112,7 +119,8 @@ class Sequence:
 
     def _learn_level(self, learning: Learning, run: Run) -> None:
         """Call g where the standard deviation is largest, until it is small beside g's values."""
-        pool, limit = self._pool(run, _POOL), self._experiment.n_calls + self._n_per_level
+        pool = self._pool(run, _POOL)
+        limit = self._experiment.n_calls + self._n_per_level
         while self._experiment.n_calls < limit and not self._experiment.was_cut_short:
             mean, std = self._model.with_parameter_error(pool)
             if std.max() <= learning.tolerance * size_of(mean) or not self._add_best(pool, std):

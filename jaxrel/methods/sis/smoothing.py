@@ -87,7 +87,8 @@ def reweight(values: Array, last: Density, target_cov: float, may_shift: bool) -
 
 def _normalised(log_weights: Array) -> tuple[Array, Array, Array]:
     """The weights over their sum, the log of their mean, and their CoV, which is NaN for zeros."""
-    largest, n = log_weights.max(), len(log_weights)
+    largest = log_weights.max()
+    n = len(log_weights)
     weights = jnp.exp(log_weights - largest)
     total, squares = sums(weights, weights**2)
     cov = jnp.sqrt(jnp.maximum(n * squares / total**2 - 1, 0))

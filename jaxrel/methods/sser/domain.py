@@ -16,7 +16,8 @@ _FEWEST_FAILURES_IN_POOL = 100
 _FINAL_POOL_FACTOR = 100
 # Where no sample is misclassified, this share of them, nearest the limit state, stands in.
 _NEAR_SHARE = 0.01
-_FEWEST_DOUBTFUL, _MOST_DOUBTFUL = 20, 2000
+_FEWEST_DOUBTFUL = 20
+_MOST_DOUBTFUL = 2000
 _TAIL = 0.0228  # beyond `BAND` standard deviations
 
 
@@ -28,11 +29,16 @@ class Domain:
     """
 
     def __init__(self, setting: Setting, box: Box, local: Local, log_negligible: float) -> None:
-        self._setting, self.box, self.local = setting, box, local
-        plan, random, dimension = setting.plan, setting.random, len(box.low)
+        self._setting = setting
+        self.box = box
+        self.local = local
+        plan = setting.plan
+        random = setting.random
+        dimension = len(box.low)
         cloud = survey.by_pool(random.standard_normal((plan.n_samples, dimension)), self._predict)
         if np.sum(cloud.mean <= BAND * cloud.std) < _FEWEST_FAILURES_IN_POOL:
-            guide, floor = survey.lower_edge(self._predict), log_negligible - box.log_probability
+            guide = survey.lower_edge(self._predict)
+            floor = log_negligible - box.log_probability
             cloud = survey.by_subsets(plan, random, dimension, guide, self._predict, floor)
         self._doubtful = _doubtful_in(random, cloud)
         self.low, self.pf, self.high = self._bounds(cloud.thinned(random))
@@ -58,15 +64,19 @@ class Domain:
         from scipy.special import ndtr
 
         points, log_weights = self._doubtful[:2]
-        order, weights = np.argsort(points, axis=0), np.exp(log_weights - log_weights.max())
-        steps, ordered = weights[order] / weights.sum(), np.take_along_axis(points, order, axis=0)
+        order = np.argsort(points, axis=0)
+        weights = np.exp(log_weights - log_weights.max())
+        steps = weights[order] / weights.sum()
+        ordered = np.take_along_axis(points, order, axis=0)
         excess = np.cumsum(steps, axis=0) - ndtr(ordered)
         row, axis = np.unravel_index(np.argmax(np.maximum(excess, steps - excess)), excess.shape)
         return self.box.split(int(axis), self.box.squeezed_in(ordered[row : row + 1])[0, axis])
 
     def estimate(self, target_cov: float) -> Estimate:
         """`pf`, with less sampling error."""
-        plan, random, noise = self._setting.plan, self._setting.random, self._noise()
+        plan = self._setting.plan
+        random = self._setting.random
+        noise = self._noise()
 
         def with_noise(normals: np.ndarray) -> np.ndarray:
             return self.local.piece.mean(self._variables(normals[:, :-1])) + noise * normals[:, -1]
@@ -92,7 +102,8 @@ class Domain:
     def _bounds(self, cloud: Cloud) -> tuple[float, float, float]:
         from scipy.special import ndtr
 
-        (piece, misfit), weights = self.local, np.exp(cloud.log_weights + self.box.log_probability)
+        piece, misfit = self.local
+        weights = np.exp(cloud.log_weights + self.box.log_probability)
         replicated = cloud.mean[:, None] + piece.shifts(self._variables(cloud.points))
         replicated += misfit.shared * self._setting.random.standard_normal(replicated.shape[1])
 

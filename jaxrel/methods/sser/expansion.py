@@ -53,16 +53,20 @@ def expand(
     setting: Setting, box: Box, parent: Piece | None, points: np.ndarray, values: np.ndarray
 ) -> Expanded:
     """Add to `parent` an expansion of its residuals at those of `points` that are in the box."""
-    (random, marginals, truncation), inside = setting[:3], box.holds(points)
-    points, values = points[inside], values[inside]
-    variables, weights = marginals.variables(points), emphasis(values, softness_for(values))
+    random, marginals, truncation = setting[:3]
+    inside = box.holds(points)
+    points = points[inside]
+    values = values[inside]
+    variables = marginals.variables(points)
+    weights = emphasis(values, softness_for(values))
     residuals = values if parent is None else values - parent.mean(variables)
     samples = box.squeezed_in(random.standard_normal((1000, len(box.low))))
     recurrence = marginals.recurrence(box, np.concatenate([samples, points]), truncation.degree)
     fit = fit_sparse(variables, residuals, weights, recurrence, truncation, _MOST_TERMS)
     replications = bootstrap(random, fit, residuals, weights, setting.n_replications)
 
-    size, errors = bucket(len(replications), 32), np.full(len(inside), np.nan)
+    size = bucket(len(replications), 32)
+    errors = np.full(len(inside), np.nan)
     errors[inside] = fit.errors
     own = jax.device_put(fit.expansion(recurrence).padded_to(size))
     deviations = jax.device_put(padded(replications - fit.coefficients[:, None], size))

@@ -93,8 +93,10 @@ def sser(
 
 
 def _marginals(problem: Problem) -> Marginals:
-    members, factor = np.zeros(0), np.zeros((0, 0))
+    members = np.zeros(0)
+    factor = np.zeros((0, 0))
     with jax.enable_x64(True):
         if coupling := inputs_of(problem)._coupling():
-            members, factor = np.array(coupling.members), np.asarray(coupling.factor)
+            members = np.array(coupling.members)
+            factor = np.asarray(coupling.factor)
         return Marginals.of(quantile_table(problem, GRID), members, factor)

@@ -37,8 +37,11 @@ class Partitioning:
         n_per_domain: int,
         tolerance: float,
     ) -> None:
-        self._experiment, self._setting = experiment, setting
-        self._n_initial, self._n_per_domain, self._tolerance = n_initial, n_per_domain, tolerance
+        self._experiment = experiment
+        self._setting = setting
+        self._n_initial = n_initial
+        self._n_per_domain = n_per_domain
+        self._tolerance = tolerance
         self._domains: list[Domain] = []
 
     def run(self) -> tuple[Finding, Partition]:
@@ -53,7 +56,8 @@ class Partitioning:
             self._domains = [self._best_of(root, [self._expanded(root, None)], 0)]
             status = self._refine()
             found, logs = totals.estimate(self._domains)
-        boxes, pieces = [d.box for d in self._domains], [d.local.piece for d in self._domains]
+        boxes = [d.box for d in self._domains]
+        pieces = [d.local.piece for d in self._domains]
         data = {"points": self._points, "values": self._values, "errors": self._errors}
         model = Embedding.of(boxes, pieces, marginals=self._setting.marginals, **data)
         with np.errstate(invalid="ignore"):
@@ -69,7 +73,10 @@ class Partitioning:
         return concluded(experiment, band, found, status, model), partition
 
     def _refine(self) -> Status:
-        experiment, estimates, n_narrow, n_blind = self._experiment, list[float](), 0, 0
+        experiment = self._experiment
+        estimates = list[float]()
+        n_narrow = 0
+        n_blind = 0
         is_exploring = False
         while True:
             band = totals.band_of(self._domains)
@@ -95,10 +102,12 @@ class Partitioning:
         The halves are enriched twice: where the parent is in doubt, and then where their own
         surrogates are. Without the second time, nothing would test what those claim.
         """
-        experiment, n_seen = self._experiment, len(self._values)
+        experiment = self._experiment
+        n_seen = len(self._values)
         if not experiment.can_call:
             return False
-        floor, parent = totals.log_negligible(self._domains), domain.local.piece
+        floor = totals.log_negligible(self._domains)
+        parent = domain.local.piece
         others = [each for each in self._domains if each is not domain]
         halves = [Domain(self._setting, box, domain.local, floor) for box in domain.best_split()]
         for is_first in (True, False):
@@ -108,7 +117,8 @@ class Partitioning:
             n_new = min(half.box.holds(points[len(self._values) :]).sum() for half in halves)
             if n_new < (_FEWEST_NEW_POINTS if experiment.was_cut_short else 1):
                 return not is_first
-            self._points, self._values = points, values
+            self._points = points
+            self._values = values
             whole = self._expanded(Box.everywhere(experiment.dimension), None)
             halves = [
                 self._best_of(h.box, [self._expanded(h.box, parent), whole], n_seen) for h in halves
@@ -118,7 +128,8 @@ class Partitioning:
 
     def _enrichment(self, domain: Domain, is_first: bool) -> np.ndarray:
         """Some points anywhere in the box if it has few, and the rest where g is in doubt (22)."""
-        count, box = (self._n_per_domain + is_first) // 2, domain.box
+        count = (self._n_per_domain + is_first) // 2
+        box = domain.box
         n_anywhere = is_first * max(self._n_per_domain - int(box.holds(self._points).sum()), 0) // 2
         doubtful = domain.doubtful_points(max(count - n_anywhere, 1))
         normals = self._setting.random.standard_normal((count - len(doubtful), len(box.low)))

@@ -9,7 +9,8 @@ from jaxrel.active.report import Band, Estimate
 from jaxrel.methods.sser.domain import Domain
 
 _NEGLIGIBLE_SHARE = 1e-3
-_SAMPLING_COV, _LOOSEST_COV = 0.02, 0.3
+_SAMPLING_COV = 0.02
+_LOOSEST_COV = 0.3
 
 
 def log_negligible(domains: Sequence[Domain]) -> float:
@@ -21,7 +22,8 @@ def log_negligible(domains: Sequence[Domain]) -> float:
 def band_of(domains: Sequence[Domain]) -> Band:
     """The domains' errors are independent, so they add as squares."""
     low, pf, high = np.array([[each.low, each.pf, each.high] for each in domains]).T
-    below, above = math.hypot(*(pf - low)), math.hypot(*(high - pf))
+    below = math.hypot(*(pf - low))
+    above = math.hypot(*(high - pf))
     with np.errstate(divide="ignore"):
         return Band(*np.log(np.clip(pf.sum() + np.array([0, -below, above]), 0, 1)))
 
@@ -48,7 +50,8 @@ def estimate(domains: Sequence[Domain]) -> tuple[Estimate, np.ndarray]:
     """pf, and the log of each domain's part. A small part needs little precision."""
     from scipy.special import logsumexp
 
-    total, parts = sum(domain.pf for domain in domains), list[Estimate]()
+    total = sum(domain.pf for domain in domains)
+    parts = list[Estimate]()
     target = max(band_of(domains).cov / 3, _SAMPLING_COV)
     for domain in domains:
         if domain.pf > _NEGLIGIBLE_SHARE * total:

@@ -195,7 +195,8 @@ def plan_along(
     **options: Any,
 ) -> SusiPlan:
     """Check the options that SuSI's methods share. Without an axis, samples are evaluated once."""
-    p0, min_pf = checks.fraction("p0", p0), checks.fraction("min_pf", min_pf, one_allowed=True)
+    p0 = checks.fraction("p0", p0)
+    min_pf = checks.fraction("min_pf", min_pf, one_allowed=True)
     if max_calls is not None:
         max_calls = checks.whole_number("max_calls", max_calls, 1)
     if n_samples is None:

@@ -44,7 +44,8 @@ class Recording(NamedTuple):
 
         Between the level's two ends, q follows those positions. Unused samples have NaN.
         """
-        start, dtype = self.latest, end.position.dtype
+        start = self.latest
+        dtype = end.position.dtype
         sample = critical[:: max(len(critical) // _N_SORTED, 1)][:_N_SORTED]
         sample = jnp.sort(jnp.where(jnp.isnan(sample), jnp.inf, sample))
         # Knots at equal ratios of q, and the first where q begins to fall.

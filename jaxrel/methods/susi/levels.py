@@ -24,7 +24,8 @@ from jaxrel_kernels.noise import standard_normal, substream
 Axis = VariableAxis | ScaleAxis
 
 # From where nearly everything fails, a short first step finds where q begins to fall.
-_NEARLY_ALL, _FIRST_SHARE = 0.97, 0.85
+_NEARLY_ALL = 0.97
+_FIRST_SHARE = 0.85
 _FEWEST_TRIALS = 2
 _WIDE = 0.4
 
@@ -112,7 +113,8 @@ def next_level(
         state.recording.restarted(end),
     )
 
-    has_failures, at_end = levels.threshold <= 0, move.there >= span.end
+    has_failures = levels.threshold <= 0
+    at_end = move.there >= span.end
     if isinstance(axis, ScaleAxis):
         # One more level at scale 1 measures how far the last step was from nested.
         finished = at_end & (state.here == move.there)
@@ -235,12 +237,14 @@ def _next_coordinate(
     evaluate: EvaluateAt,
     calls_before: Array,
 ) -> Array:
-    span, levels = state.span, plan.levels
+    span = state.span
+    levels = plan.levels
     is_first_drop = (state.here == span.start) & (
         state.levels.log_probability > float(np.log(_NEARLY_ALL))
     )
     share = jnp.where(is_first_drop, _FIRST_SHARE, jnp.full_like(state.here, np.exp(-levels.fall)))
-    guess, max_trials = state.here + state.stride, jnp.int32(MAX_TRIALS)
+    guess = state.here + state.stride
+    max_trials = jnp.int32(MAX_TRIALS)
     if plan.max_calls is not None:
         spare = plan.max_calls - calls_in_level(plan) - calls_before
         max_trials = jnp.minimum(MAX_TRIALS, _FEWEST_TRIALS + spare // plan.n_probes).astype(
@@ -251,7 +255,8 @@ def _next_coordinate(
         position = jnp.interp(-wanted, -guide.log_q.ravel(), guide.position.ravel())
         guided = axis.coordinate(guide.sign * position, span.sign)
         is_known = (wanted > guide.log_q[-1, -1]) & (guided > state.here)
-        guess, max_trials = jnp.where(is_known, guided, guess), jnp.where(is_known, 0, max_trials)
+        guess = jnp.where(is_known, guided, guess)
+        max_trials = jnp.where(is_known, 0, max_trials)
 
     return predict(
         model,

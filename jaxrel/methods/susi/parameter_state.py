@@ -105,7 +105,8 @@ class ParameterState(CurveMethod[SusiResult]):
         sign = jnp.full_like(state.here, 1 if plan.negated else -1)
         state = state._replace(levels=levels, span=state.span._replace(sign=sign))
 
-        largest, zero = jnp.finfo(values.dtype).max / 8, jnp.zeros_like(state.here)
+        largest = jnp.finfo(values.dtype).max / 8
+        zero = jnp.zeros_like(state.here)
         critical = jnp.clip(-values, -largest, largest)
         first = critical.min()
         if model.on_nan == "skip":

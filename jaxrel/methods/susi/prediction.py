@@ -19,7 +19,8 @@ from jaxrel_kernels.selection import kth_smallest, positions_of_true
 EvaluateAt = Callable[[Array, Array], Evaluation]
 """(points, coordinate) -> g there, with the calls recorded."""
 
-MAX_TRIALS, MAX_TRIMS = 16, 6
+MAX_TRIALS = 16
+MAX_TRIMS = 6
 _MAX_GROWTH = 4
 _TRIM_TOLERANCE = 1e-3
 
@@ -53,10 +54,8 @@ def predict(
     """
     rank = jnp.clip(jnp.round(share * n_probes).astype(jnp.int32), 2, n_probes - 2)
     probes = population.at(_probe_rows(population.values, n_probes, rank, share))
-    fewest, most = (
-        rank - jnp.minimum(rank, n_probes - rank) // 2,
-        rank + jnp.minimum(rank, (n_probes - rank) // 2),
-    )
+    fewest = rank - jnp.minimum(rank, n_probes - rank) // 2
+    most = rank + jnp.minimum(rank, (n_probes - rank) // 2)
 
     def legal(coordinate: Array, beyond: Array) -> Array:
         smallest = beyond + 1 if whole else jnp.nextafter(beyond, jnp.inf)
@@ -65,18 +64,15 @@ def predict(
         )
 
     def try_once(bracket: _Bracket) -> _Bracket:
-        found, trial = evaluate(probes.points, bracket.trial), bracket.trial
+        found = evaluate(probes.points, bracket.trial)
+        trial = bracket.trial
         n_failing = jnp.sum(found.values <= 0, dtype=jnp.int32)
         before, quantile = jnp.sort(jnp.stack([bracket.near_values, found.values]))[:, rank - 1]
         too_far = n_failing < fewest
-        near, near_quantile = (
-            jnp.where(too_far, bracket.near, trial),
-            jnp.where(too_far, before, quantile),
-        )
-        far, far_quantile = (
-            jnp.where(too_far, trial, bracket.far),
-            jnp.where(too_far, quantile, bracket.far_quantile),
-        )
+        near = jnp.where(too_far, bracket.near, trial)
+        near_quantile = jnp.where(too_far, before, quantile)
+        far = jnp.where(too_far, trial, bracket.far)
+        far_quantile = jnp.where(too_far, quantile, bracket.far_quantile)
 
         # Secants on the quantile of g, held back where g is flat, infinite or very curved.
         margin = jnp.where(bracket.n_trials % 3 == 2, jnp.full_like(trial, 0.3), 0.05)
@@ -142,7 +138,8 @@ def _probe_rows(values: Array, n_probes: int, rank: Array, share: Array) -> Arra
     quantile = kth_smallest(
         values, jnp.maximum(jnp.round(share * len(values)).astype(jnp.int32), 1)
     )
-    below, tied = values < quantile, values == quantile
+    below = values < quantile
+    tied = values == quantile
     n_below, n_tied = sums(below, tied)
     slots = jnp.arange(n_probes, dtype=jnp.int32)
 
@@ -173,7 +170,8 @@ def _just_past_root(
     when: Array,
 ) -> Array:
     """Secants for one sample, from two (coordinate, g). If they do not settle, `there` stands."""
-    step, tolerance = there[0] - here[0], _TRIM_TOLERANCE * (there[0] - here[0])
+    step = there[0] - here[0]
+    tolerance = _TRIM_TOLERANCE * (there[0] - here[0])
     Secant = tuple[tuple[Array, Array], tuple[Array, Array], Array]
 
     def root_of(secant: Secant) -> tuple[Array, Array, Array]:

@@ -15,9 +15,13 @@ from jaxrel_kernels.fusion import row_sums, sums
 from jaxrel_kernels.selection import take, thinned
 
 # How many of a chain's samples are worth an independent one: for g, and for the slowest coordinate.
-_CORRELATION, _SLOWEST_CORRELATION = 3.0, 20.0
-_FEWEST_POINTS, _MOST_POINTS, _TEST_POINTS = 500, 2**15, 250
-_TOLERANCE, _STANDARD_ERRORS = 0.1, 4.0
+_CORRELATION = 3.0
+_SLOWEST_CORRELATION = 20.0
+_FEWEST_POINTS = 500
+_MOST_POINTS = 2**15
+_TEST_POINTS = 250
+_TOLERANCE = 0.1
+_STANDARD_ERRORS = 4.0
 
 
 class BoundarySamples(NamedTuple):
@@ -95,7 +99,8 @@ def _misses_flux(
     if (found := model.slopes(probes[0])) is None:
         return jnp.bool_(False)  # The derivative itself will say what JAX cannot do.
     stretched = model.continuous_coordinates.astype(points.dtype)[None]
-    gradients, weights = found[1], probes[1]
+    gradients = found[1]
+    weights = probes[1]
     is_flat = jnp.mean(jnp.all(gradients == 0, axis=1), dtype=weights.dtype) > 0.5
 
     slopes = -row_sums(stretched * probes[0] * gradients)
