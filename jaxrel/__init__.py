@@ -1,10 +1,10 @@
 """Tiny failure probabilities of engineering models, in JAX.
 
-What is named in `__all__` is the public interface. Of the submodules, that is `problems` and
-`plot`; the others are internal.
+What is named in `__all__` is the public interface. Of the submodules, that is `problems`, `plot`
+and `protocol`; the others are internal.
 """
 
-from jaxrel import plot, problems
+from jaxrel import plot, problems, protocol
 from jaxrel.inputs.copulas import GaussianCopula, StudentTCopula
 from jaxrel.inputs.distribution import Distribution
 from jaxrel.inputs.elementary import Exponential, LogNormal, Normal, Uniform
@@ -15,10 +15,12 @@ from jaxrel.inputs.random_field import RandomField
 from jaxrel.inputs.truncated import Truncated
 from jaxrel.inputs.vectors import Rosenblatt
 from jaxrel.methods.active_kriging import active_kriging
+from jaxrel.methods.directional_sampling import DirectionalSamplingResult, directional_sampling
 from jaxrel.methods.estimate import estimate
 from jaxrel.methods.form.form_and_sorm import form, sorm
 from jaxrel.methods.gpss import gpss
 from jaxrel.methods.importance.importance_sampling import importance_sampling
+from jaxrel.methods.line_sampling import LineSamplingResult, line_sampling
 from jaxrel.methods.local.method import local_subset_simulation
 from jaxrel.methods.monte_carlo import MonteCarloSampler, monte_carlo
 from jaxrel.methods.sis.sequential import SisSampler, sis
@@ -57,6 +59,7 @@ __all__ = [
     "Beta",
     "BlackBox",
     "Design",
+    "DirectionalSamplingResult",
     "Distribution",
     "EstimateResult",
     "Exponential",
@@ -69,6 +72,7 @@ __all__ = [
     "ImportanceResult",
     "KOutOfN",
     "Lifetime",
+    "LineSamplingResult",
     "LogNormal",
     "MonteCarloResult",
     "MonteCarloSampler",
@@ -102,12 +106,14 @@ __all__ = [
     "active_kriging",
     "assis",
     "change_period",
+    "directional_sampling",
     "estimate",
     "form",
     "from_scipy",
     "gpss",
     "importance_sampling",
     "lifetime",
+    "line_sampling",
     "load",
     "local_subset_simulation",
     "monte_carlo",
@@ -115,6 +121,7 @@ __all__ = [
     "parameter_state",
     "plot",
     "problems",
+    "protocol",
     "read_journal",
     "replicate",
     "robust_susi",

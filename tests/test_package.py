@@ -14,6 +14,7 @@ LAYERS = [
     "results",
     "runtime",
     "mcmc",
+    "protocol",
     "active",
     "methods",
     "studies",

@@ -74,9 +74,8 @@ def single_step(
 ) -> tuple[RunState[Any], Samples]:
     """The first step if there is no `state`, and else the next. Its samples have no padding."""
     batched = BatchedModel(problem, channel)
-    blank, storage = before_first_step(method, batched)
-    before = blank if state is None else state
-    after, samples = one_step(method, batched, stream_of(key), before.n_steps, before, storage)
+    before = before_first_step(method, batched)[0] if state is None else state
+    after, samples = one_step(method, batched, stream_of(key), before.n_steps, before, None)
     if not isinstance(method, HasSampleCounts):
         return after, samples
     n_first, n_later = method.sample_counts()

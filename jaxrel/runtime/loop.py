@@ -28,10 +28,12 @@ def before_first_step(
 ) -> tuple[RunState[StateT], Storage]:
     """The state in which nothing has been sampled, and any storage that the steps reuse."""
     model = Model(batched, Calls.zero())
-    # A Python number, or a weakly typed one, would change its type in the first step.
-    own = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), method.init(model))
+    with _lost_counts_explained():
+        # A Python number, or a weakly typed one, would change its type in the first step.
+        own = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), method.init(model))
+        calls = _counts_of(model)
     storage = method.empty_storage(model) if isinstance(method, ReusesStorage) else None
-    return RunState(jnp.int32(0), jnp.bool_(False), calls_so_far(model), own), storage
+    return RunState(jnp.int32(0), jnp.bool_(False), calls, own), storage
 
 
 def one_step(
@@ -56,7 +58,7 @@ def one_step(
             )
         own, samples = output
         done = jnp.asarray(method.is_done(model, own), bool)
-        calls = calls_so_far(model).plus(0, 0)  # A count that was lost shows when it is used.
+        calls = _counts_of(model)
     return RunState(index + 1, done, calls, own), samples
 
 
@@ -95,6 +97,10 @@ def run_to_end(key: Array, method: Method[StateT, ResultT], model: Model) -> tup
     result = completed(inner, method.result(inner, state.own))
     record_all(model, calls_so_far(inner))
     return result, state.own
+
+
+def _counts_of(model: Model) -> Calls:
+    return calls_so_far(model).plus(0)  # A count that was lost shows when it is used.
 
 
 @contextlib.contextmanager

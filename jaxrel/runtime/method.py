@@ -51,7 +51,7 @@ class Method(abc.ABC, Generic[StateT, ResultT]):
 
     @abc.abstractmethod
     def init(self, model: Model) -> StateT:
-        """The state before any call of g."""
+        """The state before the first step."""
 
     @abc.abstractmethod
     def step(self, model: Model, key: Array, index: Array, state: StateT) -> tuple[StateT, Samples]:

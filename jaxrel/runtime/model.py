@@ -1,6 +1,7 @@
 """A problem as a method sees it: g in standard normal space, with every call counted."""
 
 import dataclasses
+import functools
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -65,6 +66,12 @@ class Model:
         """What a NaN from g means, as in `Problem`."""
         return self._batched.on_nan
 
+    @functools.cached_property
+    def has_gradients(self) -> bool:
+        """False for a black box, and for a g that JAX cannot differentiate."""
+        point = jax.ShapeDtypeStruct((1, self.dimension), jnp.result_type(float))
+        return jax.eval_shape(self._batched.slopes, point) is not None
+
     @property
     def n_calls(self) -> Array:
         """The calls so far in this run, as a float."""
@@ -84,10 +91,10 @@ class Model:
     def gradients(self, points: Array, where: Array | None = None) -> tuple[Values, Array] | None:
         """`evaluate`, and g's gradients (n, dimension). A value with its gradient is one call.
 
-        It is None, with no call made, for a black box and for a g that JAX cannot differentiate.
+        It is None, with no call made, unless the model `has_gradients`.
         """
         self._check(points)
-        if jax.eval_shape(self._batched.slopes, points[:1]) is None:
+        if not self.has_gradients:
             return None
         slopes: Callable[[Array], Any] = self._batched.slopes
         if where is None:

@@ -20,6 +20,7 @@ from jaxrel.runtime.run import run
 
 _STARTS = 17
 _BLACK_BOX_STARTS = 9
+_USUAL_ITERATIONS = 10
 _UNUSED_KEY: Any = np.zeros(2, np.uint32)
 
 
@@ -87,6 +88,21 @@ def sorm(
     formula = checks.one_of("formula", formula, ("breitung", "hohenbichler"))  # type: ignore[assignment]
     sizes = n_starts, starts, tolerance, step, max_iterations, max_calls
     return run(_UNUSED_KEY, _searches(problem, formula, *sizes), problem, progress=progress)
+
+
+def form_within(
+    problem: Problem, max_calls: float, n_starts: int | None
+) -> DesignPointSearch | None:
+    """`form` for use inside another method, with fewer starts if need be; None if none will fit."""
+    is_black_box = has_black_box(problem)
+    calls_a_start = _USUAL_ITERATIONS * (1 + problem.dimension * is_black_box)
+    wanted = n_starts or (_BLACK_BOX_STARTS if is_black_box else _STARTS)
+    n_starts = int(min(wanted, max_calls / calls_a_start))
+    if not n_starts:
+        return None
+    defaults = checks.with_defaults("form", {}, form)
+    budget = None if max_calls == math.inf else int(max_calls)
+    return _searches(problem, None, **defaults | {"n_starts": n_starts, "max_calls": budget})
 
 
 def _searches(
