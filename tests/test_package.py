@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -29,6 +30,7 @@ def imports_of(path):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import, which these tests cannot follow"
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
@@ -37,6 +39,31 @@ def test_imports_point_one_way():
         for path in (ROOT / "jaxrel" / layer).rglob("*.py"):
             used = {name.split(".")[1] for name in imports_of(path) if name.startswith("jaxrel.")}
             assert used <= set(LAYERS[: depth + 1]), path
+
+
+def test_no_modules_import_each_other_even_inside_functions():
+    paths = {
+        ".".join(path.relative_to(folder).with_suffix("").parts).removesuffix(".__init__"): path
+        for folder, package in ((ROOT, "jaxrel"), (ROOT / "kernels", "jaxrel_kernels"))
+        for path in (folder / package).rglob("*.py")
+    }
+
+    def module_of(name):
+        return name if name in paths else name.rpartition(".")[0]
+
+    graph = {name: set(map(module_of, imports_of(path))) for name, path in paths.items()}
+    assert "jaxrel.results.archive" in graph["jaxrel.results.result"]
+    graphlib.TopologicalSorter(graph).prepare()  # Its error lists a cycle.
+
+
+def test_importing_the_package_defines_every_class_that_a_file_may_name():
+    script = (
+        "import importlib, pkgutil, jaxrel; known = set(jaxrel.record._OWN_CLASSES); "
+        "names = [each.name for each in pkgutil.walk_packages(jaxrel.__path__, 'jaxrel.')]; "
+        "[importlib.import_module(name) for name in names if name != 'jaxrel.__main__']; "
+        "print(set(jaxrel.record._OWN_CLASSES) - known)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script]).strip() == b"set()"
 
 
 def test_kernels_need_only_jax_and_numpy():

@@ -105,17 +105,19 @@ def counted_logs(runs: Result) -> Array:
     return jnp.where(is_empty, -jnp.inf, runs.log_pf)
 
 
+@functools.singledispatch
 def pool(runs: Result) -> PooledResult:
-    """Pool results along their leading axis. No run is ever left out."""
-    from jaxrel.results.susi import PooledSusiResult, SusiResult  # They build on this module.
+    """Pool results along their leading axis. No run is ever left out.
 
-    if isinstance(runs, SusiResult):
-        return PooledSusiResult(**_pooled_fields(runs), runs=runs)._judged()
-    return PooledResult(**_pooled_fields(runs), runs=runs)
+    A class whose pool has more to offer registers its own way with `pool.register`.
+    """
+    return PooledResult(**pooled_fields(runs), runs=runs)
 
 
 @jax.jit
-def _pooled_fields(runs: Result) -> dict[str, Any]:
+def pooled_fields(runs: Result) -> dict[str, Any]:
+    """The fields that every `Result` has, for the mean of these runs."""
+
     def ended(*statuses: Status) -> Array:
         return functools.reduce(jnp.logical_or, [runs.status == int(status) for status in statuses])
 

@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxrel import checks
 from jaxrel.model.precision import Examined, is_float64
-from jaxrel.record import Record
-from jaxrel.results import tables
+from jaxrel.record import Fields, Record
+from jaxrel.results import archive, tables
 from jaxrel.results.nan_ledger import NanLedger
 from jaxrel.results.status import ReliabilityWarning, Status, first_that_applies
 from jaxrel_kernels.counting import Count
@@ -93,9 +93,12 @@ class Result(Record, abc.ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result for `rel.load`. An old file is replaced whole or not at all."""
-        from jaxrel.results import storage  # It imports every kind of result.
+        archive.save(self, path)
 
-        storage.save(self, path)
+    @classmethod
+    def _decoded(cls, fields: Fields) -> Fields:
+        # Format 1 has no ledger.
+        return {"nan_ledger": NanLedger.unknown(fields["log_pf"])} | fields
 
     @abc.abstractmethod
     def _interval(self, level: float) -> tuple[Array, Array]: ...

@@ -1,5 +1,6 @@
 """The result of subset simulation."""
 
+from collections import OrderedDict
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxrel import checks
 from jaxrel.inputs.distribution import as_float
 from jaxrel.inputs.gamma_beta import Beta
+from jaxrel.record import Fields
 from jaxrel.results import intervals
 from jaxrel.results.curve import log_curve
 from jaxrel.results.level_record import LevelRecord
@@ -114,6 +116,16 @@ class SubsetResult(Result):
 
         run = self.log_pf, self.status, self.n_levels, self._n_independent
         return intervals.on_host(bounds, *run, *last_level(self._rows, self.n_levels))
+
+    @classmethod
+    def _encoded(cls, fields: Fields) -> Fields:
+        # By name, so that the packing is free to change.
+        history = LevelRecord.unpacked(jax.device_get(fields["rows"]))
+        return fields | {"rows": OrderedDict(history._asdict())}
+
+    @classmethod
+    def _decoded(cls, fields: Fields) -> Fields:
+        return super()._decoded(fields) | {"rows": LevelRecord(**fields["rows"]).packed(np)}
 
     def _details(self) -> list[tuple[str, str]]:
         return [("levels", str(self.n_levels))]

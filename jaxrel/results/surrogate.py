@@ -11,7 +11,7 @@ from jaxrel.inputs.collection import Inputs
 from jaxrel.model.journal import Evaluations
 from jaxrel.model.on_demand import to_normal
 from jaxrel.model.problem import Problem, checked_problem, inputs_of
-from jaxrel.record import Record
+from jaxrel.record import Fields, Record
 from jaxrel.results import intervals
 from jaxrel.results.result import Result
 from jaxrel.surrogates.model import FittedModel
@@ -64,6 +64,14 @@ class Surrogate(Record):
                 f"problem has {problem.dimension} dimensions, and the surrogate {dimension}."
             )
         return dataclasses.replace(self, _inputs=inputs_of(problem))
+
+    @classmethod
+    def _encoded(cls, fields: Fields) -> Fields:
+        return {"model": fields["model"]}  # The inputs are the user's, and may hold code.
+
+    @classmethod
+    def _decoded(cls, fields: Fields) -> Fields:
+        return fields | {"inputs": None}
 
     def _of_one_run(self) -> FittedModel:
         if self._model.points.ndim > 2:

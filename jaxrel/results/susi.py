@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import warnings
+from collections import OrderedDict
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, NamedTuple
@@ -17,9 +18,10 @@ from jax.typing import ArrayLike
 from jaxrel import checks
 from jaxrel.inputs.distribution import Distribution, as_float
 from jaxrel.inputs.from_scipy import from_scipy, is_scipy
+from jaxrel.record import Fields
 from jaxrel.results import conditional, intervals
 from jaxrel.results.conditional import INSIDE, INTERPOLATIONS, Curve
-from jaxrel.results.pooled import PooledResult
+from jaxrel.results.pooled import PooledResult, pool, pooled_fields
 from jaxrel.results.result import Result
 from jaxrel.results.status import ReliabilityWarning, Status, first_that_applies
 
@@ -137,6 +139,14 @@ class SusiResult(Result, HasCurve):
         estimated = ~jnp.isnan(_like(self.log_pf, logs))
         return Uncertain(logs, inside, variance, _like(self._freedom, logs), estimated)
 
+    @classmethod
+    def _encoded(cls, fields: Fields) -> Fields:
+        return fields | {"curve": OrderedDict(fields["curve"]._asdict())}
+
+    @classmethod
+    def _decoded(cls, fields: Fields) -> Fields:
+        return super()._decoded(fields) | {"curve": Curve(**fields["curve"])}
+
     def _details(self) -> list[tuple[str, str]]:
         covered = "{:.4g} to {:.4g}".format(*sorted(np.asarray(self.grid)[[0, -1]]))
         return [("levels", str(self.n_levels)), ("covered", covered)]
@@ -168,6 +178,11 @@ class PooledSusiResult(PooledResult, HasCurve):
 
     def _mean(self, logs: Array) -> Array:
         return jax.nn.logsumexp(logs, axis=self.log_pf.ndim) - float(np.log(self.n_runs))
+
+
+@pool.register
+def _pool_with_curves(runs: SusiResult) -> PooledSusiResult:
+    return PooledSusiResult(**pooled_fields(runs), runs=runs)._judged()
 
 
 class RobustSusiResult(Result):

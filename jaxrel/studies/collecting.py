@@ -44,9 +44,22 @@ class Collection:
                 describe=lambda _: (self.n_done, self.n_runs, ""),
                 bar=bar,
             )
-        runs = jax.tree.map(_joined, *self.pieces) if self.pieces[1:] else self.pieces[0]
+        runs = self._all_pieces() if self.pieces[1:] else self.pieces[0]
         self.pieces.clear()
         return runs
+
+    def _all_pieces(self) -> Result:
+        """In the class of the newest. A user's class may have been undefined for older ones."""
+        newest = self.pieces[-1]
+        tables = [dict(jax.tree.leaves_with_path(piece)) for piece in self.pieces]
+        if any(table.keys() != tables[-1].keys() for table in tables):
+            remedy = "Return the same fields from every run."
+            if self.checkpoint:
+                remedy = f"If it changed after {self.checkpoint.path} was begun, use a new file."
+            raise ValueError(f"The runs' {type(newest).__name__}s differ in their fields. {remedy}")
+        return jax.tree.map_with_path(
+            lambda path, _: _joined(*(table[path] for table in tables)), newest
+        )
 
     def _resume(self) -> None:
         stored = iter(self.checkpoint.stored() if self.checkpoint else ())

@@ -26,6 +26,10 @@ from jaxrel.results.status import Status
 from jaxrel.studies.replicate import Study
 
 _MOST_SHOWN = 40
+_NEEDS_FAILURE_SAMPLES = (
+    "The score function needs a method whose result has failure_samples, such as "
+    "subset_simulation, sis, importance_sampling or estimate."
+)
 _BLACK_BOX_SAMPLES = 1000
 
 
@@ -164,14 +168,17 @@ def sensitivities(
         gradients[:, is_leaf] = study.runs.gradient
         study = dataclasses.replace(study, runs=study.runs.own)
     status = Status(int(study.status))
+    has_failures = getattr(study.runs, "failure_samples", None) is not None
+    if estimator == "score" and not has_failures:
+        raise ValueError(_NEEDS_FAILURE_SAMPLES)
     has_estimate = ~np.isnan(study.runs.log_pf)
     if estimator == "pathwise" and np.isnan(gradients[has_estimate]).all(axis=1).any():
         status = status or Status.NO_DERIVATIVE
-        estimator = "score" if hasattr(study.runs, "failure_samples") else estimator
+        estimator = "score" if has_failures else estimator
     is_pathwise &= estimator == "pathwise"
     gradients[:, ~is_pathwise] = np.nan
     # Under either estimator, only the score serves the probabilities of a discrete law.
-    if (by_score := has_score & ~is_pathwise).any() and hasattr(study.runs, "failure_samples"):
+    if (by_score := has_score & ~is_pathwise).any() and has_failures:
         with jax.enable_x64(True):
             scores = np.array(_scores(inputs_of(problem), positions, study.runs.failure_samples))
         gradients[:, by_score] = scores[:, by_score[is_leaf]]
@@ -254,7 +261,4 @@ def _pooled(study: PooledResult, gradients: np.ndarray, values: np.ndarray) -> l
 def _require_failure_samples(method: Any) -> None:
     kind = inspect.signature(method).return_annotation if callable(method) else None
     if "failure_samples" not in getattr(kind, "__dataclass_fields__", ["failure_samples"]):
-        raise ValueError(
-            "The score function needs a method whose result has failure_samples, such as "
-            "subset_simulation, sis, importance_sampling or estimate."
-        )
+        raise ValueError(_NEEDS_FAILURE_SAMPLES)
