@@ -22,7 +22,7 @@ def draws(problem, n=200_000):
 
 
 def gaussian_correlation(problem):
-    return float(inputs_of(problem)._coupling().factor[1, 0])
+    return float(inputs_of(problem).coupling().factor[1, 0])
 
 
 @given(a=st.floats(0.05, 1.5), b=st.floats(0.05, 1.5), r=st.floats(-0.9999, 0.9999))

@@ -181,3 +181,19 @@ def test_a_stored_class_that_could_not_have_been_defined_is_damage(old, new, tmp
 def test_the_score_function_asks_for_failure_samples():
     with pytest.raises(ValueError, match="failure_samples"):
         rel.sensitivities(KEY, tail_problem(1.5), method=counting, estimator="score", n_runs=6)
+
+
+@pytest.mark.parametrize(
+    ("fields", "expected"),
+    [
+        ({"log_pf": np.log(1e-3), "cov": 0.1}, (8.265e-4, 1.222e-3)),
+        ({"log_pf": np.log(1e-3), "cov": np.inf}, (0, 1)),
+        ({"log_pf": np.nan, "cov": np.inf, "log_upper_bound": np.log(1e-4)}, (0, 1e-4)),
+        ({"log_pf": np.nan, "cov": np.inf, "log_upper_bound": -9.0, "status": 7}, (0, 1)),
+    ],
+    ids=["an estimate", "an unknown error", "a bound", "an invalid parameter"],
+)
+def test_the_cases_of_its_interval(fields, expected):
+    result = jax.tree.map(jnp.asarray, MethodResult(**fields))
+    for interval in (MethodResult.interval, jax.jit(MethodResult.interval)):
+        np.testing.assert_allclose(interval(result), expected, rtol=1e-3)

@@ -1,5 +1,6 @@
 import ast
 import graphlib
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -23,6 +24,19 @@ LAYERS = [
     "plot",
     "cli",
 ]
+# SciPy has no public way to ask whether a family has its own formula, or the slow generic one.
+SCIPY_HOOKS = {
+    ("jaxrel/inputs/support.py", "_pdf"),
+    ("jaxrel/inputs/support.py", "_logpdf"),
+    ("jaxrel/inputs/tabulation.py", "_ppf"),
+}
+# Aliases of `Inputs.marginals`, `Inputs.coupling` and `status.described`.
+OLD_NAMES = {
+    ("jaxrel/active/experiment.py", "_marginals"),
+    ("jaxrel/methods/sser/method.py", "_coupling"),
+    ("jaxrel/runtime/gradient/rule.py", "_described"),
+    ("jaxrel/runtime/rare_outcomes.py", "_marginals"),
+}
 
 
 def imports_of(path):
@@ -64,6 +78,18 @@ def test_importing_the_package_defines_every_class_that_a_file_may_name():
         "print(set(jaxrel.record._OWN_CLASSES) - known)"
     )
     assert subprocess.check_output([sys.executable, "-c", script]).strip() == b"set()"
+
+
+def test_no_module_uses_the_private_attributes_of_another(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    foreign_private_uses = runpy.run_path(ROOT / "benchmarks" / "style.py")["foreign_private_uses"]
+    found = {
+        (path.relative_to(ROOT).as_posix(), node.attr)
+        for path in [*(ROOT / "jaxrel").rglob("*.py"), *(ROOT / "kernels").rglob("*.py")]
+        for node in foreign_private_uses(ast.parse(path.read_text(encoding="utf-8")))
+        if ast.unparse(node) != "os._exit"  # It is public, despite its name.
+    }
+    assert found - OLD_NAMES == SCIPY_HOOKS
 
 
 def test_kernels_need_only_jax_and_numpy():

@@ -6,6 +6,7 @@ import pytest
 import jaxrel as rel
 from helpers import KEY, assert_covers, compilations, many_runs, tail, tail_problem
 from jaxrel.results.pooled import pool
+from jaxrel.results.pooling import RunMean
 from jaxrel.runtime.workload import must_run_alone
 
 
@@ -103,3 +104,25 @@ def test_runs_that_all_agree_still_have_an_interval():
 def test_bad_arguments_are_named(method, options, words):
     with pytest.raises((TypeError, ValueError, MemoryError), match=words):
         rel.replicate(KEY, method, tail_problem(4), **options)
+
+
+@pytest.mark.parametrize("scatter", [1e-4, 1.0])
+def test_runs_pool_alike_singly_and_at_once_even_if_they_nearly_agree(scatter):
+    logs = (scatter * np.random.default_rng(0).standard_normal(50) - 3).astype(np.float32)
+    estimates = np.exp(logs.astype(np.float64))
+    singly = RunMean.empty()
+    for log_pf in logs:
+        singly = singly.plus(float(log_pf), 0.01)
+    for mean in (singly, RunMean.empty().plus(logs, np.full(50, 0.01))):
+        cov = estimates.std(ddof=1) / estimates.mean() / 50**0.5
+        assert np.exp(mean.log_pf) == pytest.approx(estimates.mean(), rel=1e-5)
+        # Float32 holds each estimate to 6e-8, which is 6e-4 of the smaller scatter.
+        assert mean.cov == pytest.approx(cov, rel=2e-3)
+        assert mean.stopping_cov == pytest.approx(max(cov, 0.1 / 50**0.5), rel=1e-4)
+
+
+def test_a_mean_of_zeros_or_with_a_run_cut_short_is_no_estimate():
+    zeros = RunMean.empty().plus(-np.inf, 0.0).plus(-np.inf, 0.0)
+    assert np.isnan(zeros.log_pf)
+    assert np.exp(zeros.plus(np.log(0.3), 0.0).log_pf) == pytest.approx(0.1, rel=1e-5)
+    assert np.isnan(zeros.plus(np.nan, 0.0).plus(-1.0, 0.0).log_pf)

@@ -16,11 +16,25 @@ from jaxrel.checks import in_trace
 from jaxrel.inputs.constants import TreeConstant, as_constant, as_given
 from jaxrel.inputs.copulas import Coupling
 from jaxrel.inputs.dependence import Dependence, Scalar
-from jaxrel.inputs.distribution import Distribution, as_float
+from jaxrel.inputs.distribution import (
+    Distribution,
+    as_float,
+    has_legal_parameters,
+    native_form_of,
+    parameter_labels_of,
+    stacked,
+)
 from jaxrel.inputs.elementary import Normal
 from jaxrel.inputs.from_scipy import Discrete, from_scipy, is_scipy
-from jaxrel.inputs.random_field import RandomField
-from jaxrel.inputs.vectors import RandomVector, Rosenblatt, TracedRosenblatt
+from jaxrel.inputs.random_field import RandomField, n_points_of
+from jaxrel.inputs.vectors import (
+    RandomVector,
+    Rosenblatt,
+    TracedRosenblatt,
+    is_legal_vector,
+    prepared_vector,
+    traced_map_of,
+)
 
 InputSpec = Mapping[str, Any] | Sequence[Any] | Distribution | RandomVector
 
@@ -44,10 +58,10 @@ class Inputs:
             raise ValueError("inputs must include a distribution, such as rel.Normal(0.0, 1.0).")
         if correlation is None and copula is None:
             return inputs
-        scalars = list(inputs._scalars())
+        scalars = list(inputs.scalars())
         if dependence := Dependence.parse(correlation, copula, scalars):
             if not in_trace((dependence, inputs)):
-                dependence.require_attainable(inputs._marginals(), scalars)
+                dependence.require_attainable(inputs.marginals(), scalars)
             return dataclasses.replace(inputs, dependence=dependence)
         return inputs
 
@@ -90,7 +104,7 @@ class Inputs:
     def scalar_places(self) -> dict[Any, tuple[int, int, int]]:
         """(entry, flat index in it, coordinate) of each scalar, random or not, by label."""
         places: dict[Any, tuple[int, int, int]] = {}
-        for index, (start, entry) in enumerate(self._with_starts(self.entries)):
+        for index, (start, entry) in enumerate(self.with_starts()):
             label = index if self.names is None else self.names[index]
             if isinstance(entry, Distribution) and entry.shape:
                 for offset in range(_size(entry)):
@@ -115,7 +129,7 @@ class Inputs:
 
     def traced(self) -> Self:
         """With the user's own maps as they stand now, in the present precision."""
-        entries = [e._traced() if isinstance(e, Rosenblatt) else e for e in self.entries]
+        entries = [traced_map_of(e) if isinstance(e, Rosenblatt) else e for e in self.entries]
         return dataclasses.replace(self, entries=tuple(entries))
 
     def argument_types(self) -> Any:
@@ -133,7 +147,7 @@ class Inputs:
     def by_input(self, shares: Array) -> Any:
         """One number for each coordinate, in the form that g receives. A vector's are summed."""
         parts = []
-        for start, entry in self._with_starts(self.entries):
+        for start, entry in self.with_starts():
             own = shares[start : start + _size(entry)]
             parts.append(own.reshape(entry.shape) if isinstance(entry, Distribution) else own.sum())
         if self.names is None:
@@ -143,23 +157,23 @@ class Inputs:
 
     def prepared(self) -> Self:
         """The same map, with the work that no point affects done once, ahead of any loop."""
-        native = [entry._native() if _is_random(entry) else entry for entry in self._merged()]
-        return dataclasses.replace(self, entries=tuple(native), dependence=self._coupling())
+        native = map(_prepared, self._merged())
+        return dataclasses.replace(self, entries=tuple(native), dependence=self.coupling())
 
     def is_valid(self) -> Array:
         """Whether the parameters are legal; traced ones could not be checked when built."""
-        checks = [e._is_valid() if _is_random(e) else _has_no_nan(e) for e in self._merged()]
-        if coupling := self._coupling():
+        checks = list(map(_is_legal, self._merged()))
+        if coupling := self.coupling():
             checks.append(jnp.isfinite(coupling.factor).all())
             checks.append(jnp.asarray(coupling.freedom is None or coupling.freedom >= 1))
         return jnp.all(jnp.stack(checks))
 
     def from_normal(self, u: Array, *, constants: bool = True) -> Any:
         """g's argument at one point u (dimension,). A dict may leave out its constants."""
-        if coupling := self._coupling():
+        if coupling := self.coupling():
             u = coupling.couple(u)
         values = []
-        for start, entry in self._with_starts(self.entries):
+        for start, entry in self.with_starts():
             scores = u[start : start + _size(entry)]
             if isinstance(entry, Distribution):
                 scores = scores.reshape(entry.shape)
@@ -176,29 +190,36 @@ class Inputs:
         else:
             pairs = zip(self.names or range(len(self.entries)), self.entries, strict=True)
             u = jnp.concatenate([e.to_normal(x[at]).ravel() for at, e in pairs if _is_random(e)])
-        return coupling.decouple(u) if (coupling := self._coupling()) else u
+        return coupling.decouple(u) if (coupling := self.coupling()) else u
 
-    def _coupling(self) -> Coupling | None:
+    def coupling(self) -> Coupling | None:
+        """The map from independent to dependent normal scores, if there is any dependence."""
         if isinstance(self.dependence, Dependence):
-            return _coupling_of(self.dependence, self._marginals())
+            return _coupling_of(self.dependence, self.marginals())
         return self.dependence
+
+    def marginals(self) -> dict[int, Distribution]:
+        """The distributions, each by its first coordinate."""
+        starts = self.with_starts()
+        return {start: entry for start, entry in starts if isinstance(entry, Distribution)}
+
+    def scalars(self) -> Iterator[Scalar]:
+        """Those that can be correlated."""
+        for label, (index, offset, coordinate) in self.scalar_places().items():
+            if isinstance(entry := self.entries[index], Distribution):
+                own = parameter_labels_of(entry) or ()
+                yield Scalar(label, coordinate, own[offset] if entry.shape == (len(own),) else None)
+
+    def with_starts(self) -> Iterator[tuple[int, Any]]:
+        """(first coordinate, entry) for each entry."""
+        starts = itertools.accumulate(map(_size, self.entries), initial=0)
+        return zip(starts, self.entries, strict=False)
+
+    _coupling = coupling
+    _marginals = marginals
 
     def _merged(self) -> tuple[Any, ...]:
         return _merge_neighbours(self.entries) if self.listed else self.entries
-
-    def _marginals(self) -> dict[int, Distribution]:
-        starts = self._with_starts(self.entries)
-        return {start: entry for start, entry in starts if isinstance(entry, Distribution)}
-
-    def _scalars(self) -> Iterator[Scalar]:
-        for label, (index, offset, coordinate) in self.scalar_places().items():
-            if isinstance(entry := self.entries[index], Distribution):
-                own = entry._labels or ()
-                yield Scalar(label, coordinate, own[offset] if entry.shape == (len(own),) else None)
-
-    @staticmethod
-    def _with_starts(entries: tuple[Any, ...]) -> Iterator[tuple[int, Any]]:
-        return zip(itertools.accumulate(map(_size, entries), initial=0), entries, strict=False)
 
 
 _coupling_of = jax.jit(Dependence.coupling)
@@ -226,8 +247,18 @@ def _as_jax(constant: Any) -> Any:
     return as_given(jax.tree.map(jnp.asarray, constant))
 
 
-def _has_no_nan(constant: Any) -> Array:
-    leaves = jax.tree.leaves(constant)
+def _prepared(entry: object) -> object:
+    if isinstance(entry, Distribution):
+        return native_form_of(entry)
+    return prepared_vector(entry) if isinstance(entry, RandomVector) else entry
+
+
+def _is_legal(entry: object) -> Array:
+    if isinstance(entry, Distribution):
+        return has_legal_parameters(entry)
+    if isinstance(entry, RandomVector):
+        return is_legal_vector(entry)
+    leaves = jax.tree.leaves(entry)
     floats = [x for x in leaves if jnp.issubdtype(jax.typeof(x).dtype, jnp.floating)]
     return ~jnp.array([jnp.isnan(x).any() for x in floats], bool).any()
 
@@ -236,7 +267,7 @@ def _types_of(entry: Any) -> Any:
     if isinstance(entry, TracedRosenblatt):
         return entry.forward.operations.output
     if isinstance(entry, RandomField):
-        return jax.ShapeDtypeStruct(entry._modes.shape[:1], jnp.result_type(float))
+        return jax.ShapeDtypeStruct((n_points_of(entry),), jnp.result_type(float))
     if isinstance(entry, Distribution):
         return jax.ShapeDtypeStruct(entry.shape, jnp.result_type(float))
     return as_given(
@@ -251,15 +282,8 @@ def _merge_neighbours(entries: tuple[Any, ...]) -> tuple[Any, ...]:
         run = list(group)
         if len(run) == 1 or any(np.ndim(leaf) for leaf in jax.tree.leaves(run[0])):
             merged += run
-            continue
-        joined = jax.tree.map(lambda *leaves: jnp.stack([as_float(x) for x in leaves]), *run)
-        _give_shape(joined, (len(run),))
-        merged.append(joined)
+        elif isinstance(run[0], Distribution):
+            merged.append(stacked(run))
+        else:
+            merged.append(jnp.stack(list(map(as_float, run))))
     return tuple(merged)
-
-
-def _give_shape(entry: Any, shape: tuple[int, ...]) -> None:
-    if _is_random(entry):
-        entry._shape = shape
-        for parameter in entry._given.values():
-            _give_shape(parameter, shape)

@@ -20,7 +20,7 @@ def log_density(inputs: Inputs, x: Any) -> Array:
     """
     total = jnp.zeros(())
     scores = jnp.zeros(inputs.dimension)
-    for index, (start, entry) in enumerate(inputs._with_starts(inputs.entries)):
+    for index, (start, entry) in enumerate(inputs.with_starts()):
         if not isinstance(entry, Distribution):
             continue
         own = as_float(x[inputs.names[index]] if inputs.names else x[index] if inputs.listed else x)
@@ -30,7 +30,7 @@ def log_density(inputs: Inputs, x: Any) -> Array:
             score, slope = jax.jvp(entry.to_normal, (own,), (jnp.ones_like(own),))
             total += jnp.sum(tails.log_density(score) + jnp.log(slope))
             scores = scores.at[start : start + score.size].set(score.ravel())
-    if (coupling := inputs._coupling()) is None:
+    if (coupling := inputs.coupling()) is None:
         return total
     slopes = 1 / jnp.diag(coupling.factor)
     if coupling.freedom is not None:

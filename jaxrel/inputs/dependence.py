@@ -67,7 +67,7 @@ class Dependence:
         """Whether this coordinate depends on any other, or may."""
         if coordinate not in self.members:
             return False
-        in_pair = np.any(np.array(self._positions()) == self.members.index(coordinate), axis=0)
+        in_pair = np.any(np.array(self.positions()) == self.members.index(coordinate), axis=0)
         if self.freedom is not None or is_traced(self.correlations):
             return True
         return bool(np.any(np.asarray(self.correlations)[in_pair]))
@@ -94,7 +94,7 @@ class Dependence:
     def _require_each_pair(
         self, matrix: np.ndarray, marginals: dict[int, Distribution], labels: dict[int, Any]
     ) -> None:
-        rows, columns = self._positions()
+        rows, columns = self.positions()
         stds = {
             start + offset: std
             for start, marginal in self._involved(marginals).items()
@@ -126,7 +126,7 @@ class Dependence:
             # Exactly 0 for 0, yet with its derivative.
             at_zero = jnp.nan_to_num(solved - jax.lax.stop_gradient(solved))
             values = jnp.where(values == 0, at_zero, solved)
-        lower = jnp.zeros((len(self.members),) * 2).at[self._positions()].set(values)
+        lower = jnp.zeros((len(self.members),) * 2).at[self.positions()].set(values)
         return lower + lower.T + jnp.eye(len(self.members))
 
     def _products(self, marginals: dict[int, Distribution]) -> Array:
@@ -136,10 +136,11 @@ class Dependence:
         ]
         coefficients = nataf.hermite_coefficients(list(involved.values()))
         coefficients = coefficients[:, np.searchsorted(coordinates, self.members)]
-        rows, columns = self._positions()
+        rows, columns = self.positions()
         return coefficients[:, rows] * coefficients[:, columns]
 
-    def _positions(self) -> tuple[np.ndarray, ...]:
+    def positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of the `correlations`, among the members."""
         if self.pairs is None:
             return np.tril_indices(len(self.members), -1)
         return tuple(np.array(self.pairs).T)

@@ -1,8 +1,8 @@
 """What all distributions share: checked parameters, a shape, and life as a pytree."""
 
 import abc
-from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from jaxrel.inputs.signatures import explaining_misuse
 Shape = int | tuple[int, ...] | None
 Parameter = ArrayLike | list[float]
 _POSITIVE = {"std", "cov", "log_std", "scale", "rate", "concentration", "alpha", "beta"}
+
+Family = TypeVar("Family", bound="Distribution")
 
 
 def as_float(value: Any) -> Array:
@@ -233,6 +235,53 @@ def _transform(distribution: Distribution, argument: Array, *, inverse: bool) ->
 @jax.jit
 def _mean_and_std(distribution: Distribution) -> list[Array]:
     return [jnp.broadcast_to(x, distribution.shape) for x in distribution._native()._moments()]
+
+
+# These are functions, and not attributes, to keep them out of a distribution's public interface.
+def from_leaves(
+    family: type[Family], given: Mapping[str, object], shape: tuple[int, ...]
+) -> Family:
+    """A distribution with these leaves, which its constructor has not seen."""
+    return family._unflatten((tuple(given), shape), given.values())
+
+
+def repeated(distribution: Family, shape: Shape) -> Family:
+    """Independent copies of a scalar distribution, in a user's `shape`."""
+    return distribution._broadcast(distribution._checked_shape(shape, []))
+
+
+def element_of(distribution: Family, index: int) -> Family:
+    """The scalar distribution at this flat index."""
+    return distribution._element(index)
+
+
+def stacked(scalars: Sequence[Distribution]) -> Distribution:
+    """Scalar distributions of one family and form, as one array."""
+
+    def with_shape(distribution: Distribution) -> Distribution:
+        given = {
+            name: with_shape(value) if isinstance(value, Distribution) else value
+            for name, value in distribution._given.items()
+        }
+        return from_leaves(type(distribution), given, (len(scalars),))
+
+    joined = jax.tree.map(lambda *leaves: jnp.stack(list(map(as_float, leaves))), *scalars)
+    return with_shape(joined)
+
+
+def native_form_of(distribution: Family) -> Family:
+    """The same distribution, in the parameters that its transforms work with."""
+    return distribution._native()
+
+
+def has_legal_parameters(distribution: Distribution) -> Array:
+    """For traced parameters, which the constructor cannot check."""
+    return distribution._is_valid()
+
+
+def parameter_labels_of(distribution: Distribution) -> Labels:
+    """Of its parameters' last axis, if they came with labels."""
+    return distribution._labels
 
 
 def by_moments(*native: str) -> list[tuple[str, ...]]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.inputs.distribution import Distribution, Shape, as_float
+from jaxrel.inputs.distribution import Distribution, Shape, as_float, from_leaves, repeated
 from jaxrel.inputs.frozen import hushed
 from jaxrel.inputs.support import Gaps
 from jaxrel.inputs.tabulation import (
@@ -47,9 +47,8 @@ def from_scipy(frozen: Any, *, shape: Shape = None) -> Distribution:
         except ValueError as error:
             raise ValueError(f"{name} cannot be used: {error}.") from error
         table |= {"mean": frozen.mean(), "std": frozen.std()}
-    leaves = [np.asarray(leaf, np.float64) for leaf in table.values()]
-    distribution = family._unflatten((tuple(table), ()), leaves)
-    distribution._shape = distribution._checked_shape(shape, [])
+    leaves = {name: np.asarray(leaf, np.float64) for name, leaf in table.items()}
+    distribution = repeated(from_leaves(family, leaves, ()), shape)
     distribution._origin = frozen
     return distribution
 
@@ -153,20 +152,35 @@ class Discrete(Tabulated):
         """The scores at which the value jumps, and by how much."""
         return self._table("thresholds"), jnp.diff(self._table("atoms"))
 
-    def _edges(self) -> Array:
+    def atoms(self) -> Array:
+        """The values that it takes, in ascending order."""
+        return self._table("atoms")
+
+    def edges(self) -> Array:
+        """The scores between which each atom is taken, from −inf to inf."""
         return jnp.pad(self._table("thresholds"), 1, constant_values=(-jnp.inf, jnp.inf))
 
     def _from_normal(self, u: Array) -> Array:
-        return self._table("atoms")[jnp.searchsorted(self._edges()[1:], u)]
+        return self._table("atoms")[jnp.searchsorted(self.edges()[1:], u)]
 
     def _to_normal(self, x: Array) -> Array:
         atoms = self._table("atoms")
-        edges = self._edges()
+        edges = self.edges()
         lower, upper = (edges[jnp.searchsorted(atoms, x, side=side)] for side in ("left", "right"))
         return tails.from_log_tails(
             jnp.logaddexp(tails.log_cdf(lower), tails.log_cdf(upper)) + tails.LOG_HALF,
             jnp.logaddexp(tails.log_cdf(-lower), tails.log_cdf(-upper)) + tails.LOG_HALF,
         )
+
+
+def scipy_law_of(distribution: Tabulated) -> Any:
+    """The frozen SciPy distribution that it was made from; None for a copy that JAX made."""
+    return distribution._origin
+
+
+def stretch_of(distribution: Continuous) -> Stretch:
+    """The map between its support and the real line, in NumPy."""
+    return distribution._stretch(np)
 
 
 def as_distribution(owner: str, candidate: Any) -> Distribution:

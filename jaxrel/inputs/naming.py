@@ -10,7 +10,7 @@ from jaxrel.inputs.collection import Inputs
 from jaxrel.inputs.dependence import Dependence
 from jaxrel.inputs.distribution import Distribution
 from jaxrel.inputs.from_scipy import Tabulated
-from jaxrel.inputs.random_field import RandomField
+from jaxrel.inputs.random_field import RandomField, marginal_of
 from jaxrel.inputs.varied import PREFIX, Varied
 
 
@@ -38,9 +38,9 @@ def parameters_of(inputs: Inputs) -> list[Parameter]:
     if not isinstance(dependence := inputs.dependence, Dependence):
         return parameters
 
-    labels = {scalar.coordinate: scalar.label for scalar in inputs._scalars()}
+    labels = {scalar.coordinate: scalar.label for scalar in inputs.scalars()}
     members = [labels[member] for member in dependence.members]
-    pairs = zip(*dependence._positions(), strict=True)
+    pairs = zip(*dependence.positions(), strict=True)
     names = [[f"correlation({members[j]}, {members[i]})" for i, j in pairs]]
     names += [] if dependence.freedom is None else [["degrees_of_freedom"]]
     parameters += _placed([Parameter(each, has_score=True) for each in names], n_leaves)
@@ -59,7 +59,7 @@ def _leaves_of(name: str, entry: Any) -> Iterator[Parameter | None]:
     prefix = f"{name}." if name else ""
     if isinstance(entry, RandomField):
         # Its values lie on a surface that moves with the parameters, so they have no density.
-        own = list(_leaves_of(name, entry._marginal))
+        own = list(_leaves_of(name, marginal_of(entry)))
         yield from (each and each._replace(has_score=False) for each in own)
         yield from [None] * (len(jax.tree.leaves(entry)) - len(own))
     elif isinstance(entry, Varied):

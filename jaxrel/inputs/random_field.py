@@ -10,7 +10,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel import checks
-from jaxrel.inputs.distribution import as_float
+from jaxrel.inputs.distribution import (
+    Distribution,
+    as_float,
+    has_legal_parameters,
+    native_form_of,
+    parameter_labels_of,
+)
 from jaxrel.inputs.from_scipy import as_distribution
 from jaxrel.inputs.labels import in_order_of, is_reordering, labels_of
 from jaxrel.inputs.signatures import explaining_misuse
@@ -61,12 +67,13 @@ class RandomField(RandomVector):
     ) -> None:
         self._marginal = as_distribution("RandomField: marginal", marginal)
         labels = labels_of(points)
-        if is_reordering(self._marginal._labels, labels):
+        marginal_labels = parameter_labels_of(self._marginal)
+        if is_reordering(marginal_labels, labels):
             raise ValueError(
                 "RandomField: the marginal's parameters have the labels of points in another "
                 "order. Put them in the order of points."
             )
-        weights = in_order_of(weights, labels or self._marginal._labels)
+        weights = in_order_of(weights, labels or marginal_labels)
         scaled = _scaled_points(points, in_order_of(correlation_length, labels_of(points, 1)))
         n_points = len(scaled)
         if self._marginal.shape not in ((), (n_points,)):
@@ -108,11 +115,11 @@ class RandomField(RandomVector):
         projection = as_float(self._modes * self._weights[:, None] / self._eigenvalues[None])
         return jnp.matmul(self._marginal.to_normal(x), projection, precision="highest")
 
-    def _native(self) -> Self:
-        return self.tree_unflatten(None, (self._marginal._native(), *self.tree_flatten()[0][1:]))
+    def _native(self) -> "RandomField":
+        return with_marginal(self, native_form_of(self._marginal))
 
     def _is_valid(self) -> Array:
-        return self._marginal._is_valid()
+        return has_legal_parameters(self._marginal)
 
     def __repr__(self) -> str:
         return f"RandomField({self._marginal}, {len(self._modes)} points, {self.dimension} terms)"
@@ -125,6 +132,22 @@ class RandomField(RandomVector):
         field = object.__new__(cls)
         field._marginal, field._modes, field._eigenvalues, field._weights = children
         return field
+
+
+def marginal_of(field: RandomField) -> Distribution:
+    """The distribution at each point."""
+    return field._marginal
+
+
+def with_marginal(field: RandomField, marginal: Distribution) -> RandomField:
+    """The same Gaussian field, mapped to another marginal."""
+    _, *expansion = field.tree_flatten()[0]
+    return field.tree_unflatten(None, (marginal, *expansion))
+
+
+def n_points_of(field: RandomField) -> int:
+    """The length of its value."""
+    return len(field._modes)
 
 
 def _scaled_points(points: Any, correlation_length: Any) -> np.ndarray:

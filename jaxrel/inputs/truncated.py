@@ -9,7 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxrel.checks import in_trace
-from jaxrel.inputs.distribution import Distribution, Parameter, Shape, log_of_positive
+from jaxrel.inputs.distribution import (
+    Distribution,
+    Parameter,
+    Shape,
+    has_legal_parameters,
+    log_of_positive,
+)
 from jaxrel.inputs.from_scipy import Discrete, as_distribution
 from jaxrel.inputs.labels import matched
 from jaxrel_kernels import tails
@@ -76,8 +82,9 @@ class Truncated(Distribution):
 
     @jax.jit
     def _is_valid(self) -> Array:
-        *_, low_score, high_score = self._native()._parameters
-        return self._given["dist"]._is_valid() & jnp.all(low_score < high_score)
+        native = self._native().parameters
+        is_ordered = jnp.all(native["low_score"] < native["high_score"])
+        return has_legal_parameters(self._given["dist"]) & is_ordered
 
     def _moments(self) -> tuple[Array, Array]:
         nodes, weights = np.polynomial.hermite_e.hermegauss(120)

@@ -13,10 +13,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel.inputs.collection import Inputs
-from jaxrel.inputs.distribution import Distribution, as_float
-from jaxrel.inputs.from_scipy import Continuous, Discrete, Tabulated, from_scipy, interpolated
+from jaxrel.inputs.distribution import Distribution, as_float, from_leaves
+from jaxrel.inputs.from_scipy import (
+    Continuous,
+    Discrete,
+    Tabulated,
+    from_scipy,
+    interpolated,
+    scipy_law_of,
+    stretch_of,
+)
 from jaxrel.inputs.frozen import hushed, parameters_in
-from jaxrel.inputs.random_field import RandomField
+from jaxrel.inputs.random_field import RandomField, marginal_of, with_marginal
 from jaxrel.inputs.support import Gaps
 from jaxrel.inputs.tabulation import NODES_PER_UNIT, Stretch, score_grid
 from jaxrel.inputs.truncated import Truncated
@@ -94,15 +102,15 @@ def with_laws_varied(inputs: Inputs) -> Inputs:
 
 def _varied(entry: Any) -> Any:
     if isinstance(entry, RandomField):
-        marginal, *others = entry.tree_flatten()[0]
-        return entry.tree_unflatten(None, (_varied(marginal), *others))
+        return with_marginal(entry, _varied(marginal_of(entry)))
     if isinstance(entry, Truncated):
-        return entry._replaced(entry.parameters | {"dist": _varied(entry.parameters["dist"])})
-    if not isinstance(entry, Tabulated) or entry._origin is None:
+        inner = _varied(entry.parameters["dist"])
+        return from_leaves(type(entry), entry.parameters | {"dist": inner}, entry.shape)
+    if not isinstance(entry, Tabulated) or scipy_law_of(entry) is None:
         return entry
     values = {
         name: np.asarray(value, np.float64)
-        for name, value in parameters_in(entry._origin).items()
+        for name, value in parameters_in(scipy_law_of(entry)).items()
         if np.isfinite(value)
     }
     is_discrete = isinstance(entry, Discrete)
@@ -114,7 +122,7 @@ def _varied(entry: Any) -> Any:
     given["is_pathwise"] = is_pathwise.astype(np.float64)
     given["has_score"] = has_score.astype(np.float64)
     family: type[Distribution] = VariedDiscrete if is_discrete else VariedContinuous
-    return family._unflatten((tuple(given), entry.shape), given.values())
+    return from_leaves(family, given, entry.shape)
 
 
 def _neighbours(frozen: Any, name: str, steps: tuple[float, ...]) -> tuple[Any, Any, float] | None:
@@ -130,7 +138,7 @@ def _neighbours(frozen: Any, name: str, steps: tuple[float, ...]) -> tuple[Any, 
 
 def _of_masses(law: Any, name: str) -> _Rate:
     atoms = law.parameters["atoms"]
-    if name == "loc" or (neighbours := _neighbours(law._origin, name, _STEPS[1:])) is None:
+    if name == "loc" or (neighbours := _neighbours(scipy_law_of(law), name, _STEPS[1:])) is None:
         return _Rate(np.zeros(len(atoms)), is_pathwise=name == "loc", has_score=False)
     lower, upper, span = neighbours
     rates = (upper.logpmf(atoms) - lower.logpmf(atoms)) / span
@@ -141,10 +149,10 @@ def _of_masses(law: Any, name: str) -> _Rate:
 def _of_scores(law: Any, name: str) -> _Rate:
     """du/dθ at a fixed x, which is −(dx/dθ at a fixed u)/(dx/du)."""
     scores = score_grid()
-    stretch = law._stretch(np)
+    stretch = stretch_of(law)
     lines = law.parameters["lines"]
     gap_widths = _gap_widths(law)
-    given = parameters_in(law._origin)
+    given = parameters_in(scipy_law_of(law))
     is_pathwise = True
     if name == "loc":
         moves = np.ones_like(scores)
@@ -172,21 +180,21 @@ def _gap_widths(law: Any) -> np.ndarray:
 
 def _moves_with_shape(law: Any, name: str) -> np.ndarray | None:
     """dx/dθ at each node, with the gaps closed. None if θ cannot vary, or changes the gaps."""
-    if (neighbours := _neighbours(law._origin, name, _STEPS)) is None:
+    if (neighbours := _neighbours(scipy_law_of(law), name, _STEPS)) is None:
         return None
     lower, upper = (from_scipy(frozen) for frozen in neighbours[:2])
     before = _gap_widths(lower)
     after = _gap_widths(upper)
     if before.shape != after.shape or not np.allclose(before, after, rtol=1e-9, atol=0):
         return None
-    own = law._stretch(np)
+    own = stretch_of(law)
     # Values are taken from the nearer bound, so that they keep their digits next to it.
     low = own.low if own.bounded[0] else 0
     high = own.high if own.bounded[1] else 0
     origins = np.where(score_grid() < 0, low, high)
 
     def values(other: Any) -> np.ndarray:
-        stretch = other._stretch(np)
+        stretch = stretch_of(other)
         shifted = Stretch(stretch.bounded, stretch.low - origins, stretch.high - origins, np)
         return shifted.to_support(other.parameters["lines"])
 

@@ -40,11 +40,21 @@ class RandomVector(abc.ABC):
     def to_normal(self, x: Any) -> Array:
         """The point (dimension,) that gives the value `x`."""
 
-    def _native(self) -> Self:
+    def _native(self) -> "RandomVector":
         return self
 
     def _is_valid(self) -> Array:
         return jnp.bool_(True)
+
+
+def prepared_vector(vector: RandomVector) -> RandomVector:
+    """The same map, with the work that no point affects done."""
+    return vector._native()
+
+
+def is_legal_vector(vector: RandomVector) -> Array:
+    """For traced parameters, which the constructor cannot check."""
+    return vector._is_valid()
 
 
 @jax.tree_util.register_pytree_node_class
@@ -144,6 +154,11 @@ class TracedRosenblatt(RandomVector):
         if isinstance(output := self.forward.operations.output, Mapping):
             return self.inverse([as_float(x[name]) for name in output])
         return self.inverse(as_float(x))
+
+
+def traced_map_of(rosenblatt: Rosenblatt) -> TracedRosenblatt:
+    """Its maps as they stand now, in the present precision."""
+    return rosenblatt._traced()
 
 
 def _as_floats(x: Any) -> Any:

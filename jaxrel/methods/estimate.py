@@ -26,7 +26,13 @@ from jaxrel.methods.importance.searches import (
     trusts_scaled,
 )
 from jaxrel.model.problem import Problem, checked_problem
-from jaxrel.results.importance import PARTS, EstimateResult, MeanResult
+from jaxrel.results.importance import (
+    PARTS,
+    EstimateResult,
+    MeanResult,
+    final_part_of,
+    log_variance_in,
+)
 from jaxrel.results.result import fields_of
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel.runtime.model import Model
@@ -142,14 +148,14 @@ class Estimator(AdaptiveImportanceSampler[EstimateResult]):
         )
 
     def describe(self, state: AdaptiveState) -> str:
-        is_pooling = state.weighted.done and state.runs[0].moments.n_terms > 1
+        is_pooling = state.weighted.done and state.runs[0].n_runs > 1
         return "pooling runs" if is_pooling else super().describe(state)
 
     def drawn(self, model: Model, state: AdaptiveState) -> None:
         return None  # The scaled search draws rare outcomes.
 
     def has_derivative(self, result: EstimateResult) -> Array:
-        return result._final == _WEIGHTED
+        return final_part_of(result) == _WEIGHTED
 
     def result(self, model: Model, state: AdaptiveState) -> EstimateResult:
         parts, choice = self._parts(model, state)
@@ -177,4 +183,5 @@ def _chosen(choice: Array, options: list[Any]) -> Any:
 
 
 def _exceeds(first: MeanResult, second: MeanResult) -> Array:
-    return is_clearly_above(first.log_pf, second.log_pf, first._log_variance + second._log_variance)
+    variance = log_variance_in(first) + log_variance_in(second)
+    return is_clearly_above(first.log_pf, second.log_pf, variance)

@@ -8,7 +8,8 @@ import numpy as np
 from jaxrel.plot.canvas import axes, plain, require
 from jaxrel.results import intervals
 from jaxrel.results.pooled import PooledResult
-from jaxrel.results.subset import SubsetResult
+from jaxrel.results.pooling import counted_logs
+from jaxrel.results.subset import SubsetResult, history_of, seed_values_of
 from jaxrel.results.susi import HasCurve
 
 _N_POINTS = 400
@@ -42,8 +43,8 @@ def exceedance(result: SubsetResult, *, level: float = 0.95, ax: Any = None) -> 
     require(result, SubsetResult, "subset_simulation")
     ax = axes(ax)
     thresholds = np.asarray(result.thresholds[: int(result.n_levels)])
-    lowest = np.asarray(result._seed_values)
-    knots = np.asarray(result._history.knots[0]).reshape(3, -1)[0]
+    lowest = np.asarray(seed_values_of(result))
+    knots = np.asarray(history_of(result).knots[0]).reshape(3, -1)[0]
     b = np.linspace(
         lowest[np.isfinite(lowest)].min(initial=thresholds[-1]),
         knots[np.isfinite(knots)].max(initial=0),
@@ -63,7 +64,7 @@ def convergence(
     """The pooled estimate of `replicate` as runs are added, with its interval."""
     require(study, PooledResult, "replicate")
     ax = axes(ax)
-    logs = np.asarray(jax.device_get(study._run_logs()), np.float64)
+    logs = np.asarray(jax.device_get(counted_logs(study.runs)), np.float64)
     calls = np.cumsum(study.runs.n_calls)
     counts = np.arange(1, len(logs) + 1)
     with np.errstate(all="ignore"):

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxrel.plot.canvas import axes, require
 from jaxrel.results.sser import SserResult
+from jaxrel.results.surrogate import model_of
 from jaxrel.surrogates.model import without_padding
 
 _SMALLEST_LABELLED = 0.02
@@ -18,7 +19,7 @@ def partition(result: SserResult, *, ax: Any = None) -> Any:
     """
     require(result, SserResult, "rel.sser")
     boxes = result.partition
-    model = result.surrogate._model
+    model = model_of(result.surrogate)
     if boxes.low.shape[1] != 2:
         raise ValueError(f"This picture needs a problem of 2 dimensions; got {boxes.low.shape[1]}.")
     ax = axes(ax)

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxrel.inputs.distribution import Distribution
 from jaxrel.plot.canvas import axes, plain, require
 from jaxrel.results.conditional import INSIDE
-from jaxrel.results.susi import HasCurve, for_distribution, is_outside
+from jaxrel.results.susi import HasCurve, for_distribution, is_outside, logs_of
 from jaxrel.studies.time_dependence import Lifetime
 
 _N_CELLS = 100
@@ -45,7 +45,7 @@ def heat_map(
     means = np.linspace(*mean, _N_CELLS)
     covs = np.linspace(*cov, _N_CELLS)
     functional = for_distribution(family(mean=means[None], cov=covs[:, None]))
-    logs, inside = (result._logs(functional, kind) for kind in ("cubic", INSIDE))
+    logs, inside = (logs_of(result, functional, kind) for kind in ("cubic", INSIDE))
     decades = np.asarray(logs) / np.log(10)
     ax = axes(ax)
     mesh = ax.pcolormesh(means, covs, decades, cmap="RdYlBu_r", rasterized=True)

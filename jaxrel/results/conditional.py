@@ -52,8 +52,8 @@ def log_pf_for(curve: Curve, distribution: Any, interpolation: str) -> Array:
     if not isinstance(distribution, Distribution):
         return log_q_at(curve, as_float(distribution), interpolation)
     if isinstance(distribution, Discrete):
-        atoms = distribution._table("atoms")
-        edges = jnp.clip(distribution._edges(), -40, 40)
+        atoms = distribution.atoms()
+        edges = jnp.clip(distribution.edges(), -40, 40)
         terms = tails.log_mass(edges[:-1], edges[1:]) + log_q_at(curve, atoms, interpolation)
         return jnp.broadcast_to(jax.nn.logsumexp(terms), distribution.shape)
 

@@ -1,13 +1,15 @@
 """The results of importance sampling, and of `estimate`."""
 
+import functools
 from collections import OrderedDict
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrel.results import intervals
-from jaxrel.results.result import Result
+from jaxrel.results.result import Result, fields_of
 from jaxrel.results.status import Status
 
 PARTS = ("subset_simulation", "robust_susi", "importance_sampling")
@@ -27,17 +29,18 @@ class MeanResult(Result):
     _n_independent: Array  # if above 0: plain samples, or those that saw no way down from there
 
     def _interval(self, level: float) -> tuple[Array, Array]:
-        def bounds(log_pf: np.ndarray, count: np.ndarray, *last: np.ndarray) -> intervals.Bounds:
-            low, high = intervals.lognormal(*last, level)  # type: ignore[call-arg, arg-type]
-            exact = intervals.binomial(
-                np.round(np.nan_to_num(np.exp(log_pf)) * count), count, level
-            )
-            bound = np.nan_to_num(high, nan=1) * np.where(count > 0, exact[1], 1)
-            found = np.where(count > 0, exact, (low, high))
-            return np.where(np.isnan(log_pf), (0 * bound, bound), found)  # type: ignore[return-value]
-
-        last = self._log_probability, self._log_variance, self._freedom
-        return intervals.on_host(bounds, self.log_pf, self._n_independent, *last)
+        has_estimate = ~jnp.isnan(self.log_pf)
+        return intervals.log_scale(
+            level,
+            has_estimate=has_estimate,
+            log_probability=self._log_probability,
+            log_variance=self._log_variance,
+            freedom=self._freedom,
+            status=self.status,
+            n_independent=self._n_independent,
+            is_plain=is_counted(self) & has_estimate,
+            is_stalled=is_counted(self),
+        )
 
 
 class ImportanceResult(MeanResult):
@@ -89,3 +92,39 @@ class EstimateResult(MeanResult):
             outcome = found + f", {status.name}" * bool(status) if part.n_calls else "not run"
             rows.append((f"part {number}", f"{name}: {outcome}"))
         return rows
+
+
+@functools.singledispatch
+def as_one_term(run: Result) -> MeanResult:
+    """A search's run as a mean of one term. The result of each search registers its own way."""
+    raise TypeError(f"A {type(run).__name__} is not the result of a search.")
+
+
+def mean_of_one(
+    run: Result, log_probability: Array, log_variance: Array, freedom: Array, n_independent: Array
+) -> MeanResult:
+    """For `as_one_term`. The arguments are the private fields of a `MeanResult`."""
+    is_invalid = run.status == Status.INVALID_PARAMETER.value
+    return MeanResult(
+        **fields_of(run, Result),
+        n_terms=jnp.ones(()),
+        _log_probability=jnp.where(is_invalid, jnp.nan, log_probability),
+        _log_variance=log_variance,
+        _freedom=freedom,
+        _n_independent=n_independent,
+    )
+
+
+def log_variance_in(result: MeanResult) -> Array:
+    """The variance of its `log_pf`."""
+    return result._log_variance
+
+
+def is_counted(result: MeanResult) -> Array:
+    """Whether its interval comes from a count of independent samples."""
+    return result._n_independent > 0
+
+
+def final_part_of(result: EstimateResult) -> Array:
+    """The index in `PARTS` of its `method`, which works inside a trace too."""
+    return result._final

@@ -4,19 +4,19 @@ import dataclasses
 import math
 from typing import Any
 
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.results import intervals
 from jaxrel.results.result import Result
-from jaxrel.results.status import Status
 
 
 class MethodResult(Result):
     """A `Result` for an unbiased estimate, with an interval on the log scale from its `cov`.
 
     Give `log_pf` and `cov`; a `log_pf` of −inf or NaN means that there is no estimate. A subclass
-    may declare more fields, which hold arrays, and which are printed, pooled and saved with it.
+    may declare more fields, which hold arrays or dicts of arrays. They are pooled and saved with
+    it, and printed if they are scalars.
 
     Attributes:
         degrees_of_freedom: of `cov`, such as n − 1 if it comes from the scatter of n terms.
@@ -32,14 +32,15 @@ class MethodResult(Result):
     failure_samples: Any = None
 
     def _interval(self, level: float) -> tuple[Array, Array]:
-        def bounds(*fields: np.ndarray) -> intervals.Bounds:
-            log_pf, cov, freedom, log_bound, status = fields
-            low, high = intervals.lognormal(log_pf, np.log1p(cov**2), freedom, level)
-            bound = np.where(status == Status.INVALID_PARAMETER, 1, np.exp(log_bound))
-            return np.where(np.isnan(log_pf), 0, low), np.where(np.isnan(log_pf), bound, high)
-
-        errors = self.cov, self.degrees_of_freedom, self.log_upper_bound
-        return intervals.on_host(bounds, self.log_pf, *errors, self.status)
+        return intervals.log_scale(
+            level,
+            has_estimate=~jnp.isnan(self.log_pf),
+            log_probability=self.log_pf,
+            cov=self.cov,
+            freedom=self.degrees_of_freedom,
+            status=self.status,
+            log_bound=self.log_upper_bound,
+        )
 
     def _details(self) -> list[tuple[str, str]]:
         shared = {field.name for field in dataclasses.fields(MethodResult)}

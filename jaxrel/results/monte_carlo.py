@@ -1,11 +1,12 @@
 """The result of plain Monte Carlo."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrel.results import intervals
-from jaxrel.results.result import Result
-from jaxrel.results.status import Status
+from jaxrel.results.result import Result, fields_of
 from jaxrel_kernels.counting import Count
 
 
@@ -22,9 +23,7 @@ class MonteCarloResult(Result):
 
     def _interval(self, level: float) -> tuple[Array, Array]:
         def bounds(failures: np.ndarray, calls: np.ndarray, status: np.ndarray) -> intervals.Bounds:
-            low, high = intervals.binomial(failures, calls, level)
-            invalid = status == Status.INVALID_PARAMETER
-            return np.where(invalid, 0, low), np.where(invalid, 1, high)
+            return intervals.unless_invalid(status, intervals.binomial(failures, calls, level))
 
         return intervals.on_host(
             bounds, self._failures.as_float(), self._samples.as_float(), self.status
@@ -32,3 +31,10 @@ class MonteCarloResult(Result):
 
     def _details(self) -> list[tuple[str, str]]:
         return [("failures", f"{self.n_failures:,}")]
+
+
+def with_counts_pooled(pooled: Result, runs: MonteCarloResult) -> MonteCarloResult:
+    """The `pooled` estimate as one run of all the samples of `runs`, along their last axis."""
+    by_run = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (runs._samples, runs._failures))
+    samples, failures = (count.total() for count in by_run)
+    return MonteCarloResult(**fields_of(pooled, Result), _samples=samples, _failures=failures)

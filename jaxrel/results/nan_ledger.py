@@ -80,12 +80,15 @@ class NanLedger(Record):
         added = self.numbers + self.of(0, near, away).numbers
         return type(self)(numbers=added.at[0].set(jnp.logaddexp(added[0], log_probability)))
 
-    def pooled(self) -> Self:
-        """Of the runs along the leading axis."""
-        n_runs = len(self.numbers)
-        log_mean = jax.nn.logsumexp(self.log_probability) - float(np.log(n_runs))
-        near, away = (jax.tree.map(jnp.sum, counts) for counts in (self.near, self.away))
-        return self.of(log_mean, near, away, self.numbers[:, 5].max())
+    def joined(self, runs: Self) -> Self:
+        """With the counts and probabilities of the runs along the leading axis of `runs` added."""
+        near, away = (jax.tree.map(jnp.sum, counts) for counts in (runs.near, runs.away))
+        total = self.plus(jax.nn.logsumexp(runs.log_probability), near, away)
+        return self.of(total.log_probability, total.near, total.away, runs.numbers[:, 5].max())
+
+    def averaged(self, n_runs: Array) -> Self:
+        """With the mean of that many runs' probabilities, in place of their sum."""
+        return type(self)(numbers=self.numbers.at[0].add(-jnp.log(n_runs)))
 
     def status(self, log_pf: Any, cov: Any) -> Array:
         """`MODEL_NAN`, `NAN_NEAR_FAILURE` or `OK`."""

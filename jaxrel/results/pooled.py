@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections import OrderedDict
 from typing import Any
 
 import jax
@@ -11,10 +12,10 @@ from jax import Array
 
 from jaxrel import checks
 from jaxrel.results import intervals
-from jaxrel.results.monte_carlo import MonteCarloResult
-from jaxrel.results.result import Result, fields_of
+from jaxrel.results.monte_carlo import MonteCarloResult, with_counts_pooled
+from jaxrel.results.pooling import RunPool, counted_logs, weighted_sum
+from jaxrel.results.result import Result, counts_of, shared_cov_of
 from jaxrel.results.status import Status, first_that_applies
-from jaxrel_kernels.fusion import sums
 
 
 class PooledResult(Result):
@@ -40,7 +41,7 @@ class PooledResult(Result):
         if checks.is_traced(self.log_pf) or self.log_pf.ndim:
             raise TypeError("summary takes one study, outside jax.jit and jax.vmap.")
         runs = self.runs
-        logs = np.asarray(self._run_logs(), np.float64)
+        logs = np.asarray(counted_logs(runs), np.float64)
         truth = math.nan
         if reference is not None:
             truth = checks.fraction("reference", reference, one_allowed=True)
@@ -69,40 +70,29 @@ class PooledResult(Result):
         runs = self.runs
         if isinstance(runs, MonteCarloResult):
             # Counts pool exactly, which matters when few runs see a failure.
-            by_run = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (runs._samples, runs._failures))
-            samples, failures = (count.total() for count in by_run)
-            shared = fields_of(self, Result)
-            return MonteCarloResult(**shared, _samples=samples, _failures=failures)._interval(level)
+            return with_counts_pooled(self, runs)._interval(level)
 
-        def bounds(log_pf: np.ndarray, cov: np.ndarray) -> intervals.Bounds:
-            freedom = np.array(self.n_runs - 1)
-            return intervals.lognormal(log_pf, np.log1p(cov**2), freedom, level)
-
-        low, high = intervals.on_host(bounds, self.log_pf, self.cov)
+        scattered = jnp.isfinite(self.cov) & (self.cov > 0)
+        low, high = intervals.log_scale(
+            level,
+            has_estimate=scattered,
+            log_probability=self.log_pf,
+            cov=self.cov,
+            freedom=self.n_runs - 1,
+        )
         # Without a pooled estimate, or without scatter, the runs' own bounds are all there is.
         run_low, run_high = runs.interval(level)
-        scattered = jnp.isfinite(self.cov) & (self.cov > 0)
         return (
             jnp.where(scattered, low, run_low.mean(axis=-1)),
             jnp.where(scattered, high, run_high.mean(axis=-1)),
         )
 
-    def _run_logs(self) -> Array:
-        """What each run adds to the mean."""
-        return counted_logs(self.runs)
-
     def _details(self) -> list[tuple[str, str]]:
         statuses, counts = np.unique(self.runs.status, return_counts=True)
         tally = ", ".join(f"{n:,} {Status(s).name}" for s, n in zip(statuses, counts, strict=True))
-        if self.runs._shared_cov is not None:
+        if shared_cov_of(self.runs) is not None:
             return [("runs", tally)]
         return [("runs", tally), ("cov of a run", f"{self.cov * math.sqrt(self.n_runs):.3g}")]
-
-
-def counted_logs(runs: Result) -> Array:
-    """A run that looked and found nothing estimates 0. One that was cut short leaves a NaN."""
-    is_empty = (runs.status == Status.NO_FAILURE.value) | (runs.status == Status.STALLED.value)
-    return jnp.where(is_empty, -jnp.inf, runs.log_pf)
 
 
 @functools.singledispatch
@@ -117,46 +107,28 @@ def pool(runs: Result) -> PooledResult:
 @jax.jit
 def pooled_fields(runs: Result) -> dict[str, Any]:
     """The fields that every `Result` has, for the mean of these runs."""
-
-    def ended(*statuses: Status) -> Array:
-        return functools.reduce(jnp.logical_or, [runs.status == int(status) for status in statuses])
-
-    logs = counted_logs(runs)
-    n_runs = len(logs)
-    largest = jnp.max(logs)
-    ratios = jnp.exp(logs - largest)
-    # The scatter between runs replaces their own error bars, so poor mixing is no fault here.
-    # Whether NaNs cluster is judged from all runs together, of which a few will seem to by chance.
-    n_faulty, n_with_nan, n_like_first = sums(
-        ~ended(Status.OK, Status.POOR_MIXING, Status.NO_FAILURE, Status.NAN_NEAR_FAILURE),
-        ended(Status.MODEL_NAN),
-        runs.status == runs.status[0],
-    )
-    mean = ratios.mean()
-    log_pf = largest + jnp.log(mean)
-    cov = jnp.sqrt(jnp.sum((ratios - mean) ** 2) / (n_runs * (n_runs - 1.0))) / mean
-    if runs._shared_cov is not None:
-        cov = jnp.hypot(
-            cov, jnp.sum(jnp.where(ratios == 0, 0, ratios * runs._shared_cov)) / ratios.sum()
-        )
-    ledger = runs._nan_ledger.pooled()
-    nan_status = ledger.status(log_pf, cov)
+    pooled = RunPool.empty(len(runs.component_shares)).plus(runs)
+    log_pf = pooled.mean.log_pf
+    cov = pooled.mean.cov
+    if (shared_cov := shared_cov_of(runs)) is not None:
+        weights = jnp.exp(counted_logs(runs) - log_pf) / pooled.mean.n_runs
+        cov = jnp.hypot(cov, weighted_sum(weights, shared_cov))
+    nan_status = pooled.nan_ledger.status(log_pf, cov)
     status = first_that_applies(
         (nan_status != Status.OK.value, nan_status),
-        (n_like_first == n_runs, runs.status[0]),
+        (jnp.all(runs.status == runs.status[0]), runs.status[0]),
         (jnp.isnan(log_pf), Status.RUNS_FAILED),
-        (n_with_nan > 0, Status.MODEL_NAN),
-        (n_faulty > 0, Status.RUNS_FAILED),
+        (jnp.any(runs.status == Status.MODEL_NAN.value), Status.MODEL_NAN),
+        (pooled.n_unsound > 0, Status.RUNS_FAILED),
     )
+    shares = zip(runs.component_shares, pooled.component_shares, strict=True)
+    calls, nans = counts_of(runs)
     return {
         "log_pf": log_pf,
         "cov": jnp.where(jnp.isnan(log_pf), jnp.inf, cov),
         "status": status,
-        "component_shares": jax.tree.map(
-            lambda shares: jnp.sum(ratios * jnp.where(ratios == 0, 0, shares)) / ratios.sum(),
-            runs.component_shares,
-        ),
-        "_calls": runs._calls.total(),
-        "_nans": runs._nans.total(),
-        "_nan_ledger": ledger,
+        "component_shares": OrderedDict(shares),
+        "_calls": calls.total(),
+        "_nans": nans.total(),
+        "_nan_ledger": pooled.nan_ledger,
     }

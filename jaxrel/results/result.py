@@ -17,7 +17,7 @@ from jaxrel.model.precision import Examined, is_float64
 from jaxrel.record import Fields, Record
 from jaxrel.results import archive, tables
 from jaxrel.results.nan_ledger import NanLedger
-from jaxrel.results.status import ReliabilityWarning, Status, first_that_applies
+from jaxrel.results.status import ReliabilityWarning, Status, described, first_that_applies
 from jaxrel_kernels.counting import Count
 from jaxrel_kernels.tails import from_log_cdf
 
@@ -143,7 +143,7 @@ class Result(Record, abc.ABC):
             *([("precision", "float64")] if is_widened else []),
             *self._details(),
             *([("failures with", shares)] if self.component_shares else []),
-            ("status", status._described),
+            ("status", described(status)),
         ]
 
     def __repr__(self) -> str:
@@ -162,6 +162,11 @@ def counts_of(result: Result) -> tuple[Count, Count]:
 def nan_ledger_of(result: Result) -> NanLedger:
     """Where its run met NaN."""
     return result._nan_ledger
+
+
+def shared_cov_of(result: Result) -> Array | None:
+    """Any part of its `cov` that pooling does not lower."""
+    return result._shared_cov
 
 
 def fields_of(result: Result, kind: type) -> dict[str, Any]:
@@ -195,4 +200,4 @@ def with_precision_noted(result: Any, model: Examined) -> Any:
 def warn_unless_ok(result: Any, stacklevel: int) -> None:
     """Outside a trace, warn of a status other than OK, blaming the caller's `stacklevel`."""
     if not checks.is_traced(result.status) and (status := Status(int(result.status))):
-        warnings.warn(status._described, ReliabilityWarning, stacklevel + 1)
+        warnings.warn(described(status), ReliabilityWarning, stacklevel + 1)

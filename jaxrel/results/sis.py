@@ -2,12 +2,16 @@
 
 from typing import Any
 
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.results import intervals
 from jaxrel.results.result import Result
 from jaxrel.results.status import Status
+
+# The smooth indicator is at least ½ on the failure region, so pf is at most twice its mean.
+_BOUND_FACTOR = 2.0
+_LEAST_BOUND = 1e-37  # A smaller one would round to 0 in float32.
 
 
 class SisResult(Result):
@@ -34,22 +38,20 @@ class SisResult(Result):
     _n_independent: Array
 
     def _interval(self, level: float) -> tuple[Array, Array]:
-        def bounds(*fields: np.ndarray) -> intervals.Bounds:
-            log_pf, status, n_levels, n_independent, *last = fields
-            low, high = intervals.lognormal(*last, level)  # type: ignore[call-arg, arg-type]
-            exact = intervals.binomial(
-                np.round(np.exp(log_pf) * n_independent), n_independent, level
-            )
-            low, high = np.where((n_levels == 1) & ~np.isnan(log_pf), exact, (low, high))
-            # The smooth indicator is at least ½ on the failure region, which bounds pf.
-            unseen = intervals.binomial(0, n_independent, level)[1]
-            bound = np.minimum(2 * high * np.where(status == Status.STALLED, unseen, 1), 1)
-            bound = np.where(status == Status.INVALID_PARAMETER, 1, np.maximum(bound, 1e-37))
-            return np.where(np.isnan(log_pf), (0 * bound, bound), (low, high))  # type: ignore[return-value]
-
-        run = self.log_pf, self.status, self.n_levels, self._n_independent
-        last = self._log_probability, self._log_variance, self._freedom
-        return intervals.on_host(bounds, *run, *last)
+        has_estimate = ~jnp.isnan(self.log_pf)
+        return intervals.log_scale(
+            level,
+            has_estimate=has_estimate,
+            log_probability=self._log_probability,
+            log_variance=self._log_variance,
+            freedom=self._freedom,
+            status=self.status,
+            bound_factor=_BOUND_FACTOR,
+            least_bound=_LEAST_BOUND,
+            n_independent=self._n_independent,
+            is_plain=(self.n_levels == 1) & has_estimate,
+            is_stalled=self.status == int(Status.STALLED),
+        )
 
     def _details(self) -> list[tuple[str, str]]:
         return [("levels", str(self.n_levels))]

@@ -45,7 +45,7 @@ class Status(enum.IntEnum):
 
     @property
     def _described(self) -> str:
-        return self.name + (f": {self.message}" if self else "")
+        return described(self)
 
 
 _MESSAGES = {
@@ -154,6 +154,11 @@ _MESSAGES = {
         "Some runs ended without an estimate or with a fault; runs.status says how each ended."
     ),
 }
+
+
+def described(status: Status) -> str:
+    """Its name, and unless it is `OK` its message."""
+    return status.name + (f": {status.message}" if status else "")
 
 
 def first_that_applies(*cases: tuple[Array | bool, Status | Array]) -> Array:

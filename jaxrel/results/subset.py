@@ -11,11 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel import checks
-from jaxrel.inputs.distribution import as_float
+from jaxrel.inputs.distribution import as_float, from_leaves
 from jaxrel.inputs.gamma_beta import Beta
 from jaxrel.record import Fields
 from jaxrel.results import intervals
 from jaxrel.results.curve import log_curve
+from jaxrel.results.importance import MeanResult, as_one_term, mean_of_one
 from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.result import Result
 from jaxrel.results.status import Status
@@ -99,23 +100,23 @@ class SubsetResult(Result):
         """
         alpha, beta = _posterior_parameters(self._history, self.log_pf)
         given = {"alpha": alpha, "beta": beta, "low": 0.0, "high": 1.0}
-        return Beta._unflatten((tuple(given), alpha.shape), given.values())
+        return from_leaves(Beta, given, alpha.shape)
 
     def _interval(self, level: float) -> tuple[Array, Array]:
-        def bounds(*fields: np.ndarray) -> intervals.Bounds:
-            log_pf, status, n_levels, n_independent = fields[:4]
-            log_probability, variance, freedom, share = fields[4:]
-            low, high = intervals.lognormal(log_probability, variance, freedom, level)
-            exact = intervals.binomial(np.round(share * n_independent), n_independent, level)
-            low, high = np.where(n_levels == 1, exact, (low, high))
+        log_probability, log_variance, freedom, share = last_level(self._rows, self.n_levels)
+        return intervals.log_scale(
+            level,
+            has_estimate=~jnp.isnan(self.log_pf),
+            log_probability=log_probability,
+            log_variance=log_variance,
+            freedom=freedom,
+            status=self.status,
+            n_independent=self._n_independent,
+            is_plain=self.n_levels == 1,
+            plain_share=share,
             # A stalled run's last level is all plateau, and none of its chains left it.
-            unseen = intervals.binomial(0, n_independent, level)[1]
-            high = np.where(status == Status.STALLED, high * unseen, high)
-            high = np.where(status == Status.INVALID_PARAMETER, 1, high)
-            return np.where(np.isnan(log_pf), 0, low), high
-
-        run = self.log_pf, self.status, self.n_levels, self._n_independent
-        return intervals.on_host(bounds, *run, *last_level(self._rows, self.n_levels))
+            is_stalled=self.status == int(Status.STALLED),
+        )
 
     @classmethod
     def _encoded(cls, fields: Fields) -> Fields:
@@ -129,6 +130,25 @@ class SubsetResult(Result):
 
     def _details(self) -> list[tuple[str, str]]:
         return [("levels", str(self.n_levels))]
+
+
+@as_one_term.register
+def _as_one_term(run: SubsetResult) -> MeanResult:
+    log_probability, log_variance, freedom, _ = last_level(run._rows, run.n_levels)
+    is_plain = (run.n_levels == 1) & (run.log_pf <= 0)
+    is_counted = is_plain | (run.status == Status.STALLED.value)
+    n_independent = jnp.where(is_counted, run._n_independent, 0).astype(float)
+    return mean_of_one(run, log_probability, log_variance, freedom, n_independent)
+
+
+def history_of(result: SubsetResult) -> LevelRecord:
+    """All that it remembers of its levels."""
+    return result._history
+
+
+def seed_values_of(result: SubsetResult) -> Array:
+    """g at its `failure_samples`, or at the last seeds of a run without an estimate."""
+    return result._seed_values
 
 
 def is_poorly_mixed(history: LevelRecord) -> Array:

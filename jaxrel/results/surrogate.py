@@ -85,6 +85,11 @@ class Surrogate(Record):
         return f"Surrogate({type(self._model).__name__}, {self._model.points.shape[-2]} points)"
 
 
+def model_of(surrogate: Surrogate) -> FittedModel:
+    """Its model in standard normal space."""
+    return surrogate._model
+
+
 class History(Record):
     """A run's progress, with one entry for each round of learning, or for each level.
 

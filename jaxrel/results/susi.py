@@ -21,6 +21,7 @@ from jaxrel.inputs.from_scipy import from_scipy, is_scipy
 from jaxrel.record import Fields
 from jaxrel.results import conditional, intervals
 from jaxrel.results.conditional import INSIDE, INTERPOLATIONS, Curve
+from jaxrel.results.importance import MeanResult, as_one_term, mean_of_one
 from jaxrel.results.pooled import PooledResult, pool, pooled_fields
 from jaxrel.results.result import Result
 from jaxrel.results.status import ReliabilityWarning, Status, first_that_applies
@@ -44,13 +45,14 @@ class Uncertain(NamedTuple):
     estimated: Array  # If not, `log_pf` is only an upper bound.
 
     def interval(self, level: float) -> tuple[Array, Array]:
-        def bounds(*fields: np.ndarray) -> intervals.Bounds:
-            log_pf, log_inside, variance, freedom, estimated = fields
-            low, _ = intervals.lognormal(log_inside, variance, freedom, level)
-            _, high = intervals.lognormal(log_pf, variance, freedom, level)
-            return np.where(estimated, low, 0), np.where(np.isnan(high), 1, high)
-
-        return intervals.on_host(bounds, *self)
+        return intervals.log_scale(
+            level,
+            has_estimate=self.estimated,
+            log_variance=self.log_variance,
+            freedom=self.freedom,
+            log_probability=self.log_pf,
+            log_lowest=self.log_inside,
+        )
 
 
 class HasCurve(abc.ABC):
@@ -97,8 +99,7 @@ class HasCurve(abc.ABC):
 
     def interval_for(self, distribution: Any, level: float = 0.95) -> tuple[Array, Array]:
         """A confidence interval for `pf_for`, which allows for what was not covered."""
-        uncertain = self._uncertain(for_distribution(distribution))
-        return uncertain.interval(checks.fraction("level", level))
+        return interval_of(self, for_distribution(distribution), level)
 
 
 class SusiResult(Result, HasCurve):
@@ -207,6 +208,29 @@ class RobustSusiResult(Result):
 
     def _details(self) -> list[tuple[str, str]]:
         return [("levels", str(self.n_levels)), ("start scale", f"{self.start_scale:.3g}")]
+
+
+@as_one_term.register
+def _as_one_term(run: RobustSusiResult) -> MeanResult:
+    return mean_of_one(run, run._log_bound, run._log_variance, run._freedom, jnp.zeros(()))
+
+
+# These are functions, and not attributes, so that they stay out of a result's public interface.
+def curve_of(result: HasCurve) -> Curve:
+    """Its knots. Those of pooled runs have a leading axis."""
+    run = result.runs if isinstance(result, PooledSusiResult) else result
+    assert isinstance(run, SusiResult)
+    return run._curve
+
+
+def logs_of(result: HasCurve, functional: Functional, interpolation: str) -> Array:
+    """The functional's value on its curve; NaN without an estimate."""
+    return result._logs(functional, interpolation)
+
+
+def interval_of(result: HasCurve, functional: Functional, level: float) -> tuple[Array, Array]:
+    """A confidence interval for the exponential of that."""
+    return result._uncertain(functional).interval(checks.fraction("level", level))
 
 
 def is_outside(log_pf: Array, log_inside: Array, cov: Array | float = 0.0) -> Array:

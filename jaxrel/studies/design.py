@@ -20,7 +20,7 @@ from jaxrel.model.precision import examined
 from jaxrel.model.problem import Problem, has_black_box
 from jaxrel.results import tables
 from jaxrel.results.result import Result, warn_unless_ok, with_precision_kept
-from jaxrel.results.status import ReliabilityWarning, Status
+from jaxrel.results.status import ReliabilityWarning, Status, described
 from jaxrel.studies.design_search import Search
 from jaxrel_kernels.tails import log_cdf
 
@@ -65,7 +65,7 @@ class Design(tables.Tabular):
                 self.check, "beta", lambda x: f"{x.beta:.3f} (pf {x.pf:.3e}, cov {x.cov:.2g})"
             ),
             ("calls", f"{self.n_calls:,}"),
-            ("status", self.status._described),
+            ("status", described(self.status)),
         ]
 
 

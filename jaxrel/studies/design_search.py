@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxrel.model.batched import BatchedModel
 from jaxrel.model.problem import Problem
-from jaxrel.results.result import Result
+from jaxrel.results.result import Result, counts_of
 from jaxrel.runtime.progress import ProgressBar
 
 _PROBE = 0.1
@@ -132,5 +132,5 @@ class Search:
             "margin": jnp.where(is_known, margin, 0),
             "slope": jnp.where(is_known, slope, 0),
             "is_blind": ~is_known & ~jnp.isnan(beta),  # Without an estimate, failure is far away.
-            "n_calls": result._calls.as_float(),
+            "n_calls": counts_of(result)[0].as_float(),
         }

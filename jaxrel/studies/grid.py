@@ -164,7 +164,7 @@ class _Journals:
 
     def require_same_model(self, point: Point, problem: Problem) -> None:
         """Repeat one call of a shared journal, since a parameter may also act through a file."""
-        for index, (_, box) in enumerate(problem._limit_state.black_boxes):
+        for index, (_, box) in enumerate(limit_state_of(problem).black_boxes):
             path = Path(box.journal or "")
             if len(self._claims.get(path, ())) < 2 or not path.is_file():
                 continue

@@ -20,7 +20,8 @@ from jaxrel.methods.subset_simulation import subset_simulation
 from jaxrel.model.parameters import of_some_leaves
 from jaxrel.model.problem import Problem, checked_problem, has_black_box, inputs_of, with_inputs
 from jaxrel.results import tables
-from jaxrel.results.pooled import PooledResult, counted_logs
+from jaxrel.results.pooled import PooledResult
+from jaxrel.results.pooling import counted_logs
 from jaxrel.results.result import Result, fields_of, warn_unless_ok
 from jaxrel.results.status import Status
 from jaxrel.studies.replicate import Study
@@ -138,7 +139,7 @@ def sensitivities(
         >>> print(f"{rel.sensitivities(jax.random.key(0), problem)['R']['beta_derivative']:.1f}")
         1.0
     """
-    if checks.in_trace((key, checked_problem(problem)._inputs)):
+    if checks.in_trace((key, inputs_of(checked_problem(problem)))):
         raise TypeError("sensitivities cannot run under jax.jit or jax.vmap. Use jax.grad there.")
     if estimator is None:
         estimator = "score" if has_black_box(problem) else "pathwise"
@@ -183,7 +184,7 @@ def sensitivities(
             scores = np.array(_scores(inputs_of(problem), positions, study.runs.failure_samples))
         gradients[:, by_score] = scores[:, by_score[is_leaf]]
 
-    leaves = jax.tree.leaves(problem._inputs)
+    leaves = jax.tree.leaves(inputs_of(problem))
     values = np.full(len(is_leaf), np.nan)
     values[is_leaf] = np.concatenate([np.ravel(leaves[position]) for position in positions])
     names = tuple(name for parameter in parameters for name in parameter.names)

@@ -15,13 +15,13 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrel import checks
-from jaxrel.inputs.distribution import Distribution, as_float
+from jaxrel.inputs.distribution import Distribution, as_float, native_form_of
 from jaxrel.inputs.extreme_value import Frechet, Gumbel, GumbelMin, Weibull
 from jaxrel.inputs.from_scipy import Discrete, as_distribution
 from jaxrel.inputs.labels import in_order_of
 from jaxrel.results import tables
 from jaxrel.results.conditional import INSIDE, LOG_ZERO, Curve, log_q_at
-from jaxrel.results.susi import HasCurve, warn_if_outside
+from jaxrel.results.susi import HasCurve, curve_of, interval_of, logs_of, warn_if_outside
 from jaxrel_kernels import tails
 
 Effect = Callable[[np.ndarray], ArrayLike] | ArrayLike
@@ -63,9 +63,7 @@ class Lifetime(tables.Tabular):
     def interval(self, quantity: Quantity = "pf", level: float = 0.95) -> tuple[Array, Array]:
         """A confidence interval (low, high) in each period, for the attribute of this name."""
         row = _QUANTITIES.index(checks.one_of("quantity", quantity, _QUANTITIES))
-        low, high = self._result._uncertain(self._functional).interval(
-            checks.fraction("level", level)
-        )
+        low, high = interval_of(self._result, self._functional, level)
         return low[..., row, :], high[..., row, :]
 
     def _summary(self) -> tuple[str, tables.Rows]:
@@ -117,7 +115,7 @@ def lifetime(
     if (demand is None) == (capacity is None):
         raise TypeError("Give demand= if the result is of a capacity, or else capacity=.")
     name, counterpart = ("capacity", capacity) if demand is None else ("demand", demand)
-    sign = getattr(result, "runs", result)._curve.sign  # type: ignore[union-attr]
+    sign = curve_of(result).sign
     if not checks.is_traced(sign) and np.any((np.asarray(sign) < 0) != (name == "demand")):
         raise ValueError(f"This result is itself of a {name}, so give the other one of the two.")
     is_number = isinstance(counterpart, int | float | np.number | np.ndarray | Array)
@@ -132,9 +130,9 @@ def lifetime(
     functional = Partial(
         _against_capacity if demand is None else _against_demand, counterpart, severity
     )
-    logs = result._logs(functional, "cubic")
+    logs = logs_of(result, functional, "cubic")
     if not checks.is_traced(logs):
-        warn_if_outside(logs[..., 0, :], result._logs(functional, INSIDE)[..., 0, :])
+        warn_if_outside(logs[..., 0, :], logs_of(result, functional, INSIDE)[..., 0, :])
 
     if isinstance(counterpart, Distribution):
         mean = counterpart.mean
@@ -167,7 +165,7 @@ def change_period(distribution: Distribution, *, old: float, new: float) -> Dist
     log_ratio = math.log(new / old) * (1 if isinstance(distribution, Gumbel | Frechet) else -1)
     # The numbers may be beyond float32's range or digits.
     with contextlib.nullcontext() if checks.in_trace(distribution) else jax.enable_x64(True):
-        native = distribution._native().parameters
+        native = native_form_of(distribution).parameters
         if "loc" in native:
             native["loc"] += native["scale"] * log_ratio
         else:

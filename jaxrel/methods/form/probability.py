@@ -71,7 +71,7 @@ def conclude(
     log_pf = jnp.where(is_found.any(), log_pf, jnp.nan)
 
     inputs = caller.model.inputs
-    coupling = inputs._coupling()
+    coupling = inputs.coupling()
     answer = Answer(place, is_found, shares, curvatures, is_sharp, origin_fails)
     status, tally = diagnose(caller, search, state, answer, coupling)
     record_all(model, tally.calls.since(calls_before))

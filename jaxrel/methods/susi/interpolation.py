@@ -17,7 +17,7 @@ from jaxrel.methods.susi.state import SusiPlan, SusiState, blank_state, curve_re
 from jaxrel.methods.susi.variable import axis_for
 from jaxrel.model.problem import Problem, checked_problem, has_black_box
 from jaxrel.results.conditional import Curve
-from jaxrel.results.susi import SusiResult
+from jaxrel.results.susi import SusiResult, curve_of
 from jaxrel.runtime.method import ResultT, Samples
 from jaxrel.runtime.model import Model
 from jaxrel.runtime.rare_outcomes import Drawn
@@ -157,7 +157,7 @@ class Susi(CurveMethod[SusiResult]):
             raise TypeError(
                 f"previous must be the result of one susi run; got {type(previous).__name__}."
             )
-        guide = None if previous is None else previous._curve
+        guide = None if previous is None else curve_of(previous)
         grows: Array | np.bool_ | None = None
         if failure_grows is not None:
             grows = np.bool_(checks.flag("failure_grows", failure_grows))

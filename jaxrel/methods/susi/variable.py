@@ -7,7 +7,7 @@ import numpy as np
 from jaxrel import checks
 from jaxrel.inputs.collection import Inputs
 from jaxrel.inputs.dependence import Dependence
-from jaxrel.inputs.distribution import Distribution, as_float
+from jaxrel.inputs.distribution import Distribution, as_float, element_of
 from jaxrel.inputs.from_scipy import Discrete
 from jaxrel.methods.susi.axes import REACH, VariableAxis
 from jaxrel.model.problem import Problem, inputs_of, with_inputs
@@ -27,7 +27,7 @@ def axis_for(
     index, offset, column = places[variable]
     entry = inputs.entries[index]
     is_random = isinstance(entry, Distribution)
-    nominal = entry._element(offset) if is_random else entry
+    nominal = element_of(entry, offset) if is_random else entry
     if is_random:
         _require_independent(inputs, variable, column)
 
