@@ -9,6 +9,11 @@ from jax import Array, lax
 TARGET_ACCEPTANCE = 0.34
 # Rates are measured with noise, so only part of the indicated correction is applied.
 _GAIN = 0.6
+# The rules below would give a step of 0 or ∞ at the rates 0 and 1.
+_LOWEST_RATE = 0.01
+_HIGHEST_RATE = 0.98
+_LEAST_DEPTH_RATIO = 0.25  # so that depth alone at most halves the step
+_SHORTEST_STEP = 1e-15  # A step of 0 could never grow again.
 
 
 def adapt_proposal_std(
@@ -24,22 +29,23 @@ def adapt_proposal_std(
     """
     # For spread = sin θ, acceptance depends simply on the step tan(θ/2), even near spread 1.
     step = spread / (1 + jnp.sqrt(1 - spread**2))
-    acceptance = jnp.clip(acceptance, 0.01, 0.98)
+    acceptance = jnp.clip(acceptance, _LOWEST_RATE, _HIGHEST_RATE)
     correction = (_half_space_rule(acceptance) * _slab_rule(acceptance)) ** (_GAIN / 2)
     # A tail's thickness falls as 1/√(−log P). A region that closes in much faster than that
     # shows in the preview, which is too noisy to steer by otherwise.
     benefit_of_doubt = jnp.where(3 * preview < acceptance, 1, 2).astype(preview.dtype)
-    shrinkage = jnp.sqrt(jnp.where(depth_ratio > 0.25, depth_ratio, 0.25))
-    emergency = _slab_rule(jnp.minimum(benefit_of_doubt * preview, 0.98))
-    step = jnp.clip(step * jnp.minimum(correction * shrinkage, emergency), 1e-15, 1)
+    shrinkage = jnp.sqrt(
+        jnp.where(depth_ratio > _LEAST_DEPTH_RATIO, depth_ratio, _LEAST_DEPTH_RATIO)
+    )
+    emergency = _slab_rule(jnp.minimum(benefit_of_doubt * preview, _HIGHEST_RATE))
+    step = jnp.clip(step * jnp.minimum(correction * shrinkage, emergency), _SHORTEST_STEP, 1)
     return jnp.minimum(2 * step / (1 + step**2), 1)
 
 
 def _half_space_rule(acceptance: Array) -> Array:
     """The factor on the step that meets the target where acceptance is 2Φ(−c · step)."""
-    return lax.erf_inv(jnp.full_like(acceptance, 1 - TARGET_ACCEPTANCE)) / lax.erf_inv(
-        1 - acceptance
-    )
+    at_target = lax.erf_inv(jnp.full_like(acceptance, 1 - TARGET_ACCEPTANCE))
+    return at_target / lax.erf_inv(1 - acceptance)
 
 
 def _slab_rule(acceptance: Array) -> Array:

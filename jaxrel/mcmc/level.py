@@ -1,5 +1,8 @@
 """One level of subset simulation: fill it, cut it, and pass on seeds.
 
+With Fᵢ = {g ≤ bᵢ}, pf = P(F₁) · Π P(Fᵢ | Fᵢ₋₁), and each level estimates one factor. It is one pass
+of the loop in Algorithm 1 of Blandfort, "Subset Simulation and Interpolation" ("the thesis").
+
 Only seeds are carried, so memory does not grow with the number of levels. A level holds the
 kept seeds, then the chains' states step by step. The first level's independent samples are
 grouped as if they had that layout too, so that one compiled body serves all levels.
@@ -122,64 +125,81 @@ def close_level(
 
     If it `skips`, samples whose value is +inf do not count.
     """
-    population, started_by, seed_offset = filled
+    population = filled.population
     dtype = state.threshold.dtype
     is_first = level == 0
-    values = population.values
-    size = jnp.where(is_first, plan.n_samples, plan.n_kept + plan.n_new).astype(dtype)
-    is_counted = ~jnp.isnan(values)
-    if skips:
-        is_counted = (values < jnp.inf) | cut.survives  # If all were skipped, the run stalls.
-        size = is_counted.sum(dtype=dtype)
+    is_counted, size = _counted_samples(plan, population.values, cut, is_first, skips=skips)
+    picked, parents = _next_seeds(plan, filled, cut)
 
-    ranks = evenly_spaced(cut.n_survivors, plan.n_seeds, seed_offset)
-    picked = computed_once(lambda: positions_of_true(cut.survives, ranks))
-    chain = lax.rem(jnp.maximum(picked - plan.n_kept, 0), np.int32(plan.n_chains))
-    parents = jnp.where(picked < plan.n_kept, picked, _of_starts(plan, chain, started_by))
-
+    # The error of the level's share comes from how unevenly the last seeds' offspring survive.
     totals = jnp.stack([size, cut.n_survivors.astype(dtype)])
-    shares = _count_by_seed(plan, is_counted, cut, started_by).astype(dtype) / totals[:, None]
+    by_seed = _count_by_seed(plan, is_counted, cut, filled.started_by)
+    shares = by_seed.astype(dtype) / totals[:, None]
     ends_epoch = lax.rem(level + 1, np.int32(plan.levels_per_epoch)) == 0
-    families, estimate = genealogy.select(state.families, shares, parents, ends_epoch)
-
+    families, error = genealogy.select(state.families, shares, parents, ends_epoch)
     gamma = jnp.where(is_first, 0, _correlation_factor(shares, *totals))
-    nominal_share, share = shares_of(plan, cut, size, gamma)
-    log_probability = state.log_probability + jnp.log(share)
-    n_tried = n_tried_in(plan, level)
-    acceptance = cut.n_new.astype(dtype) / n_tried.astype(dtype)
-    row = LevelRecord(
-        cut.threshold,
-        log_probability,
-        nominal_share,
-        size,
-        acceptance,
-        gamma,
-        jnp.where(is_first, 1, state.spread),
-        *estimate,
-        knots=measure_knots(values[: plan.smaller_size], values),
-    )
 
-    spread = state.spread
-    if plan.adaptive:
-        preview = _acceptance_within(plan, population, cut.threshold)
-        adapted = adapt_proposal_std(
-            spread, acceptance, preview, state.log_probability / log_probability
-        )
-        spread = jnp.where(is_first, spread, adapted)
+    nominal_share, share = shares_of(plan, cut, size, gamma)
+    row = LevelRecord(
+        threshold=cut.threshold,
+        log_probability=state.log_probability + jnp.log(share),
+        nominal_share=nominal_share,
+        n_samples=size,
+        acceptance_rate=cut.n_new.astype(dtype) / n_tried_in(plan, level).astype(dtype),
+        correlation_factor=gamma,
+        spread=jnp.where(is_first, 1, state.spread),
+        log_variance=error.log_variance,
+        freedom=error.freedom,
+        n_families=error.n_families,
+        knots=measure_knots(population.values[: plan.smaller_size], population.values),
+    )
     seeds = population.at(picked)
     return SubsetState(
         n_levels=level + 1,
         is_last=(cut.threshold <= 0) | (share == 1) | (level + 1 >= plan.max_levels),
         threshold=cut.threshold,
-        log_probability=log_probability,
+        log_probability=row.log_probability,
         seeds=seeds.points,
         seed_values=seeds.values,
         seed_components=seeds.failed_components,
-        spread=spread,
+        spread=_next_spread(plan, state, population, row, is_first),
         history=lax.dynamic_update_index_in_dim(state.history, row.packed(), level, 0),
         families=families,
         nan_ledger=state.nan_ledger,
     )
+
+
+def _counted_samples(
+    plan: LevelPlan, values: Array, cut: Threshold, is_first: Array, *, skips: bool
+) -> tuple[Array, Array]:
+    """Which rows are samples of the level, and their number N. Unused rows are NaN."""
+    dtype = cut.threshold.dtype
+    if not skips:
+        size = jnp.where(is_first, plan.n_samples, plan.n_kept + plan.n_new)
+        return ~jnp.isnan(values), size.astype(dtype)
+    is_counted = (values < jnp.inf) | cut.survives  # If all were skipped, the run stalls.
+    return is_counted, is_counted.sum(dtype=dtype)
+
+
+def _next_seeds(plan: LevelPlan, filled: Filled, cut: Threshold) -> tuple[Array, Array]:
+    """The rows of p0·N survivors, by systematic sampling; and the seed that each stems from."""
+    ranks = evenly_spaced(cut.n_survivors, plan.n_seeds, filled.seed_offset)
+    rows = computed_once(lambda: positions_of_true(cut.survives, ranks))
+    chains = lax.rem(jnp.maximum(rows - plan.n_kept, 0), np.int32(plan.n_chains))
+    parents = jnp.where(rows < plan.n_kept, rows, _of_starts(plan, chains, filled.started_by))
+    return rows, parents
+
+
+def _next_spread(
+    plan: LevelPlan, state: SubsetState, population: Population, row: LevelRecord, is_first: Array
+) -> Array:
+    """The first level has no chains to learn from."""
+    if not plan.adaptive:
+        return state.spread
+    preview = _acceptance_within(plan, population, row.threshold)
+    depth_ratio = state.log_probability / row.log_probability
+    adapted = adapt_proposal_std(state.spread, row.acceptance_rate, preview, depth_ratio)
+    return jnp.where(is_first, state.spread, adapted)
 
 
 def fill_level(
@@ -242,17 +262,21 @@ def _of_starts(plan: LevelPlan, chain: Array, started_by: Array) -> Array:
 
 def _count_by_seed(plan: LevelPlan, is_counted: Array, cut: Threshold, started_by: Array) -> Array:
     """(2, seeds): how many samples, and how many survivors, stem from each seed."""
-    failed_components = jnp.stack([is_counted, cut.survives]).astype(jnp.int32)
-    grown = failed_components[:, plan.n_kept :]
+    flags = jnp.stack([is_counted, cut.survives]).astype(jnp.int32)
+    grown = flags[:, plan.n_kept :]
     grown = jnp.pad(grown, ((0, 0), (0, -grown.shape[1] % plan.n_chains)))
     counts = grown.reshape(2, -1, plan.n_chains).sum(axis=1, dtype=jnp.int32)
     if plan.n_chains != plan.n_seeds:
         counts = jnp.zeros((2, plan.n_seeds), jnp.int32).at[:, started_by].add(counts)
-    return counts + failed_components[:, : plan.n_kept] if plan.reuse_seeds else counts
+    return counts + flags[:, : plan.n_kept] if plan.reuse_seeds else counts
 
 
 def _correlation_factor(shares: Array, size: Array, n_survivors: Array) -> Array:
-    """Au and Beck's γ: by how much the chains' counts scatter more than binomial ones."""
+    """Au and Beck's γ: by how much the chains' counts scatter more than binomial ones.
+
+    A level is then worth N/(1 + γ) independent samples (the thesis, Assumption 3.1.16). It is taken
+    from the scatter between chains, and not summed over their lags as there.
+    """
     gain = shares[1] - shares[0]
     scatter, _ = sums(gain**2, gain)
     binomial = 1 / n_survivors - 1 / size
@@ -268,4 +292,5 @@ def _acceptance_within(plan: LevelPlan, population: Population, threshold: Array
     was_inside = population.values[before] <= threshold
     stayed = was_inside & population.is_new[after] & (population.values[after] <= threshold)
     accepted, tried = (count.astype(threshold.dtype) for count in sums(stayed, was_inside))
+    # Half a move each way keeps the rate defined, and off 0 and 1, when few were tried.
     return (accepted + 0.5) / (tried + 1)

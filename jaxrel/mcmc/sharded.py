@@ -7,7 +7,6 @@ they were drawn. Only values of g and the seeds are brought together.
 import dataclasses
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +21,7 @@ from jaxrel.mcmc.threshold import next_threshold
 from jaxrel.model.batched import BatchedModel
 from jaxrel.model.problem import Problem, TracedProblem, limit_state_of
 from jaxrel.runtime.loop import before_first_step
-from jaxrel.runtime.method import Method
+from jaxrel.runtime.method import Method, ResultT
 from jaxrel.runtime.model import Model, calls_so_far
 from jaxrel.runtime.progress import ProgressBar
 from jaxrel.runtime.slices import progress_of, run_in_slices
@@ -66,7 +65,7 @@ class _Layout:
         places = worker * self.n_rows + own + jnp.where(is_first, 0, step * self.n_chains)
         return jnp.where(is_first | (rows >= self.plan.n_kept), places, -1)
 
-    def in_order(self, is_first: Array, table: Array, kept: Array, empty: Any) -> Array:
+    def in_order(self, is_first: Array, table: Array, kept: Array, empty: float) -> Array:
         """One field of all workers' rows, as a run in one worker would hold it."""
         plan = self.plan
         n_workers = self.workers.count
@@ -92,7 +91,7 @@ class _Layout:
 
 
 def run_on_workers(
-    method: Method[SubsetState, Any],
+    method: Method[SubsetState, ResultT],
     plan: LevelPlan,
     problem: TracedProblem,
     key: Array,
@@ -131,7 +130,7 @@ _stream = jax.jit(stream_of)
 
 @jax.jit
 def _first_state(
-    layout: _Layout, method: Method[SubsetState, Any], problem: Problem
+    layout: _Layout, method: Method[SubsetState, ResultT], problem: Problem
 ) -> RunState[SubsetState]:
     state, _ = before_first_step(method, BatchedModel(problem))
     return layout.workers.whole(state)
@@ -139,18 +138,18 @@ def _first_state(
 
 def _empty(shared: tuple[_Layout, Problem], numbers: Array, storage: None) -> Population:
     layout, problem = shared
-    failed_components = jnp.zeros(
-        (layout.n_rows, len(limit_state_of(problem).component_names)), bool
-    )
+    n_components = len(limit_state_of(problem).component_names)
     points = Points(
-        jnp.zeros((len(failed_components), problem.dimension)),
-        jnp.zeros(len(failed_components)),
-        failed_components,
+        jnp.zeros((layout.n_rows, problem.dimension)),
+        jnp.zeros(layout.n_rows),
+        jnp.zeros((layout.n_rows, n_components), bool),
     )
-    return Population.of(points, jnp.zeros(len(failed_components), bool))
+    return Population.of(points, jnp.zeros(layout.n_rows, bool))
 
 
-def _filled(shared: Any, numbers: Array, storage: Population) -> Population:
+def _filled(
+    shared: tuple[_Layout, Problem, Array, SubsetState], numbers: Array, storage: Population
+) -> Population:
     layout, problem, stream, state = shared
     level, worker = numbers
     plan = layout.plan

@@ -18,13 +18,17 @@ class Threshold(NamedTuple):
     survives: Array  # (n,)
     n_survivors: Array
     is_nominal: Array  # The threshold is an order statistic of a continuous g.
+    # Counted in the same pass: accepted moves, NaNs, and candidates that took no call.
     n_new: Array
     n_nan: Array
     n_free: Array
 
 
 def next_threshold(plan: LevelPlan, population: Population, target: float = 0.0) -> Threshold:
-    """Cut at the `n_seeds`-th smallest value, or at `target` if that is lower."""
+    """Cut at the `n_seeds`-th smallest value, or at `target` if that is higher.
+
+    These are steps 3 and 4 of Definition 4.2.3 in Blandfort, "Subset Simulation and Interpolation".
+    """
     values = population.values
     is_new = population.is_new
     kth = kth_smallest(values, plan.n_seeds)
@@ -57,7 +61,11 @@ def next_threshold(plan: LevelPlan, population: Population, target: float = 0.0)
 def shares_of(
     plan: LevelPlan, cut: Threshold, size: Array, correlation_factor: Array
 ) -> tuple[Array, Array]:
-    """P(next region | this one) for a level of `size` samples, before and after bias correction."""
+    """P(next region | this one) for a level of `size` samples, before and after bias correction.
+
+    A threshold that is an order statistic makes p0 too high. The correction is the factor
+    ν₀ = (p0·N − 1)/(p0·N) of Blandfort's Corollary 4.2.28, with the effective size N/(1 + γ) for N.
+    """
     n_survivors = cut.n_survivors.astype(size.dtype)
     realised = jnp.where(n_survivors == size, 1, n_survivors / size)  # n/n need not round to 1.
     nominal = jnp.where(cut.is_nominal, plan.n_seeds / size, realised)

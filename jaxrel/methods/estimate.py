@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections import OrderedDict
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,12 @@ from jax import Array, lax
 
 from jaxrel import checks
 from jaxrel.methods.importance.adaptive import AdaptiveImportanceSampler, AdaptiveState
-from jaxrel.methods.importance.batches import Batches, some_failures
-from jaxrel.methods.importance.importance_sampling import batch_plan
+from jaxrel.methods.importance.batches import Batches
+from jaxrel.methods.importance.plan import batch_plan
 from jaxrel.methods.importance.searches import (
     Goal,
-    Pool,
-    Runs,
+    Searches,
+    SearchRuns,
     is_clearly_above,
     pooled,
     scaled_search,
@@ -39,12 +39,15 @@ from jaxrel.runtime.model import Model
 from jaxrel.runtime.registry import register
 from jaxrel.runtime.run import run
 
-_FEWEST_CALLS = 3000
+_FEWEST_CALLS = 3000  # It is shared by three methods, and leaves each search under 100 samples.
 # The default budget over target_cov². Pooled runs need up to about a fifth of it.
 _CALLS_TIMES_VARIANCE = 20_000
-_FEWEST_RUNS = 10
+_LOOSEST_BUDGETED_COV = 0.1  # A looser target does not make the searches cheaper.
+_FEWEST_RUNS = 10  # of each search, for their scatter to mean something
+_PATIENT_BATCHES = 20  # Poor weights get this many, which covers their restarts.
 _WEIGHTED = PARTS.index("importance_sampling")
-_PATIENT_BATCHES = 20
+
+Option = TypeVar("Option")
 
 
 @register
@@ -79,7 +82,7 @@ def estimate(
     problem = checked_problem(problem)
     target_cov = checks.fraction("target_cov", target_cov)
     if max_calls is None:
-        max_calls = math.ceil(_CALLS_TIMES_VARIANCE / min(target_cov, 0.1) ** 2)
+        max_calls = math.ceil(_CALLS_TIMES_VARIANCE / min(target_cov, _LOOSEST_BUDGETED_COV) ** 2)
     elif checks.whole_number("max_calls", max_calls, 1) < _FEWEST_CALLS:
         raise ValueError(
             f"max_calls must be at least {_FEWEST_CALLS} for estimate; got {max_calls}. For fewer "
@@ -101,7 +104,7 @@ class Estimator(AdaptiveImportanceSampler[EstimateResult]):
     def _target(self) -> float:
         return self.plan.target_cov or 0.0
 
-    def _batches(self, model: Model, runs: tuple[Runs, ...]) -> Batches:
+    def _batches(self, model: Model, runs: tuple[SearchRuns, ...]) -> Batches:
         batches = super()._batches(model, runs)
         subset, scaled = runs
         variance = jnp.where(subset.has_failures, subset.first.cov, scaled.first.cov) ** 2
@@ -127,9 +130,8 @@ class Estimator(AdaptiveImportanceSampler[EstimateResult]):
         parts, choice = self._parts(model, state)
         is_settled = (choice == _WEIGHTED) & (parts[_WEIGHTED].cov <= self._target)
         has_estimate = ~jnp.isnan(_chosen(choice, parts).log_pf)
-        can_pool = Pool(model, self.searches).turn(state.runs, self._goal(state, state.n_steps)[0])[
-            1
-        ]
+        goal, _ = self._goal(state, state.n_steps)
+        _, can_pool = Searches(model, self.searches).next_search(state.runs, goal)
         return state.weighted.done & (is_settled | ~has_estimate | ~can_pool)
 
     def _parts(self, model: Model, state: AdaptiveState) -> tuple[list[MeanResult], Array]:
@@ -138,14 +140,12 @@ class Estimator(AdaptiveImportanceSampler[EstimateResult]):
         subset, scaled = (pooled(model, runs) for runs in state.runs)
         sampled = MeanResult(**fields_of(batches.result(state.weighted), MeanResult))
         is_scaled = trusts_scaled(*state.runs)
-        is_sound = ~(
-            batches.is_heavy(state.weighted) | _exceeds(subset, sampled) | _exceeds(scaled, sampled)
-        )
+        is_too_low = _exceeds(subset, sampled) | _exceeds(scaled, sampled)
+        is_sound = ~(batches.is_heavy(state.weighted) | is_too_low)
         to_beat = jnp.maximum(jnp.where(is_scaled, scaled.cov, subset.cov), self._target)
         is_weighted = is_sound & ~jnp.isnan(sampled.log_pf) & (sampled.cov <= to_beat)
-        return [subset, scaled, sampled], jnp.where(
-            is_weighted, _WEIGHTED, is_scaled.astype(jnp.int32)
-        )
+        choice = jnp.where(is_weighted, _WEIGHTED, is_scaled.astype(jnp.int32))
+        return [subset, scaled, sampled], choice
 
     def describe(self, state: AdaptiveState) -> str:
         is_pooling = state.weighted.done and state.runs[0].n_runs > 1
@@ -166,19 +166,24 @@ class Estimator(AdaptiveImportanceSampler[EstimateResult]):
             (is_contradicted, Status.DISAGREEMENT),
             (~(final.cov <= self._target), Status.MAX_CALLS),
         )
-        n_kept = len(state.runs[0].failures)
-        failures = [each.failures for each in state.runs] + [some_failures(state.weighted, n_kept)]
-        failures = [x[np.arange(n_kept) * len(x) // n_kept] for x in failures]
+        some_fell_short = jnp.stack([_exceeds(final, part) for part in parts]).any()
         return EstimateResult(
             **fields_of(dataclasses.replace(final, status=status), MeanResult),
             parts=OrderedDict(zip(PARTS, parts, strict=True)),
-            agreed=~is_contradicted & ~jnp.stack([_exceeds(final, part) for part in parts]).any(),
-            failure_samples=model.physical(_chosen(choice, failures)),
+            agreed=~is_contradicted & ~some_fell_short,
+            failure_samples=model.physical(_chosen(choice, _failures_of_parts(state))),
             _final=choice,
         )
 
 
-def _chosen(choice: Array, options: list[Any]) -> Any:
+def _failures_of_parts(state: AdaptiveState) -> list[Array]:
+    """Equally many for each of `PARTS`, so that one can be chosen inside compiled code."""
+    n_kept = len(state.runs[0].failures)
+    failures = [each.failures for each in state.runs] + [state.weighted.some_failures(n_kept)]
+    return [own[np.arange(n_kept) * len(own) // n_kept] for own in failures]
+
+
+def _chosen(choice: Array, options: list[Option]) -> Option:
     return jax.tree.map(partial(lax.select_n, choice), *options)
 
 

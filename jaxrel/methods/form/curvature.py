@@ -9,7 +9,7 @@ from jaxrel.methods.form.place import Place
 # g's fourth derivative over its slope. Input maps with a CoV of 40% have about this much.
 _FOURTH_DERIVATIVE = 0.06
 _SHORTEST_STEP = 0.03  # Noise too fine to show in a gradient still shows at a shorter one.
-_LONGEST_STEP = 1.0
+_LONGEST_STEP = 1.0  # Most of pf lies within this distance of the design point.
 _TRIES = (1.0, 0.9, 1.1, 0.8, 1.2, 0.7)  # in turn while g is not finite, in steps
 
 

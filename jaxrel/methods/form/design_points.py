@@ -6,7 +6,7 @@ from jax import Array
 from jaxrel.methods.form.place import Place, dot
 from jaxrel.methods.form.search import SearchState
 
-_CLEARLY_NEARER = 0.02
+_CLEARLY_NEARER = 0.02  # in β, and well above the tolerance to which a search converges
 
 
 def does_origin_fail(state: SearchState, has_converged: Array) -> Array:

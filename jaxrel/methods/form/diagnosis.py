@@ -24,7 +24,7 @@ _LARGEST_NOISE_ERROR = 0.1
 # the more so for a short step, which only a user gives.
 _LARGEST_ERROR_OF_GIVEN_STEP = 0.3
 _FURTHEST_FAILURE = 7.0  # Without a design point, NaNs are weighed against one this far out.
-_SAME_AIM = 0.5
+_SAME_AIM = 0.5  # A search that has not converged knows its design point only roughly.
 
 
 class Answer(NamedTuple):

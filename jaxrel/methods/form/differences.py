@@ -8,8 +8,8 @@ from jaxrel.methods.form.calls import Caller, Tally
 FINE_STEP = 1e-4
 """Of forward differences where g shows no noise, in standard deviations."""
 
-_SHORTEST_STEP = 10 * FINE_STEP
-_LONGEST_STEP = 1.0
+_SHORTEST_STEP = 10 * FINE_STEP  # The fine step has already proved too short for this g.
+_LONGEST_STEP = 1.0  # A longer difference is no longer the slope at its point.
 # g's third derivative over its slope. Input maps with a CoV of 40% have about this much.
 _THIRD_DERIVATIVE = 0.15
 # What to try in turn while g is not finite, in steps. A 0 leaves a one-sided difference.

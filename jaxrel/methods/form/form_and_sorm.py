@@ -18,9 +18,9 @@ from jaxrel.runtime.model import Model
 from jaxrel.runtime.registry import register
 from jaxrel.runtime.run import run
 
-_STARTS = 17
-_BLACK_BOX_STARTS = 9
-_USUAL_ITERATIONS = 10
+_STARTS = 17  # the origin and eight opposite pairs
+_BLACK_BOX_STARTS = 9  # four pairs, since each iteration of each costs d + 1 calls
+_USUAL_ITERATIONS = 10  # only to judge how many starts a budget allows
 _UNUSED_KEY: Any = np.zeros(2, np.uint32)
 
 
@@ -100,9 +100,9 @@ def form_within(
     n_starts = int(min(wanted, max_calls / calls_a_start))
     if not n_starts:
         return None
-    defaults = checks.with_defaults("form", {}, form)
     budget = None if max_calls == math.inf else int(max_calls)
-    return _searches(problem, None, **defaults | {"n_starts": n_starts, "max_calls": budget})
+    options = checks.with_defaults("form", {"n_starts": n_starts, "max_calls": budget}, form)
+    return _searches(problem, None, **options)
 
 
 def _searches(
@@ -126,15 +126,14 @@ def _searches(
             points = np.concatenate([points, to_normal(inputs_of(problem), starts, "starts")[0]])
     if step is not None:
         step = checks.fraction("step", step)
+    budget = math.inf if max_calls is None else checks.whole_number("max_calls", max_calls, 1)
     plan = FormPlan(
         formula=formula,
         max_iterations=checks.whole_number("max_iterations", max_iterations, 1),
         tolerance=checks.fraction("tolerance", tolerance),
         is_black_box=is_black_box,
         step=step if is_black_box else None,
-        max_calls=math.inf
-        if max_calls is None
-        else float(checks.whole_number("max_calls", max_calls, 1)),
+        max_calls=float(budget),
     )
     n_first = len(points) * (1 + dimension if is_black_box else 1)
     if plan.max_calls < n_first:

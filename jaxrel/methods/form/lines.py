@@ -7,7 +7,7 @@ from jax import Array
 NEAR_REACH = 0.3
 """How far a line that looks at g near a point goes to each side, in units of `oblique`."""
 
-_LONGEST_OBLIQUE = 3.0
+_LONGEST_OBLIQUE = 3.0  # so that in many dimensions a line still stays near its point
 
 
 def oblique(dimension: int, number: int = 0) -> np.ndarray:

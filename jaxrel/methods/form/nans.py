@@ -7,10 +7,10 @@ from jax import Array, lax
 from jaxrel.methods.form.calls import Caller, Tally
 from jaxrel_kernels.loops import unless
 
-_MOST_BLOCKS = 128
-_CLOUD_PAIRS = 12
-_CLOUD_SPREAD = 0.25
-_STANDARD_ERRORS = 3.0
+_MOST_BLOCKS = 128  # Each costs a call, so more coordinates than this are set to 0 in blocks.
+_CLOUD_PAIRS = 12  # With 24 points, a third of them crashing is significant.
+_CLOUD_SPREAD = 0.25  # about 1/β, the depth within which most of pf lies
+_STANDARD_ERRORS = 3.0  # Chance alone exceeds this once in 700 times.
 
 
 def nan_lies_within(caller: Caller, tally: Tally, radius: Array) -> tuple[Array, Tally]:

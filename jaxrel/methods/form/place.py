@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_SAME_POINT = 0.2
+_SAME_POINT = 0.2  # Design points this close have nearly the same half-space, and count as one.
 # However noisy g is, a search this far from a design point has not found it.
 _WIDEST_ALLOWANCE = 0.1
 

@@ -22,7 +22,9 @@ from jaxrel_kernels import tails
 # Factors 1 + βκ: below the first a point is a saddle, and below the second too near being one.
 _SADDLE = -0.05
 _SHARP = 0.1
-_N_SLICES = 64
+_N_SLICES = 64  # of equal probability, over which the overlap of two half-spaces is averaged
+_LOG_TINY = -20  # Below this log p, −log(1 − p) is p to nine digits.
+_NEARLY_PARALLEL = 0.99999  # The cosine 1 would divide by 0.
 
 
 def conclude(
@@ -45,9 +47,7 @@ def conclude(
     if formula is not None and model.dimension > 1:
         curvatures, tally = _curvatures(caller, state.tally, place, is_found, search.plan.step)
         state = state._replace(tally=tally)
-        hazards = jnp.exp(tails.log_density(distances) - log_terms)
-        scales = side * (distances if formula == "breitung" else hazards)
-        factors = 1 + scales[:, None] * curvatures
+        factors = _second_order_factors(formula, side, distances, log_terms, curvatures)
         is_saddle = jnp.any(1 + place.betas[:, None] * curvatures < _SADDLE, axis=1)
         is_found &= ~is_saddle.at[0].set(False)
         log_terms -= jnp.sum(jnp.log(factors), axis=1) / 2
@@ -59,14 +59,7 @@ def conclude(
 
     own_parts = jnp.where(is_found, _new_parts(place.normals, distances), 0)
     log_terms = jnp.minimum(jnp.where(own_parts > 0, log_terms + jnp.log(own_parts), -jnp.inf), 0)
-    # Each term is the chance of one half-space outside those before, so the chance of none is e^−h.
-    log_hazards = jnp.where(
-        log_terms < -20, log_terms, jnp.log(-tails.log_one_minus_exp(log_terms))
-    )
-    log_hazard = jax.nn.logsumexp(log_hazards)
-    shares = jax.nn.softmax(log_hazards)
-    hazard = jnp.exp(log_hazard)
-    log_any = jnp.where(log_hazard < -20, log_hazard, tails.log_one_minus_exp(-hazard))
+    log_any, hazard, shares = _union(log_terms)
     log_pf = jnp.where(origin_fails, -hazard, log_any)
     log_pf = jnp.where(is_found.any(), log_pf, jnp.nan)
 
@@ -101,6 +94,31 @@ def conclude(
     return result, Surface(points, jnp.where(is_found, weights, 0), jnp.bool_(True))
 
 
+def _second_order_factors(
+    formula: str, side: Array, distances: Array, log_tails: Array, curvatures: Array
+) -> Array:
+    """The factors in pf = Φ(−β) · Π (1 + c·κᵢ)^−½, for each point and curvature.
+
+    Breitung has c = β, and Hohenbichler c = φ(β)/Φ(−β). `log_tails` is log Φ(−β).
+    """
+    hazards = jnp.exp(tails.log_density(distances) - log_tails)
+    scales = side * (distances if formula == "breitung" else hazards)
+    return 1 + scales[:, None] * curvatures
+
+
+def _union(log_terms: Array) -> tuple[Array, Array, Array]:
+    """log P(any half-space) = log(1 − e^−h), h = −Σ log(1 − pᵢ), and each term's share of h.
+
+    The term pᵢ is the chance of one half-space outside those before it.
+    """
+    exact = jnp.log(-tails.log_one_minus_exp(log_terms))
+    log_hazards = jnp.where(log_terms < _LOG_TINY, log_terms, exact)
+    log_hazard = jax.nn.logsumexp(log_hazards)
+    hazard = jnp.exp(log_hazard)
+    log_any = jnp.where(log_hazard < _LOG_TINY, log_hazard, tails.log_one_minus_exp(-hazard))
+    return log_any, hazard, jax.nn.softmax(log_hazards)
+
+
 def _curvatures(
     caller: Caller, tally: Tally, place: Place, is_found: Array, step: float | None
 ) -> tuple[Array, Tally]:
@@ -119,7 +137,9 @@ def _curvatures(
 
 def _new_parts(normals: Array, distances: Array) -> Array:
     """P(half-space | not the nearer one that it depends on most), over P(half-space)."""
-    cosines = jnp.clip(jnp.matmul(normals, normals.T, precision="highest"), -0.99999, 0.99999)
+    cosines = jnp.clip(
+        jnp.matmul(normals, normals.T, precision="highest"), -_NEARLY_PARALLEL, _NEARLY_PARALLEL
+    )
     slices = np.log((np.arange(_N_SLICES) + 0.5) / _N_SLICES).astype(distances.dtype)
     depths = -tails.from_log_cdf(tails.log_cdf(-distances)[:, None] + slices[None])
     scores = cosines[..., None] * depths[:, None] - distances[None, :, None]

@@ -24,9 +24,10 @@ from jaxrel.results.form import FormResult
 from jaxrel.runtime.method import Method, Samples
 from jaxrel.runtime.model import Model, record_all, uncounted
 
-_LONGEST_STEP = 2.0
-_SHORTEST_FRACTION = 1e-3
-_PENALTY = 4.0
+_LONGEST_STEP = 2.0  # in standard deviations, beyond which a linearisation says little
+_SHORTEST_FRACTION = 1e-3  # of a full step. A search that must shorten it further is stuck.
+_PENALTY = 4.0  # on the squared gap in the merit, so that leaving the limit state does not pay
+# The gain is 1/(1 + βκ), which has no bound where the limit state bends like a sphere.
 _LARGEST_GAIN = 30.0
 # A rise of the merit this small, relative to |u|², may be rounding or a finite difference's error.
 _SLACK = 1e-5
@@ -37,8 +38,8 @@ _CONVERGED_ERRORS = 1.5
 _NEAR_ENOUGH_ERRORS = 4.0
 _SETTLING = 4.0  # by which each step there is shorter than the last
 _NUDGE = 0.01  # by which a start is moved after a crash
-_MOST_NUDGES = 4
-_MOST_REVIEWS = 4
+_MOST_NUDGES = 4  # So many crashes in a row are no chance, and end the search.
+_MOST_REVIEWS = 4  # of the noise, whose measures might otherwise disagree for ever
 _SAME_NOISE = 3.0  # Two measures of one noise may differ by this factor.
 _TOO_FAR = 3.0  # beyond the nearest design point, for the noise at a search's end to matter
 
@@ -143,7 +144,7 @@ class DesignPointSearch(Method[SearchState, FormResult]):
         is_better = state.is_fresh | _lowers_merit(old, steps, fractions, values)
         is_taken = is_active & is_better & ~has_crashed
 
-        if caller.is_black_box:
+        if caller.is_black_box:  # Its gradients cost d calls, so only where the step is taken.
             sizes, is_central = steps_for(old.gap_errors, self.plan.step)
             wanted = is_taken & jnp.isfinite(values)
             gradients, tally = gradients_at(
@@ -159,10 +160,7 @@ class DesignPointSearch(Method[SearchState, FormResult]):
         place = old.replaced_where(moves, new)
 
         is_fresh = state.is_fresh & ~moves
-        fractions = jnp.where(moves, jnp.minimum(4 * state.fractions, 1), state.fractions / 3)
-        # Noise may keep a search wandering about its point, so there its steps die away.
-        is_settling = place.is_within(0.0, _NEAR_ENOUGH_ERRORS) & moves & ~state.is_fresh
-        fractions = jnp.where(is_settling, state.fractions / _SETTLING, fractions)
+        fractions = _next_fractions(state, place, moves)
         n_crashes = jnp.where(has_crashed, state.n_crashes + 1, 0)
         is_there = place.is_within(self.plan.tolerance, _CONVERGED_ERRORS)
         is_stuck = ~jnp.isfinite(place.gaps) | (fractions < _SHORTEST_FRACTION)
@@ -251,7 +249,11 @@ def default_starts(n_starts: int, dimension: int) -> np.ndarray:
 
 
 def _next_steps(state: SearchState) -> tuple[Array, Array]:
-    """Each search's step, and the fraction that this is of its full step."""
+    """Each search's step, and the fraction that this is of its full step.
+
+    With the unit normal n, the full step is −(g/|∇g|)·n − gain · (u − (u·n) n). At a gain of 1 it
+    leads to the design point of the linearised g, which is the HL-RF step.
+    """
     place = state.place
     full = -place.gaps[:, None] * place.normals - state.gains[:, None] * place.sideways
     fractions = state.fractions * jnp.minimum(_LONGEST_STEP / jnp.linalg.norm(full, axis=1), 1)
@@ -261,7 +263,16 @@ def _next_steps(state: SearchState) -> tuple[Array, Array]:
     return where_rows(~state.has_ended, steps, 0), fractions
 
 
+def _next_fractions(state: SearchState, place: Place, moves: Array) -> Array:
+    """Backtracking: a third after a refused step, and four times as much after a taken one."""
+    fractions = jnp.where(moves, jnp.minimum(4 * state.fractions, 1), state.fractions / 3)
+    # Noise may keep a search wandering about its point, so there its steps die away.
+    is_settling = place.is_within(0.0, _NEAR_ENOUGH_ERRORS) & moves & ~state.is_fresh
+    return jnp.where(is_settling, state.fractions / _SETTLING, fractions)
+
+
 def _lowers_merit(old: Place, steps: Array, fractions: Array, values: Array) -> Array:
+    """The merit is |u|²/2 + β·d + c·d²/2, where d = g/|∇g| has the old point's slope."""
     gaps = values / old.slopes
     change = (
         dot(steps, old.points + steps / 2)

@@ -6,15 +6,11 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel.methods.importance.batches import (
-    Batches,
-    BatchPlan,
-    ImportanceState,
-    Start,
-    batch_counts,
-)
-from jaxrel.methods.importance.searches import Exploration, Goal, Pool, Runs
+from jaxrel.methods.importance.batches import Batches, batch_counts
+from jaxrel.methods.importance.plan import BatchPlan
+from jaxrel.methods.importance.searches import Exploration, Goal, Searches, SearchRuns
 from jaxrel.methods.importance.starts import start_after
+from jaxrel.methods.importance.state import ImportanceState, Start
 from jaxrel.runtime.calls import Calls
 from jaxrel.runtime.method import Method, ResultT, Samples
 from jaxrel.runtime.model import Model, record_all, uncounted
@@ -25,7 +21,7 @@ from jaxrel_kernels.noise import key_of, stream_of, substream, words_of
 class AdaptiveState(NamedTuple):
     """The searches' runs, and the weighted batches."""
 
-    runs: tuple[Runs, ...]
+    runs: tuple[SearchRuns, ...]
     weighted: ImportanceState
     n_steps: Array
 
@@ -51,7 +47,7 @@ class AdaptiveImportanceSampler(Method[AdaptiveState, ResultT]):
     start: Start | None = None
 
     def init(self, model: Model) -> AdaptiveState:
-        runs = Pool(model, self.searches).no_runs()
+        runs = Searches(model, self.searches).no_runs()
         return AdaptiveState(runs, self._batches(model, runs).blank(), jnp.int32(0))
 
     def step(
@@ -62,7 +58,9 @@ class AdaptiveImportanceSampler(Method[AdaptiveState, ResultT]):
         is_idle = state.weighted.done
         if runs:
             own_stream = stream_of(key_of(substream(stream, -1, 1)))
-            runs = Pool(model, self.searches).advanced(own_stream, runs, *self._goal(state, index))
+            runs = Searches(model, self.searches).advanced(
+                own_stream, runs, *self._goal(state, index)
+            )
             is_idle |= ~jnp.stack([each.has_failures for each in runs]).any()
         size = self.plan.batch_size
         no_samples = Samples(jnp.zeros((size, model.dimension)), jnp.full(size, jnp.inf))
@@ -79,16 +77,16 @@ class AdaptiveImportanceSampler(Method[AdaptiveState, ResultT]):
         return state.weighted.done
 
     def describe(self, state: AdaptiveState) -> str:
-        return f"cov {float(state.weighted.tally.moments.cov):.2g}"
+        return f"cov {float(state.weighted.sums.moments.cov):.2g}"
 
-    def _batches(self, model: Model, runs: tuple[Runs, ...]) -> Batches:
+    def _batches(self, model: Model, runs: tuple[SearchRuns, ...]) -> Batches:
         start = self._start_after(runs)
         spent = sum((each.calls.total.as_float() for each in runs), jnp.zeros(()))
         return Batches(
             uncounted(model), self.plan, start._replace(max_calls=self.max_calls - spent)
         )
 
-    def _start_after(self, runs: tuple[Runs, ...]) -> Start:
+    def _start_after(self, runs: tuple[SearchRuns, ...]) -> Start:
         return start_after(*runs) if self.start is None else self.start
 
     def _goal(self, state: AdaptiveState, index: Array) -> tuple[Goal, Array]:

@@ -16,6 +16,7 @@ from jaxrel_kernels.noise import standard_normal, substream
 # While it is being refined, the last two get more.
 _SHARES = (0.7, 0.25, 0.05)
 _EXPLORING_SHARES = (0.45, 0.35, 0.2)
+# At a variance of ½ or less, φ/q would have infinite variance.
 _LEAST_OUTSIDE_VARIANCE = 0.6
 
 

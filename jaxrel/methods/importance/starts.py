@@ -1,5 +1,6 @@
 """Earlier results as the start of importance sampling."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.methods.importance.batches import Start
-from jaxrel.methods.importance.searches import Runs, is_common
+from jaxrel.inputs.collection import Inputs
+from jaxrel.methods.importance.searches import SearchRuns, is_common
+from jaxrel.methods.importance.state import Start
 from jaxrel.model.layout import Layout
 from jaxrel.model.on_demand import EDGE
 from jaxrel.model.precision import is_float64
@@ -20,12 +22,12 @@ from jaxrel.results.result import Result, nan_ledger_of
 from jaxrel_kernels.noise import standard_normal
 from jaxrel_kernels.selection import resampled
 
-_POINTS_AROUND = 400
+_POINTS_AROUND = 400  # in opposite pairs, so that each cloud is centred on its design point
 
 
-def start_from(problem: Problem, start: Any) -> Start:
+def start_from(problem: Problem, start: Result | Sequence[Result]) -> Start:
     """Check the `start` option."""
-    results = list(start) if isinstance(start, list | tuple) else [start]
+    results: list[Any] = list(start) if isinstance(start, list | tuple) else [start]
     for result in results or [None]:
         is_usable = (
             isinstance(result, FormResult) or getattr(result, "failure_samples", None) is not None
@@ -38,9 +40,8 @@ def start_from(problem: Problem, start: Any) -> Start:
         if Layout.like(_points_of(result), n_leading=1) != Layout.of(inputs_of(problem)):
             raise ValueError("start must come from a problem with the same random inputs.")
     # The points of a run that needed float64 may not fit in float32.
-    is_wide = any(x.log_pf.dtype == "float64" for x in results) and not checks.in_trace(
-        inputs_of(problem)
-    )
+    has_float64 = any(result.log_pf.dtype == "float64" for result in results)
+    is_wide = has_float64 and not checks.in_trace(inputs_of(problem))
     with jax.enable_x64(is_wide or is_float64()):
         found = _start(*jax.lax.stop_gradient((inputs_of(problem), results)))
     if checks.is_traced(found):
@@ -56,7 +57,7 @@ def _points_of(result: Any) -> Any:
 
 
 @jax.jit
-def _start(inputs: Any, results: list[Any]) -> Start:
+def _start(inputs: Inputs, results: list[Any]) -> Start:
     parts = [
         _around(result)
         if isinstance(result, FormResult)
@@ -67,7 +68,7 @@ def _start(inputs: Any, results: list[Any]) -> Start:
     return _from_parts(parts, not any(isinstance(x, FormResult) for x in results), False)
 
 
-def start_after(subset: Runs, *others: Runs) -> Start:
+def start_after(subset: SearchRuns, *others: SearchRuns) -> Start:
     """From the failures that these searches found."""
     parts = [jnp.where(each.has_failures, each.failures, jnp.nan) for each in (subset, *others)]
     start = _from_parts(parts, True, is_common(subset))
@@ -79,9 +80,16 @@ def _from_parts(parts: list[Array], are_failures: bool, is_common: Array | bool)
     weights = jnp.concatenate([(~jnp.isnan(x).any(axis=1)).astype(float) / len(x) for x in parts])
     anchors = jnp.nan_to_num(jnp.concatenate(parts))
     unlimited = jnp.full((), jnp.inf)
-    flags = jnp.bool_(are_failures), jnp.bool_(is_common)
-    limits = unlimited, unlimited, unlimited
-    return Start(anchors, weights / weights.sum(), *flags, *limits, NanLedger.empty().away)
+    return Start(
+        anchors=anchors,
+        weights=weights / weights.sum(),
+        are_failures=jnp.bool_(are_failures),
+        is_common=jnp.bool_(is_common),
+        max_calls=unlimited,
+        patience=unlimited,
+        slowest=unlimited,
+        plain=NanLedger.empty().away,
+    )
 
 
 def _around(result: FormResult) -> Array:

@@ -11,11 +11,11 @@ from jax import Array, lax
 from jaxrel.model.batched import BatchedModel
 from jaxrel_kernels.selection import resampled, take
 
-N_GRADIENTS = 100
-_POWER_STEPS = 4
+N_GRADIENTS = 100  # Each is a call. A failure region of a few percent of pf still gets some.
+_POWER_STEPS = 4  # The basis need not be exact: any gives an unbiased estimate.
 # A direction is left out if the gradients have less than this share of their length² in it.
 _NEGLIGIBLE = 0.002
-_ABOVE_NOISE = 1.5
+_ABOVE_NOISE = 1.5  # A finite sample of noise may pass the limit that holds for a large one.
 
 
 def informed_subspace(

@@ -1,5 +1,8 @@
 """One level of sequential importance sampling: move, reweight and resample.
 
+It is one pass of the loop in Algorithm 3.1 of Ehre, Papaioannou, Sudret and Straub, "Sequential
+active learning of low-dimensional model representations for reliability analysis".
+
 A level's rows hold the chains' states step by step from the end, so burn-in comes last. The first
 level's independent samples are grouped as if they were chains too, so that one compiled body serves
 all levels.
@@ -14,14 +17,14 @@ from jax import Array, lax
 from jaxrel.mcmc.adaptation import adapt_proposal_std
 from jaxrel.mcmc.chains import Transition, sample_level
 from jaxrel.methods.sis.plan import SisPlan
-from jaxrel.methods.sis.smoothing import Density, reweight
+from jaxrel.methods.sis.smoothing import Density, Reweighting, reweight
 from jaxrel.results.nan_ledger import NanLedger
 from jaxrel_kernels import genealogy, mixture, moves
 from jaxrel_kernels.moves import Evaluate, Points, Population
 from jaxrel_kernels.noise import substream, uniform
 from jaxrel_kernels.selection import resampled
 
-_FIRST_SPREAD = 0.8
+_FIRST_SPREAD = 0.8  # The first density is nearly φ, where long steps are accepted.
 # A proposal that is independent of the state must be wider than its target, or chains stick.
 _MIXTURE_WIDENING = 1.2
 
@@ -47,9 +50,8 @@ class SisState(NamedTuple):
     seed_components: Array
     stalled: Array
     proposal: mixture.Mixture | None
-    history: (
-        Array  # (max_levels, 4): σ, b, the acceptance rate and the effective number of families
-    )
+    # (max_levels, 4): σ, b, the acceptance rate and the effective number of families
+    history: Array
     families: genealogy.Genealogy
     log_variance: Array
     least_variance: Array  # what independent samples would have
@@ -61,19 +63,18 @@ def before_first_level(plan: SisPlan, dimension: int, n_components: int) -> tupl
     """The state in which nothing has been sampled, and storage for a level's points."""
     dtype = jnp.result_type(float)
     zero = jnp.zeros((), dtype)
+    proposal = mixture.standard(plan.n_components, dimension, dtype) if plan.n_components else None
     state = SisState(
         n_levels=jnp.int32(0),
         is_last=jnp.bool_(False),
         density=Density(zero, jnp.zeros((), dtype)),
-        log_probability=zero + math.log(0.5),
+        log_probability=zero + math.log(0.5),  # At σ = ∞ the smooth indicator is ½.
         seeds=jnp.zeros((plan.n_chains, dimension), dtype),
         seed_values=jnp.zeros(plan.n_chains, dtype),
         spread=zero + _FIRST_SPREAD,
         seed_components=jnp.zeros((plan.n_chains, n_components), bool),
         stalled=jnp.bool_(False),
-        proposal=mixture.standard(plan.n_components, dimension, dtype)
-        if plan.n_components
-        else None,
+        proposal=proposal,
         history=jnp.full((plan.max_levels, 4), jnp.nan, dtype),
         families=genealogy.founders(plan.n_chains, dtype),
         log_variance=jnp.zeros((), dtype),
@@ -98,42 +99,22 @@ def next_level(
 
     If it `skips`, samples whose value is +inf do not count.
     """
-    population = _filled(plan, evaluate, stream, state, level, storage)
+    population = _moved(plan, evaluate, stream, state, level, storage)
     is_first = level == 0
     values = population.values[: plan.n_samples]
-    dtype = population.values.dtype
     step = reweight(values, state.density, plan.weight_cov, plan.shift)
+    log_probability = _next_log_probability(state, step, values, skips=skips)
+    rows, parents, shares = _resampled(plan, stream, step.weights)
+    seeds = population.at(rows)
 
-    # Chain by chain, so that each chain gets as near its due of seeds as whole numbers allow.
-    by_chain = step.weights.reshape(plan.chain_length, plan.n_chains).T
-    picks = resampled(by_chain.ravel(), plan.n_chains, uniform(substream(stream, -1, 1), (1,)))
-    parents, steps = jnp.divmod(picks, plan.chain_length)
-    seeds = population.at(steps * plan.n_chains + parents)
-
-    shares = jnp.stack([jnp.full(plan.n_chains, 1 / plan.n_chains, dtype), by_chain.sum(axis=1)])
-    families, estimate = genealogy.select(state.families, shares, parents, jnp.bool_(True))
-    n_moved = jnp.sum(population.is_new, dtype=jnp.int32)
-    n_tried = jnp.where(is_first, plan.n_samples, plan.n_rows).astype(jnp.int32)
-    acceptance = n_moved.astype(dtype) / n_tried.astype(dtype)
-    log_ratio = step.log_ratio
-    if skips:
-        log_ratio -= jnp.where(step.stalled, 0, jnp.log(jnp.mean(values < jnp.inf, dtype=dtype)))
-    log_probability = jnp.minimum(state.log_probability + log_ratio, 0)
-    adapted = adapt_proposal_std(
-        state.spread, acceptance, acceptance, state.log_probability / log_probability
-    )
-
-    proposal = None
-    if plan.n_components:
-        points = population.points[: plan.n_samples]
-        n_effective = 1 / jnp.sum(step.weights**2)
-        proposal = mixture.fit(points, step.weights, plan.n_components, n_effective)
-        proposal = proposal.widened(_MIXTURE_WIDENING)
-    record = jnp.stack(
-        [1 / step.density.sharpness, step.density.shift, acceptance, estimate.n_families]
-    )
+    families, error = genealogy.select(state.families, shares, parents, jnp.bool_(True))
     least_variance = state.least_variance + step.cov**2 / plan.n_samples
-    return SisState(
+    acceptance = _acceptance_rate(plan, population, is_first)
+    depth_ratio = state.log_probability / log_probability
+    adapted = adapt_proposal_std(state.spread, acceptance, acceptance, depth_ratio)
+    smoothing = 1 / step.density.sharpness
+    record = jnp.stack([smoothing, step.density.shift, acceptance, error.n_families])
+    after = SisState(
         n_levels=level + 1,
         is_last=step.reached | step.stalled | (level + 1 >= plan.max_levels),
         density=step.density,
@@ -143,19 +124,63 @@ def next_level(
         spread=jnp.where(is_first, state.spread, adapted),
         seed_components=seeds.failed_components,
         stalled=step.stalled,
-        proposal=proposal,
+        proposal=_fitted_mixture(plan, population, step.weights),
         history=lax.dynamic_update_index_in_dim(state.history, record, level, 0),
         families=families,
-        log_variance=jnp.maximum(jnp.where(is_first, 0, estimate.log_variance), least_variance),
+        log_variance=jnp.maximum(jnp.where(is_first, 0, error.log_variance), least_variance),
         least_variance=least_variance,
-        freedom=estimate.freedom,
+        freedom=error.freedom,
         nan_ledger=state.nan_ledger,
-    ), population
+    )
+    return after, population
 
 
-def _filled(
+def _next_log_probability(
+    state: SisState, step: Reweighting, values: Array, *, skips: bool
+) -> Array:
+    """pᵢ = pᵢ₋₁ · sᵢ, where the ratio sᵢ is the mean weight: (3.5) and (3.6)."""
+    log_ratio = step.log_ratio
+    if skips:
+        counted_share = jnp.mean(values < jnp.inf, dtype=values.dtype)
+        log_ratio -= jnp.where(step.stalled, 0, jnp.log(counted_share))
+    return jnp.minimum(state.log_probability + log_ratio, 0)
+
+
+def _resampled(plan: SisPlan, stream: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """The rows of the next seeds, and their chains; and each chain's share, (2, chains).
+
+    The shares are of the samples and of the weight.
+    """
+    # Chain by chain, so that each chain gets as near its due of seeds as whole numbers allow.
+    by_chain = weights.reshape(plan.chain_length, plan.n_chains).T
+    picks = resampled(by_chain.ravel(), plan.n_chains, uniform(substream(stream, -1, 1), (1,)))
+    chains, steps = jnp.divmod(picks, plan.chain_length)
+    even = jnp.full(plan.n_chains, 1 / plan.n_chains, weights.dtype)
+    return steps * plan.n_chains + chains, chains, jnp.stack([even, by_chain.sum(axis=1)])
+
+
+def _acceptance_rate(plan: SisPlan, population: Population, is_first: Array) -> Array:
+    dtype = population.values.dtype
+    n_moved = jnp.sum(population.is_new, dtype=jnp.int32)
+    n_tried = jnp.where(is_first, plan.n_samples, plan.n_rows).astype(jnp.int32)
+    return n_moved.astype(dtype) / n_tried.astype(dtype)
+
+
+def _fitted_mixture(
+    plan: SisPlan, population: Population, weights: Array
+) -> mixture.Mixture | None:
+    """The next level's independent proposal, if it is to have one."""
+    if not plan.n_components:
+        return None
+    points = population.points[: plan.n_samples]
+    n_effective = 1 / jnp.sum(weights**2)
+    return mixture.fit(points, weights, plan.n_components, n_effective).widened(_MIXTURE_WIDENING)
+
+
+def _moved(
     plan: SisPlan, evaluate: Evaluate, stream: Array, state: SisState, level: Array, storage: Array
 ) -> Population:
+    """Metropolis–Hastings chains from the seeds, which leave the density of (3.7) invariant."""
     seeds = Points(state.seeds, state.seed_values, state.seed_components)
     fitted = state.proposal
 

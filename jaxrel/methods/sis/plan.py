@@ -11,6 +11,7 @@ from jaxrel.results.status import Status
 from jaxrel.runtime.memory import require_memory
 from jaxrel_kernels.batching import part_size, points_at_once
 
+# An independent proposal is accepted ever more rarely as the dimension grows.
 _LARGEST_MIXTURE_DIMENSION = 30
 
 

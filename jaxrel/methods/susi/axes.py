@@ -21,9 +21,12 @@ from jaxrel_kernels.moves import Evaluation
 
 # A random variable is covered out to this score, beyond which lies a probability of 3e-14.
 REACH = 7.5
-_N_DIRECTION_VALUES = 5
-_SCALES = 1.4 ** np.arange(9)
-_ENOUGH_FAILURES = 0.25
+_N_DIRECTION_VALUES = 5  # the ends, the middle, and one in each half to show a turn there
+_SCALES = 1.4 ** np.arange(9)  # up to 15, where even β = 10 is less than one standard deviation
+_ENOUGH_FAILURES = 0.25  # of the probes, for a first level to fail at about the rate p0
+
+Nominal = Distribution | Array | np.ndarray
+"""The variable's own distribution or value."""
 
 
 class Span(NamedTuple):
@@ -40,9 +43,9 @@ class Span(NamedTuple):
 class VariableAxis:
     """Without bounds the coordinate is ± the variable's normal score; with them, ± its value."""
 
-    nominal: Any  # a scalar distribution, or a number
-    bounds: Any  # (2,) or None
-    grows: Any  # whether failure grows with the variable; None to find out
+    nominal: Any  # a `Nominal`, which is a distribution unless there are bounds
+    bounds: Array | np.ndarray | None  # (2,)
+    grows: Array | np.bool_ | None  # whether failure grows with the variable; None to find out
     column: int = dataclasses.field(metadata={"static": True})
     column_holds_value: bool = dataclasses.field(metadata={"static": True})
     whole: bool = dataclasses.field(metadata={"static": True})
@@ -93,12 +96,7 @@ class VariableAxis:
         if grows is None:
             grows = jnp.sum(jnp.sign(values[-1] - values[0])) < 0
         sign = jnp.where(grows, as_float(-1), 1)
-        toward_safety = jnp.where(grows, values[::-1], values)
-        # g may wobble at a few points without harm. A turn at most of them, or across 0, is harm.
-        drop = lax.cummax(toward_safety, axis=0) - toward_safety
-        turns = drop.max(axis=0) > 0.01 * jnp.ptp(values, axis=0) + 1e-5 * jnp.abs(values[0])
-        fails_again = (toward_safety <= 0) & (toward_safety + drop > 0)
-        is_monotone = (2 * turns.sum(dtype=jnp.int32) <= len(probes)) & ~fails_again.any()
+        is_monotone = _looks_monotone(values, grows)
         start = jnp.where(grows, -high, low)
         end = jnp.where(grows, -low, high)
         first = _N_DIRECTION_VALUES // 2 * len(probes)
@@ -163,6 +161,16 @@ class ScaleAxis:
         return Span(1 / scales[best], as_float(1), as_float(-1), jnp.bool_(True)), plain
 
 
+def _looks_monotone(values: Array, grows: Array | np.bool_) -> Array:
+    """From g (places, probes). It may wobble at a few probes, but not at most, nor across 0."""
+    toward_safety = jnp.where(grows, values[::-1], values)
+    drop = lax.cummax(toward_safety, axis=0) - toward_safety
+    # Less than 1% of g's range, or than its rounding, is no turn.
+    turns = drop.max(axis=0) > 0.01 * jnp.ptp(values, axis=0) + 1e-5 * jnp.abs(values[0])
+    fails_again = (toward_safety <= 0) & (toward_safety + drop > 0)
+    return (2 * turns.sum(dtype=jnp.int32) <= values.shape[1]) & ~fails_again.any()
+
+
 def _with_gaps_filled(values: Array) -> Array:
     """A skipped value (places, probes) takes that of a neighbouring place, and so shows no turn."""
     rows = list(values)
@@ -173,7 +181,7 @@ def _with_gaps_filled(values: Array) -> Array:
     return jnp.stack(rows)
 
 
-def log_mass_safer_than(nominal: Any, value: Array, sign: Array) -> Array:
+def log_mass_safer_than(nominal: Nominal, value: Array, sign: Array) -> Array:
     """log P(the variable lies on the safe side of `value`), for a distribution or a number."""
     if isinstance(nominal, Distribution):
         return tails.log_cdf(-sign * nominal.to_normal(value))

@@ -14,7 +14,7 @@ from jaxrel.mcmc.plan import level_plan
 from jaxrel.methods.susi.axes import VariableAxis
 from jaxrel.methods.susi.levels import Axis, next_level
 from jaxrel.methods.susi.state import SusiPlan, SusiState, blank_state, curve_result
-from jaxrel.methods.susi.variable import axis_for
+from jaxrel.methods.susi.variable import Variable, axis_for
 from jaxrel.model.problem import Problem, checked_problem, has_black_box
 from jaxrel.results.conditional import Curve
 from jaxrel.results.susi import SusiResult, curve_of
@@ -27,8 +27,13 @@ from jaxrel.runtime.sampler import Sampler
 from jaxrel_kernels.batching import part_size
 from jaxrel_kernels.noise import words_of
 
-_DEFAULT_SAMPLES = 5000
-_FEWEST_SAMPLES = 20
+_DEFAULT_SAMPLES = 5000  # half of subset simulation's, since a move evaluates each sample again
+_FEWEST_SAMPLES = 20  # for four seeds at the default p0
+# The prediction step's probes are enough for this many on each side of the share p0, and at least
+# the second number. In a large level they are one in the third number of the samples.
+_PROBES_A_SIDE = 5
+_FEWEST_PROBES = 32
+_SAMPLES_A_PROBE = 25
 # With bounds, a run goes on to them, unless q falls below this first.
 DEFAULT_MIN_PF = 1e-12
 
@@ -38,7 +43,7 @@ def susi(
     key: Array,
     problem: Problem,
     *,
-    variable: str | int | tuple[str, int],
+    variable: Variable,
     bounds: tuple[float, float] | None = None,
     whole: bool | None = None,
     failure_grows: bool | None = None,
@@ -103,7 +108,7 @@ def susi(
 class SusiSampler(Sampler[SusiState, SusiResult]):
     """`susi` one level at a time. It takes the same options, except `progress`."""
 
-    def __init__(self, problem: Problem, *, variable: Any, **options: Any) -> None:
+    def __init__(self, problem: Problem, *, variable: Variable, **options: Any) -> None:
         options = checks.with_defaults("SusiSampler", options, susi)
         super().__init__(*Susi.of(problem, variable=variable, **options))
 
@@ -144,7 +149,7 @@ class Susi(CurveMethod[SusiResult]):
         cls,
         problem: Problem,
         *,
-        variable: str | int | tuple[str, int],
+        variable: Variable,
         bounds: tuple[float, float] | None,
         whole: bool | None,
         failure_grows: bool | None,
@@ -215,7 +220,8 @@ def plan_along(
     at_once = size if has_black_box(problem) else part_size(size, levels.samples_at_once)
     levels = dataclasses.replace(levels, n_samples=size, samples_at_once=at_once)
 
-    n_probes = min(max(round(5 / min(p0, 1 - p0)), 32, size // 25), size)
+    for_both_sides = round(_PROBES_A_SIDE / min(p0, 1 - p0))
+    n_probes = min(max(for_both_sides, _FEWEST_PROBES, size // _SAMPLES_A_PROBE), size)
     first_calls = size + (0 if axis is None else axis.n_survey_calls(n_probes))
     if max_calls is not None and max_calls < first_calls:
         raise ValueError(

@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxrel.results.conditional import Curve
 
-KNOTS_A_LEVEL = 12
-_N_SORTED = 64
+KNOTS_A_LEVEL = 12  # At p0 = 0.2, q falls by 14% from one to the next.
+_N_SORTED = 64  # Only the knots' places come from these. Their values come from all the samples.
 
 
 class Knot(NamedTuple):

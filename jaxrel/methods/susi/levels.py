@@ -1,4 +1,9 @@
-"""One level of SuSI: subset simulation until failure is reached, then moves of the variable."""
+"""One level of SuSI: subset simulation until failure is reached, then moves of the variable.
+
+These are steps A2-1 and A2-2 of Algorithm 2 in Blandfort, "Subset Simulation and Interpolation".
+With F(y) the failure region at the variable's value y, a move from yᵢ to yᵢ₊₁ gives
+q(yᵢ₊₁) = q(yᵢ) · P(F(yᵢ₊₁) | F(yᵢ)).
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -8,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.mcmc.level import close_level, fill_level, record_level
+from jaxrel.mcmc.level import Filled, SubsetState, close_level, fill_level, record_level
 from jaxrel.mcmc.threshold import Threshold, next_threshold
 from jaxrel.methods.susi.axes import ScaleAxis, VariableAxis
 from jaxrel.methods.susi.knots import Knot, crossing_positions
@@ -26,11 +31,17 @@ Axis = VariableAxis | ScaleAxis
 # From where nearly everything fails, a short first step finds where q begins to fall.
 _NEARLY_ALL = 0.97
 _FIRST_SHARE = 0.85
-_FEWEST_TRIALS = 2
+_FEWEST_TRIALS = 2  # of the prediction step, which a level must afford: a guess and one correction
+# Chains in a region that holds more probability than this say nothing of the spread to come.
 _WIDE = 0.4
+_FIRST_STRIDES = 8  # The first guess is this part of the range. The prediction step corrects it.
+_LOG_IMPOSSIBLE = -60.0  # stands for log 0, which could not be interpolated
+_FEW_ROUNDINGS = 1000  # Across a shorter step, in units of rounding, g need not even be monotone.
 
 
 class _Move(NamedTuple):
+    """A level's samples, evaluated again at the coordinate `there`."""
+
     values: Array
     failed_components: Array
     cut: Threshold
@@ -41,9 +52,8 @@ class _Move(NamedTuple):
 
 def calls_in_level(plan: SusiPlan) -> int:
     """The least that a level needs."""
-    return (
-        plan.levels.n_new + plan.levels.n_samples + (1 + _FEWEST_TRIALS) * plan.n_probes + MAX_TRIMS
-    )
+    to_predict = (1 + _FEWEST_TRIALS) * plan.n_probes + MAX_TRIMS
+    return plan.levels.n_new + plan.levels.n_samples + to_predict
 
 
 def next_level(
@@ -61,14 +71,17 @@ def next_level(
         level == 0, partial(_surveyed, plan, axis, model, stream, state), lambda: state
     )
     calls_before = model.n_calls
-    span = state.span
     old = state.levels
-    evaluate = partial(axis.evaluate, uncounted(model), coordinate=state.here, sign=span.sign)
+    sign = state.span.sign
+
+    # Sample the last region, and cut it as subset simulation would.
+    evaluate = partial(axis.evaluate, uncounted(model), coordinate=state.here, sign=sign)
     filled = fill_level(plan.levels, evaluate, stream, old, level, storage)
     population = filled.population
     plain = next_threshold(plan.levels, population)
     n_calls = record_level(plan.levels, model, level, plain)
 
+    # Once all of that region fails, move the variable instead.
     is_moving = old.threshold <= 0
     stay = _Move(
         values=population.values,
@@ -83,63 +96,90 @@ def next_level(
         lambda: _move(plan, axis, guide, model, state, population, stay, calls_before),
         lambda: stay,
     )
-    moved = population._replace(values=move.values, failed_components=move.failed_components)
-    filled = filled._replace(population=moved)
-    levels = close_level(plan.levels, old, level, filled, move.cut, skips=_drops(axis, model))
-    log_weight = old.log_probability + axis.log_weight(state.here, move.there, span.sign)
-    ledger = nans.after_chains(old.nan_ledger, (plain.n_nan, n_calls), log_weight)
-    levels = levels._replace(nan_ledger=ledger)
-
-    # Chains in a region that holds most of the probability say nothing of the spread to come.
-    is_wide = old.log_probability > float(np.log(_WIDE))
-    levels = levels._replace(spread=jnp.where(is_wide, old.spread, levels.spread))
+    levels = _closed(plan, axis, model, state, level, filled, move, (plain.n_nan, n_calls))
     state = _allowing_for_overlap(plan, axis, state._replace(levels=levels), move)
+
+    # The level's end is the next knot of q. Until the variable moves, it is the first.
     start = state.recording.latest
-    end = Knot(
-        span.sign * axis.value(move.there, span.sign),
-        levels.log_probability + state.log_correction,
-        variance_so_far(levels) + state.extra_variance,
-    )
-    # Half a sample is the usual estimate for none. Without other inputs, none is certain.
-    floor = -60.0 if plan.is_deterministic else float(np.log(0.5 / plan.levels.n_samples))
-    extinct = Knot(end.position, end.log_q + floor, end.log_variance + 1)
-    end = jax.tree.map(partial(jnp.where, move.is_extinct), extinct, end)
+    end = _knot_after(plan, axis, state, move)
     critical = crossing_positions(start.position, end.position, population.values, move.values)
     if _drops(axis, model):
         critical = jnp.where(move.values == jnp.inf, jnp.nan, critical)
-    recording = jax.tree.map(
-        partial(jnp.where, is_moving),
-        state.recording.extended(end, critical),
-        state.recording.restarted(end),
-    )
+    if_moving = partial(jax.tree.map, partial(jnp.where, is_moving))
+    recording = if_moving(state.recording.extended(end, critical), state.recording.restarted(end))
 
-    has_failures = levels.threshold <= 0
-    at_end = move.there >= span.end
-    if isinstance(axis, ScaleAxis):
-        # One more level at scale 1 measures how far the last step was from nested.
-        finished = at_end & (state.here == move.there)
-    else:
-        log_pf, is_covered = covers(
-            plan, axis.nominal, state, jax.tree.map(partial(jnp.where, is_moving), start, end), end
-        )
-        state = state._replace(log_pf_so_far=jnp.where(has_failures, log_pf, -jnp.inf))
-        finished = at_end | is_covered
-    is_stalled = ~has_failures & (plain.n_survivors == plan.levels.n_samples)
-    fall = jnp.clip(
-        old.log_probability - levels.log_probability, 0.1 * plan.levels.fall, 3 * plan.levels.fall
-    )
+    state, has_arrived = _with_coverage(plan, axis, state, move, if_moving(start, end), end)
+    is_stalled = ~(levels.threshold <= 0) & (plain.n_survivors == plan.levels.n_samples)
     state = state._replace(
         recording=recording,
         here=move.there,
         before=state.here,
-        stride=jnp.where(
-            is_moving,
-            (move.there - state.here) * jnp.minimum(plan.levels.fall / fall, 2),
-            state.stride,
-        ),
+        stride=if_moving(_next_stride(plan, state, old, move), state.stride),
     )
-    finished = (has_failures & finished) | is_stalled | move.is_extinct
+    finished = has_arrived | is_stalled | move.is_extinct
     return ended(plan, model, state, finished, calls_in_level(plan)), population
+
+
+def _closed(
+    plan: SusiPlan,
+    axis: Axis,
+    model: Model,
+    state: SusiState,
+    level: Array,
+    filled: Filled,
+    move: _Move,
+    nan_counts: nans.Counts,
+) -> SubsetState:
+    """The level's share and the next seeds, from the samples' values after the move."""
+    old = state.levels
+    moved = filled.population._replace(values=move.values, failed_components=move.failed_components)
+    filled = filled._replace(population=moved)
+    levels = close_level(plan.levels, old, level, filled, move.cut, skips=_drops(axis, model))
+    log_weight = old.log_probability + axis.log_weight(state.here, move.there, state.span.sign)
+    is_wide = old.log_probability > float(np.log(_WIDE))
+    return levels._replace(
+        nan_ledger=nans.after_chains(old.nan_ledger, nan_counts, log_weight),
+        spread=jnp.where(is_wide, old.spread, levels.spread),
+    )
+
+
+def _knot_after(plan: SusiPlan, axis: Axis, state: SusiState, move: _Move) -> Knot:
+    """q at the move's end, as the product of the levels' shares (step A2-3)."""
+    sign = state.span.sign
+    end = Knot(
+        position=sign * axis.value(move.there, sign),
+        log_q=state.levels.log_probability + state.log_correction,
+        log_variance=variance_so_far(state.levels) + state.extra_variance,
+    )
+    # Half a sample is the usual estimate for none. Without other inputs, none is certain.
+    half_a_sample = float(np.log(0.5 / plan.levels.n_samples))
+    log_share = _LOG_IMPOSSIBLE if plan.is_deterministic else half_a_sample
+    extinct = Knot(end.position, end.log_q + log_share, end.log_variance + 1)
+    return jax.tree.map(partial(jnp.where, move.is_extinct), extinct, end)
+
+
+def _with_coverage(
+    plan: SusiPlan, axis: Axis, state: SusiState, move: _Move, start: Knot, end: Knot
+) -> tuple[SusiState, Array]:
+    """With the part of pf between the two knots; and whether the curve now reaches far enough."""
+    has_failures = state.levels.threshold <= 0
+    is_at_end = move.there >= state.span.end
+    if isinstance(axis, ScaleAxis):
+        # One more level at scale 1 measures how far the last step was from nested.
+        return state, has_failures & is_at_end & (state.here == move.there)
+    log_pf, is_covered = covers(plan, axis.nominal, state, start, end)
+    state = state._replace(log_pf_so_far=jnp.where(has_failures, log_pf, -jnp.inf))
+    return state, has_failures & (is_at_end | is_covered)
+
+
+def _next_stride(plan: SusiPlan, state: SusiState, old: SubsetState, move: _Move) -> Array:
+    """The first guess at the next move: this one, scaled by the wanted fall of log q over its own.
+
+    One level's fall is noisy, so the factor is kept between ⅓ and 2.
+    """
+    wanted = plan.levels.fall
+    fall = jnp.clip(old.log_probability - state.levels.log_probability, 0.1 * wanted, 3 * wanted)
+    return (move.there - state.here) * jnp.minimum(wanted / fall, 2)
 
 
 def _drops(axis: Axis, model: Model) -> bool:
@@ -154,17 +194,17 @@ def _drops(axis: Axis, model: Model) -> bool:
 def _surveyed(
     plan: SusiPlan, axis: Axis, model: Model, stream: Array, state: SusiState
 ) -> SusiState:
+    """With the range to cover, and placed at its dangerous end y₁."""
     shape = plan.n_probes, model.dimension
-    span, plain = axis.survey(
-        model, standard_normal(substream(stream, -2, 1), shape, state.here.dtype)
-    )
+    probes = standard_normal(substream(stream, -2, 1), shape, state.here.dtype)
+    span, plain = axis.survey(model, probes)
     ledger = nans.of_plain_samples(plain)
     return state._replace(
         levels=state.levels._replace(nan_ledger=ledger),
         span=span,
         here=span.start,
         before=span.start,
-        stride=(span.end - span.start) / 8,
+        stride=(span.end - span.start) / _FIRST_STRIDES,
     )
 
 
@@ -178,6 +218,7 @@ def _move(
     stay: _Move,
     calls_before: Array,
 ) -> _Move:
+    """Choose yᵢ₊₁, and see which samples still fail there. At the range's end, all are kept."""
     span = state.span
     here = state.here
     dtype = here.dtype
@@ -192,8 +233,7 @@ def _move(
             fails |= found.values == jnp.inf
         return jnp.mean(fails, dtype=dtype)
 
-    # Across a step of a few roundings, g need not even be monotone.
-    has_moved = here - state.before > 1000 * jnp.finfo(dtype).eps * jnp.abs(here)
+    has_moved = here - state.before > _FEW_ROUNDINGS * jnp.finfo(dtype).eps * jnp.abs(here)
     nested_share = model.cond(has_moved, look_back, lambda: stay.nested_share)
     everyone = jnp.ones_like(stay.cut.survives)
     kept = stay.cut._replace(
@@ -237,19 +277,18 @@ def _next_coordinate(
     evaluate: EvaluateAt,
     calls_before: Array,
 ) -> Array:
+    """The prediction step: version (a) by trials, or (b) from an earlier curve."""
     span = state.span
     levels = plan.levels
-    is_first_drop = (state.here == span.start) & (
-        state.levels.log_probability > float(np.log(_NEARLY_ALL))
-    )
+    do_nearly_all_fail = state.levels.log_probability > float(np.log(_NEARLY_ALL))
+    is_first_drop = (state.here == span.start) & do_nearly_all_fail
     share = jnp.where(is_first_drop, _FIRST_SHARE, jnp.full_like(state.here, np.exp(-levels.fall)))
     guess = state.here + state.stride
     max_trials = jnp.int32(MAX_TRIALS)
     if plan.max_calls is not None:
         spare = plan.max_calls - calls_in_level(plan) - calls_before
-        max_trials = jnp.minimum(MAX_TRIALS, _FEWEST_TRIALS + spare // plan.n_probes).astype(
-            jnp.int32
-        )
+        affordable = _FEWEST_TRIALS + spare // plan.n_probes
+        max_trials = jnp.minimum(MAX_TRIALS, affordable).astype(jnp.int32)
     if guide is not None and isinstance(axis, VariableAxis):
         wanted = log_q_at(guide, axis.value(state.here, span.sign), "cubic") + jnp.log(share)
         position = jnp.interp(-wanted, -guide.log_q.ravel(), guide.position.ravel())
@@ -276,11 +315,8 @@ def _allowing_for_overlap(plan: SusiPlan, axis: Axis, state: SusiState, move: _M
     """P(next)/P(last) = P(next | last) / P(last | next), and the divisor is 1 only if they nest."""
     is_monotone = state.span.is_monotone
     if isinstance(axis, VariableAxis):
-        return state._replace(
-            span=state.span._replace(
-                is_monotone=is_monotone & (move.nested_share > 1 - 0.5 / plan.n_probes)
-            )
-        )
+        do_all_nest = move.nested_share > 1 - 0.5 / plan.n_probes
+        return state._replace(span=state.span._replace(is_monotone=is_monotone & do_all_nest))
     share = jnp.clip(move.nested_share, 1 / plan.n_probes, 1)
     return state._replace(
         span=state.span._replace(is_monotone=is_monotone & (share > 0.5)),

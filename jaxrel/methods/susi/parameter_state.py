@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.inputs.distribution import Distribution, as_float
+from jaxrel.inputs.distribution import as_float
 from jaxrel.inputs.from_scipy import as_distribution
-from jaxrel.mcmc.level import close_and_count, fill_level
+from jaxrel.mcmc.level import SubsetState, close_and_count, fill_level
 from jaxrel.mcmc.threshold import next_threshold
+from jaxrel.methods.susi.axes import Nominal
 from jaxrel.methods.susi.interpolation import DEFAULT_MIN_PF, CurveMethod, plan_along
 from jaxrel.methods.susi.knots import Knot
 from jaxrel.methods.susi.state import SusiState, covers, curve_result, ended, variance_so_far
@@ -90,7 +91,7 @@ def parameter_state(
 class ParameterState(CurveMethod[SusiResult]):
     """SuSI for g = capacity − y, where each sample's critical y is known without another call."""
 
-    counterpart: Distribution | Array | np.ndarray
+    counterpart: Nominal
 
     def step_into(
         self, storage: Array, model: Model, key: Array, index: Array, state: SusiState
@@ -105,29 +106,12 @@ class ParameterState(CurveMethod[SusiResult]):
         sign = jnp.full_like(state.here, 1 if plan.negated else -1)
         state = state._replace(levels=levels, span=state.span._replace(sign=sign))
 
-        largest = jnp.finfo(values.dtype).max / 8
+        first, critical = _critical_positions(values, skips=model.on_nan == "skip")
         zero = jnp.zeros_like(state.here)
-        critical = jnp.clip(-values, -largest, largest)
-        first = critical.min()
-        if model.on_nan == "skip":
-            critical = jnp.where(values == jnp.inf, jnp.nan, critical)
-            first = jnp.nan_to_num(jnp.nanmin(critical))
         top = state.recording.restarted(Knot(first, zero, zero))
         recording = jax.tree.map(partial(jnp.where, index == 0), top, state.recording)
-        end = Knot(
-            jnp.clip(-cut.threshold, -largest, largest),
-            levels.log_probability,
-            variance_so_far(levels),
-        )
-        # A level that is all one value has found a bound; half a sample stands for none beyond it.
         is_stalled = (cut.n_survivors == len(values)) | (cut.threshold == -jnp.inf)
-        is_bound = is_stalled & (cut.threshold > -jnp.inf)
-        beyond = Knot(
-            jnp.nextafter(end.position, jnp.inf),
-            end.log_q + float(np.log(0.5 / len(values))),
-            end.log_variance + 1,
-        )
-        end = jax.tree.map(partial(jnp.where, is_bound), beyond, end)
+        end = _knot_after(levels, len(values), is_stalled)
 
         log_pf, is_covered = covers(plan, self.counterpart, state, recording.latest, end)
         state = state._replace(recording=recording.extended(end, critical), log_pf_so_far=log_pf)
@@ -136,3 +120,31 @@ class ParameterState(CurveMethod[SusiResult]):
 
     def result(self, model: Model, state: SusiState) -> SusiResult:
         return curve_result(self.plan, model, state, self.counterpart, jnp.bool_(True))
+
+
+def _position_of(value: Array) -> Array:
+    """On the curve. It is finite, with room for the sums and differences of interpolation."""
+    largest = jnp.finfo(value.dtype).max / 8
+    return jnp.clip(-value, -largest, largest)
+
+
+def _critical_positions(values: Array, *, skips: bool) -> tuple[Array, Array]:
+    """The first position at which a sample stops failing, and each sample's; NaN if skipped."""
+    critical = _position_of(values)
+    if not skips:
+        return critical.min(), critical
+    critical = jnp.where(values == jnp.inf, jnp.nan, critical)
+    return jnp.nan_to_num(jnp.nanmin(critical)), critical
+
+
+def _knot_after(levels: SubsetState, n_samples: int, is_stalled: Array) -> Knot:
+    """The level's threshold and its probability are a point of the distribution function."""
+    end = Knot(_position_of(levels.threshold), levels.log_probability, variance_so_far(levels))
+    # A level that is all one value has found a bound; half a sample stands for none beyond it.
+    is_bound = is_stalled & (levels.threshold > -jnp.inf)
+    beyond = Knot(
+        jnp.nextafter(end.position, jnp.inf),
+        end.log_q + float(np.log(0.5 / n_samples)),
+        end.log_variance + 1,
+    )
+    return jax.tree.map(partial(jnp.where, is_bound), beyond, end)

@@ -1,5 +1,6 @@
 """The prediction step: how far to move the variable so that about p0 of the samples still fail.
 
+It is version (a) of that step in Algorithm 2 of Blandfort, "Subset Simulation and Interpolation".
 A bracketed search on a few of the level's own samples finds a step that keeps some of them
 failing. The step is then trimmed to end just past the point where one chosen sample stops failing.
 Like an exclusive threshold in subset simulation, that leaves the realised share unbiased.
@@ -19,10 +20,10 @@ from jaxrel_kernels.selection import kth_smallest, positions_of_true
 EvaluateAt = Callable[[Array, Array], Evaluation]
 """(points, coordinate) -> g there, with the calls recorded."""
 
-MAX_TRIALS = 16
-MAX_TRIMS = 6
-_MAX_GROWTH = 4
-_TRIM_TOLERANCE = 1e-3
+MAX_TRIALS = 16  # Each costs a call for every probe. Secants need few, unless g is flat or jumps.
+MAX_TRIMS = 6  # Each costs one call. Secants that have not settled by then are given up.
+_MAX_GROWTH = 4  # of the step from one trial to the next, since a secant on a flat g points far off
+_TRIM_TOLERANCE = 1e-3  # of the step, so that hardly another sample stops failing within it
 
 
 class _Bracket(NamedTuple):
@@ -118,6 +119,7 @@ def predict(
     if whole:
         return there
 
+    # The probe that is the `rank`-th to go on failing, by secants, marks the end of the step.
     reach = jnp.nan_to_num(probes.values / (probes.values - bracket.near_values))
     pivot = jnp.argsort(jnp.where(bracket.near_values > probes.values, -reach, -jnp.inf))[rank - 1]
     return _just_past_root(
@@ -171,15 +173,14 @@ def _just_past_root(
 ) -> Array:
     """Secants for one sample, from two (coordinate, g). If they do not settle, `there` stands."""
     step = there[0] - here[0]
-    tolerance = _TRIM_TOLERANCE * (there[0] - here[0])
+    tolerance = _TRIM_TOLERANCE * step
     Secant = tuple[tuple[Array, Array], tuple[Array, Array], Array]
 
     def root_of(secant: Secant) -> tuple[Array, Array, Array]:
         (first, first_value), (second, second_value), *_ = secant
         root = second - second_value * (second - first) / (second_value - first_value)
-        is_sane = (root > here[0] + step / 4) & (
-            root + tolerance < jnp.minimum(here[0] + 3 * step, limit)
-        )
+        furthest = jnp.minimum(here[0] + 3 * step, limit)
+        is_sane = (root > here[0] + step / 4) & (root + tolerance < furthest)
         return root, is_sane, jnp.abs(root - second) <= tolerance
 
     def goes_on(secant: Secant) -> Array:
@@ -187,7 +188,8 @@ def _just_past_root(
         return when & is_sane & ~is_settled & (secant[2] < MAX_TRIMS)
 
     def refine(secant: Secant) -> Secant:
-        found = evaluate(root := root_of(secant)[0])
+        root, _, _ = root_of(secant)
+        found = evaluate(root)
         return secant[1], (root, found.values[0]), secant[2] + 1
 
     secant = model.while_loop(goes_on, refine, (here, there, jnp.int32(0)))

@@ -1,7 +1,7 @@
 """What the methods of this folder carry from level to level, and how they end."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrel.mcmc.level import SubsetState, before_first_level
 from jaxrel.mcmc.plan import LevelPlan
-from jaxrel.methods.susi.axes import Span, log_mass_safer_than
+from jaxrel.methods.susi.axes import Nominal, Span, log_mass_safer_than
 from jaxrel.methods.susi.knots import Knot, Recording
 from jaxrel.results import conditional
 from jaxrel.results.level_record import LevelRecord
@@ -41,12 +41,12 @@ class SusiState(NamedTuple):
     levels: SubsetState
     recording: Recording
     span: Span
-    here: Array
-    before: Array
-    stride: Array
-    log_correction: Array
-    extra_variance: Array
-    log_pf_so_far: Array
+    here: Array  # the axis's coordinate at which the seeds fail
+    before: Array  # the one before that
+    stride: Array  # the guess at the next move
+    log_correction: Array  # of log q, for levels that do not nest
+    extra_variance: Array  # likewise
+    log_pf_so_far: Array  # a lower bound, from the part of the curve that is known
     ending: Array  # a Status: why it stopped, should that be too early
 
 
@@ -74,9 +74,13 @@ def variance_so_far(levels: SubsetState) -> Array:
 
 
 def covers(
-    plan: SusiPlan, nominal: Any, state: SusiState, start: Knot, end: Knot
+    plan: SusiPlan, nominal: Nominal, state: SusiState, start: Knot, end: Knot
 ) -> tuple[Array, Array]:
-    """After a level from `start` to `end`: a lower bound on log pf, and whether that is enough."""
+    """After a level from `start` to `end`: a lower bound on log pf, and whether that is enough.
+
+    What lies beyond y adds at most P(beyond y) · q(y). Step A2-2 of Blandfort's Algorithm 2 holds
+    that below a fixed error, and this holds it below a share of pf.
+    """
     sign = state.span.sign
     log_before, log_after = (
         log_mass_safer_than(nominal, sign * k.position, sign) for k in (start, end)
@@ -95,14 +99,14 @@ def ended(
     plan: SusiPlan, model: Model, state: SusiState, finished: Array, next_calls: int
 ) -> SusiState:
     """`state`, stopped if it is `finished` or cannot afford `next_calls`."""
-    is_broke = jnp.bool_(False)
+    is_spent = jnp.bool_(False)
     if plan.max_calls is not None:
-        is_broke = model.n_calls + next_calls > plan.max_calls
+        is_spent = model.n_calls + next_calls > plan.max_calls
     is_at_limit = state.levels.n_levels >= plan.levels.max_levels
     ending = first_that_applies(
-        (finished, Status.OUT_OF_RANGE), (is_broke, Status.MAX_CALLS), (True, Status.MAX_LEVELS)
+        (finished, Status.OUT_OF_RANGE), (is_spent, Status.MAX_CALLS), (True, Status.MAX_LEVELS)
     )
-    return state._replace(is_last=finished | is_broke | is_at_limit, ending=ending)
+    return state._replace(is_last=finished | is_spent | is_at_limit, ending=ending)
 
 
 def status_of(state: SusiState, estimated: Array, is_short: Array) -> Array:
@@ -132,7 +136,7 @@ def log_unseen(plan: SusiPlan, state: SusiState) -> Array:
 
 
 def curve_result(
-    plan: SusiPlan, model: Model, state: SusiState, nominal: Any, reached: Array
+    plan: SusiPlan, model: Model, state: SusiState, nominal: Nominal, reached: Array
 ) -> SusiResult:
     """The curve, and pf for the variable's `nominal` distribution or value."""
     curve = state.recording.as_curve(state.span.sign)

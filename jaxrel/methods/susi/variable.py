@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxrel import checks
 from jaxrel.inputs.collection import Inputs
@@ -12,9 +13,16 @@ from jaxrel.inputs.from_scipy import Discrete
 from jaxrel.methods.susi.axes import REACH, VariableAxis
 from jaxrel.model.problem import Problem, inputs_of, with_inputs
 
+Variable = str | int | tuple[str, int]
+"""An input's name or index, or the name of an array and an index in it."""
+
 
 def axis_for(
-    problem: Problem, variable: Any, bounds: Any, whole: bool | None, grows: Any
+    problem: Problem,
+    variable: Variable,
+    bounds: Any,
+    whole: bool | None,
+    grows: Array | np.bool_ | None,
 ) -> tuple[Problem, VariableAxis]:
     """The problem with a column of standard normal space that sets the variable, and its axis."""
     inputs = inputs_of(problem)
@@ -47,7 +55,7 @@ def axis_for(
     return problem, VariableAxis(nominal, bounds, grows, column, holds_value, whole)
 
 
-def _require_independent(inputs: Inputs, variable: Any, column: int) -> None:
+def _require_independent(inputs: Inputs, variable: Variable, column: int) -> None:
     if isinstance(inputs.dependence, Dependence) and inputs.dependence.ties(column):
         raise ValueError(
             f"variable {variable!r} is correlated with other inputs, so changing its distribution "
@@ -55,7 +63,9 @@ def _require_independent(inputs: Inputs, variable: Any, column: int) -> None:
         )
 
 
-def _checked_bounds(bounds: Any, whole: bool, nominal: Any, *, must_be_in_support: bool) -> Any:
+def _checked_bounds(
+    bounds: Any, whole: bool, nominal: Any, *, must_be_in_support: bool
+) -> Array | np.ndarray:
     rule = "bounds must be two finite numbers (low, high), with low below high"
     if not isinstance(bounds, tuple | list | np.ndarray) and not hasattr(bounds, "shape"):
         raise TypeError(f"{rule}; got {bounds!r}.")
