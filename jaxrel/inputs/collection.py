@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -51,7 +51,7 @@ class Inputs:
     dependence: Dependence | Coupling | None = None
 
     @classmethod
-    def parse(cls, spec: InputSpec, correlation: Any = None, copula: Any = None) -> Self:
+    def parse(cls, spec: InputSpec, correlation: object = None, copula: object = None) -> Self:
         """Check what the user wrote."""
         inputs = cls._parse_entries(spec)
         if inputs.dimension == 0:
@@ -101,9 +101,9 @@ class Inputs:
         named = zip(self.names or (), self.entries, strict=False)
         return {name: as_given(entry) for name, entry in named if not _is_random(entry)}
 
-    def scalar_places(self) -> dict[Any, tuple[int, int, int]]:
+    def scalar_places(self) -> dict[Hashable, tuple[int, int, int]]:
         """(entry, flat index in it, coordinate) of each scalar, random or not, by label."""
-        places: dict[Any, tuple[int, int, int]] = {}
+        places: dict[Hashable, tuple[int, int, int]] = {}
         for index, (start, entry) in enumerate(self.with_starts()):
             label = index if self.names is None else self.names[index]
             if isinstance(entry, Distribution) and entry.shape:
@@ -225,17 +225,17 @@ class Inputs:
 _coupling_of = jax.jit(Dependence.coupling)
 
 
-def _is_random(entry: Any) -> bool:
+def _is_random(entry: object) -> bool:
     return isinstance(entry, Distribution | RandomVector)
 
 
-def _size(entry: Any) -> int:
+def _size(entry: object) -> int:
     if isinstance(entry, Distribution):
         return math.prod(entry.shape)
     return entry.dimension if isinstance(entry, RandomVector) else 0
 
 
-def _as_entry(label: str, entry: Any) -> Any:
+def _as_entry(label: str, entry: object) -> Any:
     if _is_random(entry):
         return entry
     if is_scipy(entry):
@@ -243,7 +243,7 @@ def _as_entry(label: str, entry: Any) -> Any:
     return as_constant(label, entry)
 
 
-def _as_jax(constant: Any) -> Any:
+def _as_jax(constant: object) -> Any:
     return as_given(jax.tree.map(jnp.asarray, constant))
 
 
@@ -263,7 +263,7 @@ def _is_legal(entry: object) -> Array:
     return ~jnp.array([jnp.isnan(x).any() for x in floats], bool).any()
 
 
-def _types_of(entry: Any) -> Any:
+def _types_of(entry: object) -> Any:
     if isinstance(entry, TracedRosenblatt):
         return entry.forward.operations.output
     if isinstance(entry, RandomField):

@@ -29,7 +29,7 @@ class TreeConstant:
         return self.structure.unflatten([next(arrays) if x is None else x for x in self.others])
 
 
-def as_constant(label: str, value: Any) -> Any:
+def as_constant(label: str, value: object) -> Any:
     """An array, or a `TreeConstant`. `label` names the input in errors."""
     structure: Any
     leaves, structure = jax.tree.flatten(value, _is_random)
@@ -46,21 +46,21 @@ def as_constant(label: str, value: Any) -> Any:
     return TreeConstant(arrays, structure, tuple(None if _is_number(x) else x for x in leaves))
 
 
-def as_given(constant: Any) -> Any:
+def as_given(constant: object) -> Any:
     """A constant in the form that the user wrote it."""
     return constant.tree if isinstance(constant, TreeConstant) else constant
 
 
-def _is_random(value: Any) -> bool:
+def _is_random(value: object) -> bool:
     return isinstance(value, Distribution | RandomVector) or is_scipy(value)
 
 
-def _is_number(leaf: Any) -> bool:
+def _is_number(leaf: object) -> bool:
     """A Python integer in a pytree is usually a size, which must stay known."""
     return isinstance(leaf, float | np.generic | np.ndarray | jax.Array)
 
 
-def _is_rectangular(value: Any) -> bool:
+def _is_rectangular(value: object) -> bool:
     """Whether these are nested lists or tuples that make one array."""
 
     def shape_of(part: Any) -> tuple[int, ...] | None:
@@ -73,14 +73,14 @@ def _is_rectangular(value: Any) -> bool:
     return shape_of(value) is not None
 
 
-def _as_leaf(label: str, leaf: Any) -> Any:
+def _as_leaf(label: str, leaf: object) -> object:
     is_float = jnp.issubdtype(getattr(leaf, "dtype", float), jnp.floating)
     if not is_float:  # Counters, masks and keys keep their type.
         return leaf if isinstance(leaf, jax.Array) else np.array(leaf)
     return _as_array(label, leaf)
 
 
-def _as_array(label: str, entry: Any) -> Any:
+def _as_array(label: str, entry: object) -> object:
     if type(entry) is int:  # NumPy has no type for the largest.
         entry = float(entry)
     value = jnp.asarray(entry) if is_traced(entry) else np.array(entry)

@@ -1,7 +1,7 @@
 """Copulas as the user gives them, and as maps between independent and dependent normal scores."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -69,7 +69,7 @@ class Coupling:
         """The inverse of `couple`."""
         return self._on_members(scores, self._decouple)
 
-    def _on_members(self, u: Array, transform: Any) -> Array:
+    def _on_members(self, u: Array, transform: Callable[[Array], Array]) -> Array:
         if len(self.members) == len(u):
             return transform(u)
         members = np.array(self.members)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -22,9 +22,9 @@ from jaxrel.inputs.labels import in_order_of, matrix_labels
 class Scalar(NamedTuple):
     """One random scalar that can be correlated."""
 
-    label: Any  # what a pair calls it
+    label: Hashable  # what a pair calls it
     coordinate: int
-    own_label: Any = None  # what it is called in the Series of its parameters
+    own_label: Hashable = None  # what it is called in the Series of its parameters
 
 
 @jax.tree_util.register_dataclass
@@ -40,7 +40,7 @@ class Dependence:
     pairs: tuple[tuple[int, int], ...] | None = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def parse(cls, correlation: Any, copula: Any, scalars: list[Scalar]) -> Self | None:
+    def parse(cls, correlation: object, copula: object, scalars: list[Scalar]) -> Self | None:
         """Check all that does not depend on the marginals."""
         if correlation is not None and copula is not None:
             raise TypeError("Give correlation= or copula=, not both.")
@@ -92,7 +92,7 @@ class Dependence:
             )
 
     def _require_each_pair(
-        self, matrix: np.ndarray, marginals: dict[int, Distribution], labels: dict[int, Any]
+        self, matrix: np.ndarray, marginals: dict[int, Distribution], labels: dict[int, Hashable]
     ) -> None:
         rows, columns = self.positions()
         stds = {
@@ -161,7 +161,7 @@ class Dependence:
 _gaussian_matrix = jax.jit(Dependence._matrix)
 
 
-def _as_numbers(value: Any) -> Any:
+def _as_numbers(value: object) -> Any:
     if is_traced(value):
         return as_float(value)
     try:
@@ -172,7 +172,7 @@ def _as_numbers(value: Any) -> Any:
         ) from None
 
 
-def _from_matrix(spec: Any, scalars: list[Scalar]) -> tuple[Any, tuple[int, ...], None]:
+def _from_matrix(spec: object, scalars: list[Scalar]) -> tuple[Any, tuple[int, ...], None]:
     if (labels := matrix_labels(spec)) is not None:
         spec, scalars = _by_labels(spec, labels, scalars)
     matrix = _as_numbers(spec)
@@ -191,7 +191,9 @@ def _from_matrix(spec: Any, scalars: list[Scalar]) -> tuple[Any, tuple[int, ...]
     return matrix[np.tril_indices(size, -1)], tuple(scalar.coordinate for scalar in scalars), None
 
 
-def _by_labels(spec: Any, labels: list[Any], scalars: list[Scalar]) -> tuple[Any, list[Scalar]]:
+def _by_labels(
+    spec: object, labels: list[Hashable], scalars: list[Scalar]
+) -> tuple[Any, list[Scalar]]:
     """The scalars that a labelled matrix names, and the matrix in their order."""
     matrix = _as_numbers(in_order_of(spec, labels, labels))
     if matrix.shape != (len(labels),) * 2:
@@ -211,7 +213,7 @@ def _by_labels(spec: Any, labels: list[Any], scalars: list[Scalar]) -> tuple[Any
 
 
 def _by_own_labels(
-    labels: list[Any], scalars: list[Scalar], has_names: bool
+    labels: list[Hashable], scalars: list[Scalar], has_names: bool
 ) -> list[Scalar] | None:
     """The scalars as their parameters' labels call them, if the matrix uses those."""
     wanted = set(labels) - {scalar.label for scalar in scalars if has_names}
@@ -232,7 +234,7 @@ def _by_own_labels(
     ]
 
 
-def _require_known(labels: Any, scalars: list[Scalar]) -> None:
+def _require_known(labels: Iterable[Hashable], scalars: list[Scalar]) -> None:
     known = {scalar.label for scalar in scalars}
     for label in labels:
         if label not in known:

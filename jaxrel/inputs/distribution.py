@@ -21,7 +21,7 @@ _POSITIVE = {"std", "cov", "log_std", "scale", "rate", "concentration", "alpha",
 Family = TypeVar("Family", bound="Distribution")
 
 
-def as_float(value: Any) -> Array:
+def as_float(value: object) -> Array:
     """`value` in the working precision."""
     return jnp.asarray(value, dtype=float)
 
@@ -81,7 +81,7 @@ class Distribution(abc.ABC):
             parts.append(f"shape={self.shape}")
         return f"{type(self).__name__}({', '.join(parts)})"
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if not name.startswith("_"):
             raise AttributeError(f"Distributions are immutable: build a new one to change {name}.")
         super().__setattr__(name, value)
@@ -122,7 +122,7 @@ class Distribution(abc.ABC):
     def _element(self, index: int) -> Self:
         """The scalar distribution at this flat index."""
 
-        def pick(value: Any) -> Any:
+        def pick(value: object) -> Any:
             if isinstance(value, Distribution):
                 return value._broadcast(self.shape)._element(index)
             xp = np if isinstance(value, np.ndarray) else jnp
@@ -137,7 +137,7 @@ class Distribution(abc.ABC):
     def _broadcast(self, shape: tuple[int, ...]) -> Self:
         return self._unflatten((tuple(self._given), shape), self._given.values())
 
-    def _aligned(self, parameter: Any) -> Array:
+    def _aligned(self, parameter: object) -> Array:
         value = as_float(parameter)
         return value.reshape((1,) * (len(self.shape) - value.ndim) + value.shape)
 
@@ -175,7 +175,7 @@ class Distribution(abc.ABC):
         if "cov" in given:
             self._require("cov= needs a mean other than 0, so give std=", lambda x: x != 0, "mean")
 
-    def _as_parameter(self, name: str, value: Any) -> Any:
+    def _as_parameter(self, name: str, value: object) -> Any:
         if is_traced(value):
             return as_float(value)
         array = np.asarray(value)

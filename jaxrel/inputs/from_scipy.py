@@ -1,6 +1,7 @@
 """Frozen `scipy.stats` distributions as inputs that work inside `jit`."""
 
 import sys
+from types import ModuleType
 from typing import Any, Self
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel.inputs.distribution import Distribution, Shape, as_float, from_leaves, repeated
-from jaxrel.inputs.frozen import hushed
+from jaxrel.inputs.frozen import FrozenLaw, hushed
 from jaxrel.inputs.support import Gaps
 from jaxrel.inputs.tabulation import (
     NODES_PER_UNIT,
@@ -63,7 +64,7 @@ def is_scipy(candidate: Any) -> bool:
     return stats is not None and isinstance(family, stats.rv_continuous | stats.rv_discrete)
 
 
-def _tabulate(frozen: Any) -> tuple[type["Tabulated"], dict[str, Any]]:
+def _tabulate(frozen: FrozenLaw) -> tuple[type["Tabulated"], dict[str, Any]]:
     if hasattr(frozen.dist, "pmf"):
         atoms, thresholds = tabulate_discrete(frozen)
         return Discrete, {"atoms": atoms, "thresholds": thresholds}
@@ -119,7 +120,7 @@ class Tabulated(Distribution):
 class Continuous(Tabulated):
     """Linear interpolation in a fine table of stretched quantiles, with any gaps closed."""
 
-    def _stretch(self, xp: Any = jnp) -> Stretch:
+    def _stretch(self, xp: ModuleType = jnp) -> Stretch:
         given = self._given
         low, high = (given.get(name, given.get(f"{name}_anchor")) for name in ("low", "high"))
         return Stretch(("low" in given, "high" in given), low, high, xp)
@@ -183,7 +184,7 @@ def stretch_of(distribution: Continuous) -> Stretch:
     return distribution._stretch(np)
 
 
-def as_distribution(owner: str, candidate: Any) -> Distribution:
+def as_distribution(owner: str, candidate: object) -> Distribution:
     """A jaxrel distribution from one of ours or SciPy's."""
     if is_scipy(candidate):
         return from_scipy(candidate)

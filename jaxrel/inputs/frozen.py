@@ -3,12 +3,31 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
-def parameters_in(frozen: Any) -> dict[str, Any]:
+class FrozenLaw(Protocol):
+    """What is used of a frozen `scipy.stats` distribution, whose class has no public name."""
+
+    dist: Any  # its family
+    args: tuple[float, ...]
+    kwds: dict[str, float]
+
+    def support(self) -> tuple[float, float]: ...
+    def cdf(self, x: ArrayLike, /) -> np.ndarray: ...
+    def sf(self, x: ArrayLike, /) -> np.ndarray: ...
+    def ppf(self, q: ArrayLike, /) -> np.ndarray: ...
+    def isf(self, q: ArrayLike, /) -> np.ndarray: ...
+    def pdf(self, x: ArrayLike, /) -> np.ndarray: ...
+    def logpdf(self, x: ArrayLike, /) -> np.ndarray: ...
+    def pmf(self, x: ArrayLike, /) -> np.ndarray: ...
+    def logpmf(self, x: ArrayLike, /) -> np.ndarray: ...
+
+
+def parameters_in(frozen: FrozenLaw) -> dict[str, float]:
     """By name: the shapes, `loc` and, for a continuous law, `scale`. `frozen.dist` takes them."""
     shapes = (frozen.dist.shapes or "").replace(",", " ").split()
     defaults = {"loc": 0.0} if hasattr(frozen.dist, "pmf") else {"loc": 0.0, "scale": 1.0}

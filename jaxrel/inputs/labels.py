@@ -1,12 +1,12 @@
 """Labelled data, such as pandas's, is matched by its labels. No such package is imported."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
-Labels = list[Any] | None
+Labels = list[Hashable] | None
 
 
 def labels_of(value: Any, axis: int = 0) -> Labels:
@@ -26,7 +26,7 @@ def is_reordering(labels: Labels, wanted: Labels) -> bool:
     return len(labels) == len(wanted) == len(set(labels)) and set(labels) == set(wanted)
 
 
-def in_order_of(value: Any, rows: Labels, columns: Labels = None) -> Any:
+def in_order_of(value: object, rows: Labels, columns: Labels = None) -> Any:
     """`value`, rearranged along each axis on which it has these labels in another order."""
     array = value
     for axis, wanted in enumerate((rows, columns)):
@@ -78,7 +78,7 @@ def _require_no_clash(owner: str, own: Labels, wanted: Labels) -> None:
             )
 
 
-def matrix_labels(matrix: Any) -> Labels:
+def matrix_labels(matrix: object) -> Labels:
     """The inputs that a correlation matrix's rows stand for; None if it goes by position.
 
     An axis with the default labels 0, 1, … follows the other one.
@@ -95,5 +95,5 @@ def matrix_labels(matrix: Any) -> Labels:
     return rows or columns
 
 
-def _unless_default(labels: Sequence[Any] | None) -> Labels:
+def _unless_default(labels: Sequence[Hashable] | None) -> Labels:
     return None if labels is None or list(labels) == list(range(len(labels))) else list(labels)

@@ -54,7 +54,7 @@ def _placed(leaves: list[Any], first: int) -> list[Parameter]:
     return [each._replace(position=position) for position, each in numbered if each is not None]
 
 
-def _leaves_of(name: str, entry: Any) -> Iterator[Parameter | None]:
+def _leaves_of(name: str, entry: object) -> Iterator[Parameter | None]:
     """One for each leaf, with None for a leaf that is no parameter."""
     prefix = f"{name}." if name else ""
     if isinstance(entry, RandomField):

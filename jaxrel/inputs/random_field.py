@@ -165,7 +165,7 @@ def _scaled_points(points: Any, correlation_length: Any) -> np.ndarray:
     return points / _positive("correlation_length", correlation_length, points.shape[1])
 
 
-def _positive(name: str, value: Any, length: int) -> np.ndarray:
+def _positive(name: str, value: object, length: int) -> np.ndarray:
     array = np.asarray(value, np.float64)
     if array.shape not in ((), (length,)) or not np.all(np.isfinite(array) & (array > 0)):
         raise ValueError(f"RandomField: {name} must be one positive number or {length} of them.")

@@ -3,11 +3,12 @@
 A histogram declares its empty bins too, and `vonmises` and `pearson3` declare the whole line.
 """
 
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from jaxrel.inputs.frozen import parameters_in
+from jaxrel.inputs.frozen import FrozenLaw, parameters_in
 
 _GRID_POINTS = 4001
 _BISECTIONS = 64
@@ -19,7 +20,7 @@ _NARROWEST_GAP = 1e-9
 _LARGEST_GAP_MASS = 1e-10
 
 
-def pieces_of(frozen: Any, quantiles: np.ndarray) -> np.ndarray | None:
+def pieces_of(frozen: FrozenLaw, quantiles: np.ndarray) -> np.ndarray | None:
     """(n, 2): the intervals with a density, or None if that is just the declared support.
 
     `quantiles` are at evenly spaced scores, from far in one tail to far in the other.
@@ -54,11 +55,11 @@ def pieces_of(frozen: Any, quantiles: np.ndarray) -> np.ndarray | None:
     return None if np.array_equal(pieces, declared) else pieces
 
 
-def _has_density(frozen: Any, x: np.ndarray) -> np.ndarray:
+def _has_density(frozen: FrozenLaw, x: np.ndarray) -> np.ndarray:
     return frozen.logpdf(x) != -np.inf
 
 
-def _outward(frozen: Any, quantiles: np.ndarray, bound: float) -> np.ndarray:
+def _outward(frozen: FrozenLaw, quantiles: np.ndarray, bound: float) -> np.ndarray:
     """Points from the last quantile toward the bound, as far as the density can be believed."""
     from scipy import stats
 
@@ -77,7 +78,7 @@ def _outward(frozen: Any, quantiles: np.ndarray, bound: float) -> np.ndarray:
     return points[: np.argmax(np.append(fades, True))]
 
 
-def _bisected(frozen: Any, inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
+def _bisected(frozen: FrozenLaw, inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
     """The last points with a density, on the way from `inside` to `outside`."""
     for _ in range(_BISECTIONS):
         middle = (inside + outside) / 2
@@ -87,7 +88,7 @@ def _bisected(frozen: Any, inside: np.ndarray, outside: np.ndarray) -> np.ndarra
     return inside
 
 
-def _without_false_gaps(frozen: Any, pieces: np.ndarray, extent: float) -> np.ndarray:
+def _without_false_gaps(frozen: FrozenLaw, pieces: np.ndarray, extent: float) -> np.ndarray:
     low, high = frozen.support()
     starts = np.append(low, pieces[:, 1])
     stops = np.append(pieces[:, 0], high)
@@ -101,7 +102,7 @@ def _without_false_gaps(frozen: Any, pieces: np.ndarray, extent: float) -> np.nd
 class Gaps:
     """A map that closes the gaps between pieces, and its inverse. `xp` is NumPy or `jax.numpy`."""
 
-    def __init__(self, starts: Any, ends: Any, xp: Any) -> None:
+    def __init__(self, starts: Any, ends: Any, xp: ModuleType) -> None:
         self._starts = starts
         self._ends = ends
         self._xp = xp
@@ -141,7 +142,7 @@ class Gaps:
 class Closed:
     """A law with its gaps closed and its true bounds, as far as tabulating it needs."""
 
-    def __init__(self, frozen: Any, pieces: np.ndarray) -> None:
+    def __init__(self, frozen: FrozenLaw, pieces: np.ndarray) -> None:
         self._frozen = frozen
         self._pieces = pieces
         self.gaps = Gaps(pieces[:, 0], pieces[:, 1], np)

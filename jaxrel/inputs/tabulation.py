@@ -1,9 +1,11 @@
 """Tables of a SciPy distribution's quantiles against normal scores, made once on the host."""
 
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from jaxrel.inputs.frozen import FrozenLaw
 from jaxrel.inputs.support import Closed, pieces_of
 
 REACH = 16
@@ -20,7 +22,7 @@ class Stretch:
     It works with NumPy or `jax.numpy` as `xp`.
     """
 
-    def __init__(self, bounded: tuple[bool, bool], low: Any, high: Any, xp: Any) -> None:
+    def __init__(self, bounded: tuple[bool, bool], low: Any, high: Any, xp: ModuleType) -> None:
         # Without bounds, `low` and `high` are the quartiles, which give a centre and a scale.
         self.bounded = bounded
         self.low = low
@@ -106,7 +108,7 @@ def _is_resolved(stretch: Stretch, lines: np.ndarray) -> np.ndarray:
 
 
 def _tail(
-    frozen: Any, stretch: Stretch, scores: np.ndarray, lines: np.ndarray, side: int
+    frozen: FrozenLaw, stretch: Stretch, scores: np.ndarray, lines: np.ndarray, side: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Nodes beyond the last of those given, outward, from the integral of the density."""
     from scipy import special
@@ -163,7 +165,7 @@ def tabulate_discrete(frozen: Any) -> tuple[np.ndarray, np.ndarray]:
     return atoms, np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above))
 
 
-def _last_atom(frozen: Any, centre: float, side: int) -> float:
+def _last_atom(frozen: FrozenLaw, centre: float, side: int) -> float:
     bound = frozen.support()[side > 0]
     distance = 16
     while distance < abs(bound - centre):

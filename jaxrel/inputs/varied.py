@@ -23,7 +23,7 @@ from jaxrel.inputs.from_scipy import (
     scipy_law_of,
     stretch_of,
 )
-from jaxrel.inputs.frozen import hushed, parameters_in
+from jaxrel.inputs.frozen import FrozenLaw, hushed, parameters_in
 from jaxrel.inputs.random_field import RandomField, marginal_of, with_marginal
 from jaxrel.inputs.support import Gaps
 from jaxrel.inputs.tabulation import NODES_PER_UNIT, Stretch, score_grid
@@ -125,7 +125,9 @@ def _varied(entry: Any) -> Any:
     return from_leaves(family, given, entry.shape)
 
 
-def _neighbours(frozen: Any, name: str, steps: tuple[float, ...]) -> tuple[Any, Any, float] | None:
+def _neighbours(
+    frozen: FrozenLaw, name: str, steps: tuple[float, ...]
+) -> tuple[FrozenLaw, FrozenLaw, float] | None:
     """The law with a little less and more of this parameter, and the difference; if it may vary."""
     given = parameters_in(frozen)
     for relative in steps:
@@ -136,7 +138,7 @@ def _neighbours(frozen: Any, name: str, steps: tuple[float, ...]) -> tuple[Any, 
     return None
 
 
-def _of_masses(law: Any, name: str) -> _Rate:
+def _of_masses(law: Tabulated, name: str) -> _Rate:
     atoms = law.parameters["atoms"]
     if name == "loc" or (neighbours := _neighbours(scipy_law_of(law), name, _STEPS[1:])) is None:
         return _Rate(np.zeros(len(atoms)), is_pathwise=name == "loc", has_score=False)
@@ -173,12 +175,12 @@ def _of_scores(law: Any, name: str) -> _Rate:
     return _Rate(rates, is_pathwise, bool(has_score))
 
 
-def _gap_widths(law: Any) -> np.ndarray:
+def _gap_widths(law: Distribution) -> np.ndarray:
     given = law.parameters
     return given["starts"][1:] - given["ends"][:-1] if "starts" in given else np.zeros(0)
 
 
-def _moves_with_shape(law: Any, name: str) -> np.ndarray | None:
+def _moves_with_shape(law: Continuous, name: str) -> np.ndarray | None:
     """dx/dθ at each node, with the gaps closed. None if θ cannot vary, or changes the gaps."""
     if (neighbours := _neighbours(scipy_law_of(law), name, _STEPS)) is None:
         return None

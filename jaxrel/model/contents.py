@@ -55,7 +55,7 @@ class Contents(NamedTuple):
     unreadable: tuple[str, ...] = ()
 
 
-def contents_of(value: Any, *, ignoring: Ignored = "logs") -> Contents:
+def contents_of(value: object, *, ignoring: Ignored = "logs") -> Contents:
     """What `value` holds now.
 
     Args:
@@ -72,7 +72,7 @@ def contents_of(value: Any, *, ignoring: Ignored = "logs") -> Contents:
         return Contents(name, (f"very large {name}",))
 
 
-def _as_text(value: Any) -> str | None:
+def _as_text(value: object) -> str | None:
     """Equal numbers read alike, whatever their type."""
     if isinstance(value, np.ndarray | np.generic) and not value.ndim and value.dtype.kind in "biuf":
         value = value.item()
@@ -96,7 +96,7 @@ class _Reader:
         # Each object is kept beside its hash, so that its id is not used again.
         self._seen: dict[int, tuple[Any, str]] = {}
 
-    def hash_of(self, value: Any) -> str:
+    def hash_of(self, value: object) -> str:
         if (text := _as_text(value)) is not None:
             return text
         if id(value) not in self._seen:
@@ -135,7 +135,7 @@ class _Reader:
             return ["plumbing"]
         return self._code_parts(value) or _scipy_parts(value) or self._pickled_parts(value)
 
-    def _code_parts(self, value: Any) -> list[Any] | None:
+    def _code_parts(self, value: object) -> list[object] | None:
         if isinstance(value, types.FunctionType):
             return self._function_parts(value)
         if isinstance(value, types.CodeType):
@@ -157,7 +157,7 @@ class _Reader:
             return ["wrapper", wrapped]
         return None
 
-    def _function_parts(self, function: types.FunctionType) -> list[Any]:
+    def _function_parts(self, function: types.FunctionType) -> list[object]:
         code = function.__code__
         variables = dict(_closure_of(function))
         defaults = [function.__defaults__, function.__kwdefaults__]
@@ -178,13 +178,13 @@ class _Reader:
                 parts.append(value)
         return parts
 
-    def _is_ignored(self, value: Any, uses: set[str]) -> bool:
+    def _is_ignored(self, value: object, uses: set[str]) -> bool:
         is_log = type(value) in (list, set) and "append" in uses
         if self._ignoring == "state":
             return is_log or "assign" in uses
         return self._ignoring == "logs" and is_log and len(uses) == 1
 
-    def _pickled_parts(self, value: Any) -> list[Any]:
+    def _pickled_parts(self, value: object) -> list[object]:
         reduce = copyreg.dispatch_table.get(type(value))
         try:
             recipe = reduce(value) if reduce else value.__reduce_ex__(4)
@@ -198,12 +198,12 @@ class _Reader:
             parts[2] = {name: x for name, x in parts[2].items() if name != "_random_state"}
         return parts
 
-    def _give_up(self, value: Any) -> list[Any]:
+    def _give_up(self, value: object) -> list[object]:
         self.unreadable.add(type(value).__name__)
         return [type(value).__name__]
 
 
-def _array_parts(array: Any) -> list[Any]:
+def _array_parts(array: Any) -> list[object]:
     if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
     array = np.asarray(array)
@@ -212,7 +212,7 @@ def _array_parts(array: Any) -> list[Any]:
     return ["array", str(array.dtype), array.shape, _hashed(array.tobytes())]
 
 
-def _scipy_parts(law: Any) -> list[Any] | None:
+def _scipy_parts(law: Any) -> list[object] | None:
     """A frozen law of one of SciPy's own families, by its name and parameters alone."""
     if not (is_scipy(law) and hasattr(law, "dist")):
         return None
@@ -222,7 +222,7 @@ def _scipy_parts(law: Any) -> list[Any] | None:
     return ["scipy.stats", name, law.args, sorted(law.kwds.items())]
 
 
-def _class_parts(kind: type) -> list[Any]:
+def _class_parts(kind: type) -> list[object]:
     if _is_installed(sys.modules.get(kind.__module__)) and "<" not in kind.__qualname__:
         return [_public_name(kind)]
     members = {
@@ -235,7 +235,7 @@ def _class_parts(kind: type) -> list[Any]:
     return [kind.__qualname__, kind.__bases__, members]
 
 
-def _is_telling_special(name: str, member: Any) -> bool:
+def _is_telling_special(name: str, member: object) -> bool:
     """Whether a member such as `__init__` was written by hand, and may bear on values."""
     if name == "__call__":
         return True
@@ -245,7 +245,7 @@ def _is_telling_special(name: str, member: Any) -> bool:
     return file != "<string>" and jaxprs.is_users(file)  # Dataclasses make theirs from strings.
 
 
-def _closure_of(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
+def _closure_of(function: types.FunctionType) -> Iterator[tuple[str, object]]:
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         try:
             yield name, cell.cell_contents
@@ -276,7 +276,7 @@ def _names_in(code: types.CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
-def _attributes_of(module: types.ModuleType, names: list[str]) -> Iterator[Any]:
+def _attributes_of(module: types.ModuleType, names: list[str]) -> Iterator[object]:
     """What code with these names can read in a module, as by `package.settings.LIMIT`."""
     for name in names:
         value = vars(module).get(name)
@@ -291,7 +291,7 @@ def _public_name(value: Any) -> str:
     return value.__name__ if _is_ours(value) else f"{value.__module__}.{value.__qualname__}"
 
 
-def _is_ours(value: Any) -> bool:
+def _is_ours(value: object) -> bool:
     return str(value.__module__).startswith("jaxrel.")
 
 

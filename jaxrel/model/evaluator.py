@@ -169,7 +169,7 @@ class Evaluator:
         n_left = sum(len(each.rows) for each in left_over) if left_over else 0
         self._on_calls(len(task.rows) - n_left)
 
-    def _settle(self, task: _Task, get_output: Callable[[], Any]) -> list[_Task]:
+    def _settle(self, task: _Task, get_output: Callable[[], object]) -> list[_Task]:
         """Store what a call gives. What is left of the task is to be tried again."""
         try:
             output = get_output()
@@ -239,7 +239,7 @@ class Evaluator:
             words = f"A worker died, and these {len(rows)} points were in flight"
             self._annotate(error, words, self._with_constants(self._layout.split(rows)))
 
-    def _annotate(self, error: BaseException, words: str, point: Any) -> None:
+    def _annotate(self, error: BaseException, words: str, point: object) -> None:
         # An exception class may be frozen, and must still reach the user.
         with contextlib.suppress(Exception), np.printoptions(threshold=200, floatmode="unique"):
             error.add_note(f"{words}: {point}")
@@ -256,7 +256,7 @@ def _is_executors(error: BaseException) -> bool:
     )
 
 
-def _own_copy(constant: Any) -> Any:
+def _own_copy(constant: object) -> object:
     """With NumPy copies for its arrays. It may be a pytree, whose other leaves stay as they are."""
     if isinstance(constant, np.generic):  # The usual case, and once for every call.
         return constant
@@ -265,7 +265,7 @@ def _own_copy(constant: Any) -> Any:
     return jax.tree.map(lambda leaf: np.array(leaf)[()] if _is_array(leaf) else leaf, constant)
 
 
-def _is_array(leaf: Any) -> bool:
+def _is_array(leaf: object) -> bool:
     return isinstance(leaf, np.ndarray | jax.Array) and fingerprint.is_numeric(leaf)
 
 

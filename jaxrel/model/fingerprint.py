@@ -58,7 +58,7 @@ def difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
     return None
 
 
-def digest(constant: Any) -> str:
+def digest(constant: object) -> str:
     """A number, an array's shape and hash, or a pytree's hash, as text."""
     if not is_numeric(constant):
         return f"a pytree with hash {_hashed(repr(_outline(constant)).encode())}"
@@ -68,7 +68,7 @@ def digest(constant: Any) -> str:
     return f"an array {list(array.shape)} with hash {_hashed(array.tobytes())}"
 
 
-def is_numeric(value: Any) -> bool:
+def is_numeric(value: object) -> bool:
     """Whether this is a real number, or an array of them."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         is_float = jax.dtypes.issubdtype(value.dtype, np.floating)
@@ -76,7 +76,7 @@ def is_numeric(value: Any) -> bool:
     return isinstance(value, int | float)
 
 
-def _outline(tree: Any) -> Any:
+def _outline(tree: Any) -> object:
     """Each node's type and static fields, and each leaf's digest."""
     children, structure = jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
     if (node := structure.node_data()) is None:  # type: ignore[attr-defined]

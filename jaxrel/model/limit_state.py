@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from types import ModuleType
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -147,7 +148,9 @@ def _names(rule: _Rule | None, prefix: str) -> Iterator[str]:
             yield from _names(part, f"{prefix}{name}/")
 
 
-def as_margins(output: Any, outputs: tuple[str, ...] | None, n_points: int | None, xp: Any) -> Any:
+def as_margins(
+    output: object, outputs: tuple[str, ...] | None, n_points: int | None, xp: ModuleType
+) -> Any:
     """What a source returned as a real array (points, width), by NumPy or `jax.numpy` as `xp`.
 
     `n_points` is None unless the function is vectorized.

@@ -17,6 +17,7 @@ from jax.extend.core import Literal
 from jaxrel import checks
 from jaxrel.inputs.distribution import as_float
 from jaxrel.model.problem import TracedProblem, inputs_of, limit_state_of
+from jaxrel.tracing.jaxprs import AnyJaxpr
 
 _PRODUCTS = {"mul", "div", "pow", "integer_pow", "square", "exp", "exp2"}
 _SUMS = {"cosh", "sinh", "expm1", "dot_general", "reduce_prod"}
@@ -65,7 +66,7 @@ def _differs(problem: TracedProblem) -> Array:
     return jnp.any(is_off | ((usual <= 0) != (held <= 0)) | (jnp.isnan(usual) & ~jnp.isnan(held)))
 
 
-def _saturating(jaxpr: Any, constants: Any, *arguments: Any) -> list[Any]:
+def _saturating(jaxpr: AnyJaxpr, constants: Any, *arguments: Any) -> list[Any]:
     """`eval_jaxpr`, with products kept in range. It does not look inside loops."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 

@@ -40,7 +40,7 @@ class Examined(NamedTuple):
     is_widened: bool  # to float64, while JAX is in float32
     is_imprecise: Array | bool  # It needs float64 but cannot have it.
 
-    def precision(self) -> contextlib.AbstractContextManager[Any]:
+    def precision(self) -> contextlib.AbstractContextManager[object]:
         """The setting to run it in."""
         return jax.enable_x64(True) if self.is_widened else contextlib.nullcontext()
 
@@ -122,7 +122,7 @@ def _traces_in(problem: TracedProblem) -> list[Trace]:
     return list(filter(_is_trace, jax.tree.leaves(problem, _is_trace)))
 
 
-def _is_trace(node: Any) -> bool:
+def _is_trace(node: object) -> bool:
     return isinstance(node, Trace)
 
 

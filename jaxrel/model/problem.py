@@ -196,7 +196,7 @@ def _with_new_identities(inputs: Inputs) -> Inputs:
     )
 
 
-def _is_rosenblatt(node: Any) -> bool:
+def _is_rosenblatt(node: object) -> bool:
     return isinstance(node, Rosenblatt)  # To flatten one is to trace it.
 
 
@@ -204,7 +204,7 @@ def _type_of(leaf: Any) -> Any:
     return leaf if _is_rosenblatt(leaf) else jax.ShapeDtypeStruct(np.shape(leaf), _dtype_of(leaf))
 
 
-def _dtype_of(leaf: Any) -> Any:
+def _dtype_of(leaf: object) -> Any:
     return getattr(leaf, "dtype", np.float64)
 
 

@@ -19,7 +19,7 @@ _MOST_PREFIX_BYTES = 9  # for a record's length and row id, which stand before i
 _NUMBER_SIZES = (0, 1, 2, 3, 4, 6, 8, 8, 0, 0, 0, 0)  # by serial type
 
 
-def records_in(path: Path, beginning: bytes) -> Iterator[tuple[int, list[Any]]]:
+def records_in(path: Path, beginning: bytes) -> Iterator[tuple[int, list[object]]]:
     """The row id and columns of each record whose start matches the pattern `beginning`.
 
     Numbers read as None. Nothing is verified, and a row may come more than once.
@@ -41,7 +41,7 @@ def records_in(path: Path, beginning: bytes) -> Iterator[tuple[int, list[Any]]]:
                     yield from _record_at(data, start, size)
 
 
-def _record_at(data: bytes, start: int, page_size: int) -> Iterator[tuple[int, list[Any]]]:
+def _record_at(data: bytes, start: int, page_size: int) -> Iterator[tuple[int, list[object]]]:
     """Nothing, unless the length that stands before it is the one that its header gives."""
     header_length, serial_types = _header(data, start)
     length = header_length + sum(map(_size_of, serial_types))
@@ -87,7 +87,7 @@ def _size_of(serial_type: int) -> int:
     return (serial_type - len(_NUMBER_SIZES)) // 2
 
 
-def _columns(body: bytes, serial_types: list[int]) -> list[Any]:
+def _columns(body: bytes, serial_types: list[int]) -> list[object]:
     columns: list[Any] = []
     start = 0
     for serial_type in serial_types:

@@ -24,21 +24,21 @@ class Submission(Generic[Task, Reply]):
     def __init__(
         self,
         executor: Executor,
-        function: Callable[[Any], Any],
-        settle: Callable[[Task, Callable[[], Any]], Reply],
+        function: Callable[[Any], object],
+        settle: Callable[[Task, Callable[[], object]], Reply],
     ) -> None:
         self._executor = executor
         self._function = _NeverCached(function)
         self._settle = settle
-        self._open: dict[Future[Any], Task] = {}
-        self._replies: queue.SimpleQueue[tuple[Future[Any], Any]] = queue.SimpleQueue()
+        self._open: dict[Future[object], Task] = {}
+        self._replies: queue.SimpleQueue[tuple[Future[object], Any]] = queue.SimpleQueue()
 
     @property
     def is_open(self) -> bool:
         """Whether any call has not been heard of."""
         return bool(self._open)
 
-    def add(self, task: Task, argument: Any) -> None:
+    def add(self, task: Task, argument: object) -> None:
         """Submit one call."""
         future = self._executor.submit(self._function, argument)
         self._open[future] = task
@@ -77,7 +77,7 @@ class Submission(Generic[Task, Reply]):
         n_workers = getattr(self._executor, "_max_workers", None)
         return list(itertools.islice(self._open.values(), n_workers))
 
-    def _when_done(self, task: Task, future: Future[Any]) -> None:
+    def _when_done(self, task: Task, future: Future[object]) -> None:
         try:
             self._replies.put((future, self._settle(task, future.result)))
         except BaseException as error:
@@ -87,22 +87,22 @@ class Submission(Generic[Task, Reply]):
 class _NeverCached:
     """Dask answers a call that looks like an earlier one from its memory. This looks like none."""
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
+    def __init__(self, function: Callable[[Any], object]) -> None:
         self._function = function
         self.__name__ = getattr(function, "__name__", "model")
 
-    def __call__(self, argument: Any) -> Any:
+    def __call__(self, argument: object) -> object:
         return self._function(argument)
 
     def __dask_tokenize__(self) -> str:
         return uuid.uuid4().hex
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # Workers get a plain partial, and so need not import jaxrel and JAX.
         return functools.partial, (self._function,)
 
 
-def _cancel(future: Future[Any]) -> None:
+def _cancel(future: Future[object]) -> None:
     # When a worker dies, Python 3.11's pool sets an exception on cancelled futures too. The error
     # from that ends the thread that would stop the other workers, and Python then hangs at exit.
     set_exception = future.set_exception

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 
@@ -15,11 +15,16 @@ from jaxrel.model import waiting
 # For a stopped call's `finally` blocks, so that they do not overlap the next call.
 _CLEAN_UP_SECONDS = 0.1
 
+Argument = TypeVar("Argument")
+Output = TypeVar("Output")
 
-def call_within(seconds: float, function: Callable[[Any], Any], argument: Any) -> Any:
+
+def call_within(
+    seconds: float, function: Callable[[Argument], Output], argument: Argument
+) -> Output:
     """`function(argument)`, or `TimeoutError` if it takes longer."""
     is_x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    outcome: Future[Any] = Future()
+    outcome: Future[Output] = Future()
     ending = threading.Lock()  # Once the thread has ended, another may get its identifier.
 
     def run() -> None:

@@ -1,6 +1,6 @@
 """Sensitivities as bars."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,8 +8,11 @@ from jaxrel import checks
 from jaxrel.plot.canvas import axes, plain, require
 from jaxrel.studies.sensitivities import Sensitivities
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def sensitivities(found: Sensitivities, *, n_largest: int = 20, ax: Any = None) -> Any:
+
+def sensitivities(found: Sensitivities, *, n_largest: int = 20, ax: "Axes | None" = None) -> "Axes":
     """The largest elasticities from `rel.sensitivities`, with two standard errors."""
     require(found, Sensitivities, "sensitivities")
     n_largest = checks.whole_number("n_largest", n_largest, 1)

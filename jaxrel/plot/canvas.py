@@ -1,11 +1,14 @@
 """What the pictures share."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxrel.results.result import Result
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def axes(ax: Any) -> Any:
+
+def axes(ax: "Axes | None") -> "Axes":
     """`ax`, or new axes. matplotlib is imported only here, when it is needed."""
     if ax is not None:
         return ax
@@ -16,7 +19,7 @@ def axes(ax: Any) -> Any:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def require(result: Any, kind: type, source: str) -> None:
+def require(result: object, kind: type, source: str) -> None:
     """Raise unless `result` is a single result of this kind."""
     if not isinstance(result, kind) or (isinstance(result, Result) and result.log_pf.ndim):
         raise TypeError(f"This picture needs one result of {source}; got {type(result).__name__}.")

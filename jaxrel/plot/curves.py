@@ -1,6 +1,6 @@
 """Probabilities as curves with bands."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -12,12 +12,15 @@ from jaxrel.results.pooling import counted_logs
 from jaxrel.results.subset import SubsetResult, history_of, seed_values_of
 from jaxrel.results.susi import HasCurve
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _N_POINTS = 400
 
 
 def conditional(
-    result: Any, *, level: float = 0.95, label: str = "variable", ax: Any = None
-) -> Any:
+    result: Any, *, level: float = 0.95, label: str = "variable", ax: "Axes | None" = None
+) -> "Axes":
     """P(failure | variable) from `susi` or `parameter_state`, with its band and staircases."""
     require(result, HasCurve, "susi or parameter_state")
     ax = axes(ax)
@@ -38,7 +41,7 @@ def conditional(
     return ax
 
 
-def exceedance(result: SubsetResult, *, level: float = 0.95, ax: Any = None) -> Any:
+def exceedance(result: SubsetResult, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """P(g ≤ b) from one subset simulation, with its band."""
     require(result, SubsetResult, "subset_simulation")
     ax = axes(ax)
@@ -59,8 +62,12 @@ def exceedance(result: SubsetResult, *, level: float = 0.95, ax: Any = None) -> 
 
 
 def convergence(
-    study: PooledResult, *, reference: float | None = None, level: float = 0.95, ax: Any = None
-) -> Any:
+    study: PooledResult,
+    *,
+    reference: float | None = None,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The pooled estimate of `replicate` as runs are added, with its interval."""
     require(study, PooledResult, "replicate")
     ax = axes(ax)
@@ -85,10 +92,10 @@ def convergence(
     return ax
 
 
-def _curve_with_band(ax: Any, x: Any, middle: Any, low: Any, high: Any, level: float) -> Any:
+def _curve_with_band(ax: "Axes", x: Any, middle: Any, low: Any, high: Any, level: float) -> Any:
     (line,) = ax.plot(x, middle, label="estimate")
-    band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
-    ax.fill_between(x, low, high, label=f"{100 * level:g}% interval", **band)
+    label = f"{100 * level:g}% interval"
+    ax.fill_between(x, low, high, label=label, color=line.get_color(), alpha=0.25, linewidth=0)
     ax.set_yscale("log")
     ax.grid(alpha=0.3)
     return line.get_color()

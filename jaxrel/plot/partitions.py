@@ -1,6 +1,6 @@
 """The boxes that SSER cut the input space into."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,10 +9,13 @@ from jaxrel.results.sser import SserResult
 from jaxrel.results.surrogate import model_of
 from jaxrel.surrogates.model import without_padding
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _SMALLEST_LABELLED = 0.02
 
 
-def partition(result: SserResult, *, ax: Any = None) -> Any:
+def partition(result: SserResult, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the boxes of `rel.sser` on a problem of two inputs, shaded by their share of pf.
 
     The axes are standard normal space. Dots are the calls of g.
@@ -37,12 +40,14 @@ def partition(result: SserResult, *, ax: Any = None) -> Any:
             patches.Rectangle(low, *(high - low), facecolor=colour, edgecolor="0.3", lw=0.8)
         )
         if share >= _SMALLEST_LABELLED:
-            ax.text(*(low + high) / 2, f"{share:.0%}", ha="center", va="center", weight="bold")
+            x, y = (low + high) / 2
+            ax.text(x, y, f"{share:.0%}", ha="center", va="center", weight="bold")
     for label, colour, shown in (
         ("safe", "steelblue", values > 0),
         ("failed", "firebrick", values <= 0),
     ):
-        ax.scatter(*points[shown].T, s=9, color=colour, linewidths=0, label=label, zorder=2)
+        x, y = points[shown].T
+        ax.scatter(x, y, s=9, color=colour, linewidths=0, label=label, zorder=2)
     ax.set(xlabel="u₁", ylabel="u₂", aspect="equal", xlim=(-reach, reach), ylim=(-reach, reach))
     ax.legend(markerscale=2, loc="upper left", bbox_to_anchor=(1.02, 1))
     return ax

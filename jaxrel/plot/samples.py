@@ -1,6 +1,6 @@
 """Where the levels of subset simulation lie."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -13,11 +13,14 @@ from jaxrel.model.problem import Problem, has_black_box
 from jaxrel.plot.canvas import axes
 from jaxrel.runtime.sampler import problem_of
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _N_CELLS = 200
 _MOST_POINTS = 1000
 
 
-def levels(key: Array, problem: Problem, *, ax: Any = None, **options: Any) -> Any:
+def levels(key: Array, problem: Problem, *, ax: "Axes | None" = None, **options: Any) -> "Axes":
     """Run subset simulation on a problem of two inputs, and draw each level's samples.
 
     The axes are standard normal space. The failure region is shaded, unless g is a black box, which
@@ -39,9 +42,9 @@ def levels(key: Array, problem: Problem, *, ax: Any = None, **options: Any) -> A
     colours = colormaps["viridis"](np.linspace(0.85, 0, len(clouds)))
     for number, (cloud, colour) in enumerate(zip(clouds, colours, strict=True)):
         is_named = len(clouds) <= 8 or number in (0, len(clouds) - 1)
-        shown = cloud[:: max(len(cloud) // _MOST_POINTS, 1)]
+        x, y = cloud[:: max(len(cloud) // _MOST_POINTS, 1)].T
         ax.scatter(
-            *shown.T, s=5, color=colour, linewidths=0, label=f"level {number}" if is_named else None
+            x, y, s=5, color=colour, linewidths=0, label=f"level {number}" if is_named else None
         )
     reach = np.abs(np.concatenate(clouds)).max() + 0.5
     if not has_black_box(problem):

@@ -1,7 +1,7 @@
 """Reliability over the states of one variable, and what moves the state in time."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -11,6 +11,9 @@ from jaxrel.plot.canvas import axes, plain, require
 from jaxrel.results.conditional import INSIDE
 from jaxrel.results.susi import HasCurve, for_distribution, is_outside, logs_of
 from jaxrel.studies.time_dependence import Lifetime
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _N_CELLS = 100
 _N_MARKED = 5
@@ -25,8 +28,8 @@ def heat_map(
     target_betas: Sequence[float] = (3.8, 4.7),
     path: Lifetime | tuple[ArrayLike, ArrayLike] | None = None,
     label: str = "the variable",
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """pf over the variable's mean and coefficient of variation, on a 100 × 100 grid.
 
     States for which the run gives only an upper estimate are hatched.
@@ -50,7 +53,7 @@ def heat_map(
     ax = axes(ax)
     mesh = ax.pcolormesh(means, covs, decades, cmap="RdYlBu_r", rasterized=True)
     bar = ax.figure.colorbar(mesh, ax=ax, label="pf", format=lambda x, _: f"$10^{{{x:g}}}$")
-    bar.locator.set_params(integer=True)
+    bar.locator.set_params(integer=True)  # type: ignore[call-arg]  # It is a MaxNLocator.
     if (unknown := np.asarray(is_outside(logs, inside), float)).any():
         hatching = ax.contourf(
             means, covs, unknown, levels=[0.5, 1.5], colors="none", hatches=["//"]
@@ -75,7 +78,9 @@ def heat_map(
     return ax
 
 
-def time_effects(history: Lifetime, *, periods: Sequence[int] | None = None, ax: Any = None) -> Any:
+def time_effects(
+    history: Lifetime, *, periods: Sequence[int] | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """Bars of how much each time effect raises the ratio of demand to capacity."""
     require(history, Lifetime, "lifetime")
     n_periods = len(history.periods)
@@ -101,7 +106,7 @@ def time_effects(history: Lifetime, *, periods: Sequence[int] | None = None, ax:
     return ax
 
 
-def _draw_path(ax: Any, means: Any, covs: Any) -> None:
+def _draw_path(ax: "Axes", means: Any, covs: Any) -> None:
     means, covs = np.broadcast_arrays(means, covs)
     marked = _some_of(len(means))
     ax.plot(means, covs, color="black", linewidth=1)
@@ -115,9 +120,13 @@ def _draw_path(ax: Any, means: Any, covs: Any) -> None:
     )
     # Neighbours' labels go on alternate sides, since states can crowd.
     for turn, period in enumerate(marked[np.argsort(means[marked - 1])]):
-        offset = {"xytext": (0, (7, -13, 17, -23)[turn % 4]), "textcoords": "offset points"}
         ax.annotate(
-            str(period), (means[period - 1], covs[period - 1]), ha="center", fontsize=8, **offset
+            str(period),
+            (means[period - 1], covs[period - 1]),
+            xytext=(0, (7, -13, 17, -23)[turn % 4]),
+            textcoords="offset points",
+            ha="center",
+            fontsize=8,
         )
 
 

@@ -1,6 +1,7 @@
 """What is remembered of each level of a subset simulation."""
 
-from typing import Any, NamedTuple, Self
+from types import ModuleType
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -33,5 +34,5 @@ class LevelRecord(NamedTuple):
         n_scalars = len(cls._fields) - 1
         return cls._make([*(rows[..., i] for i in range(n_scalars)), rows[..., n_scalars:]])
 
-    def packed(self, xp: Any = jnp) -> Array:
+    def packed(self, xp: ModuleType = jnp) -> Array:
         return xp.concatenate([*(scalar[..., None] for scalar in self[:-1]), self.knots], axis=-1)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel.record import Record
 from jaxrel.results.status import Status, first_that_applies
@@ -18,6 +19,8 @@ SIGNIFICANT_EXCESS = 3.5
 _MANY_CALLS = 1000  # Beside so many calls without one, a single NaN is a significant excess.
 _POLICIES = ("fail", "warn", "skip", "safe")
 
+Counts = tuple[ArrayLike, ArrayLike]
+
 
 class NanLedger(Record):
     """The probability that g is NaN, and counts of calls and NaNs near failure and away from it.
@@ -29,7 +32,7 @@ class NanLedger(Record):
 
     @classmethod
     def of(
-        cls, log_probability: Any, near: tuple[Any, Any], away: tuple[Any, Any], policy: Any = 0
+        cls, log_probability: ArrayLike, near: Counts, away: Counts, policy: ArrayLike = 0
     ) -> Self:
         """`near` and `away` are (NaNs, calls)."""
         parts = log_probability, *near, *away, policy
@@ -41,7 +44,7 @@ class NanLedger(Record):
         return cls.of(-jnp.inf, (0, 0), (0, 0))
 
     @classmethod
-    def near_failure(cls, log_probability: Any, n_nan: Array, n_calls: Array) -> Self:
+    def near_failure(cls, log_probability: ArrayLike, n_nan: Array, n_calls: Array) -> Self:
         """For a method that cannot tell where its NaNs lie, so that they count as a cluster."""
         return cls.of(log_probability, (n_nan, n_nan), (0, jnp.maximum(n_calls, _MANY_CALLS)))
 
@@ -74,7 +77,7 @@ class NanLedger(Record):
         return self.of(self.log_probability, self.near, self.away, _POLICIES.index(on_nan))
 
     def plus(
-        self, log_probability: Any, near: tuple[Any, Any] = (0, 0), away: tuple[Any, Any] = (0, 0)
+        self, log_probability: ArrayLike, near: Counts = (0, 0), away: Counts = (0, 0)
     ) -> Self:
         """With more probability, and more counts."""
         added = self.numbers + self.of(0, near, away).numbers

@@ -180,7 +180,7 @@ Tree = TypeVar("Tree")
 def with_precision_kept(tree: Tree) -> Tree:
     """JAX arrays throughout, except NumPy ones for float64 values while JAX is in float32."""
 
-    def fits(leaf: Any) -> bool:
+    def fits(leaf: Array | np.ndarray) -> bool:
         return jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
 
     placed = iter(jax.device_put(list(filter(fits, jax.tree.leaves(tree)))))

@@ -265,7 +265,7 @@ def for_distribution(distribution: Any) -> Functional:
     return Partial(_log_pf_for, distribution)
 
 
-def _log_pf_for(distribution: Any, curve: Curve, interpolation: str) -> Array:
+def _log_pf_for(distribution: Distribution | Array, curve: Curve, interpolation: str) -> Array:
     return conditional.log_pf_for(curve, distribution, interpolation)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxrel.model.database import Damage, Database, Format, stamp_of
 from jaxrel.studies import identity, naming
+from jaxrel.studies.naming import Point
 
 _FORMAT = Format(
     "checkpoint",
@@ -29,7 +30,7 @@ _stamps_at_closing: dict[Path, Any] = {}
 class Checkpoint:
     """One study's place in a file, which is made if need be."""
 
-    def __init__(self, path: Path, point: dict[str, Any] | None) -> None:
+    def __init__(self, path: Path, point: Point | None) -> None:
         self.path = path
         self._point = point
         self._own_name = naming.name_of(point)

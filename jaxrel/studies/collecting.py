@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -30,7 +29,7 @@ class Collection:
         """All runs, in NumPy arrays with a leading axis."""
         self._resume()
 
-        def advance(_: Any, n_rounds: int, start: int, stop: int) -> int:
+        def advance(_: object, n_rounds: int, start: int, stop: int) -> int:
             more = min(self.team.numbers(min(int(stop - start), runner.most_rounds)))
             self._add_runs(runner, more * runner.runs_in_round)
             return n_rounds + more

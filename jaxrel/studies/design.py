@@ -204,7 +204,7 @@ def _require_plain_gradients(optimizer: Any, point: Array) -> None:
         ) from error
 
 
-def _is_problem(candidate: Any) -> bool:
+def _is_problem(candidate: object) -> bool:
     return isinstance(candidate, Problem)
 
 

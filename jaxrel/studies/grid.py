@@ -53,7 +53,7 @@ def require_distinct_names(points: list[Point]) -> None:
             seen[contents.text] = value
 
 
-def _differ(first: Any, second: Any) -> bool:
+def _differ(first: object, second: object) -> bool:
     """Two objects that hold the same may still be told apart, as keys of a dict."""
     try:
         return bool(first != second)
@@ -200,7 +200,7 @@ def _as_exact_float(number: float) -> float:
     return float(number) if abs(number) <= 2**53 else number
 
 
-def _problem_in(entry: Any) -> Problem:
+def _problem_in(entry: object) -> Problem:
     if not isinstance(problem := getattr(entry, "problem", entry), Problem):
         raise TypeError(f"problem_for must return a rel.Problem; got {type(entry).__name__}.")
     return problem

@@ -17,6 +17,7 @@ from jaxrel.model.contents import contents_of
 from jaxrel.model.precision import examined
 from jaxrel.model.problem import Problem, has_black_box, inputs_of
 from jaxrel.model.systems import KOutOfN
+from jaxrel.results.result import Result
 from jaxrel.studies import probing
 from jaxrel.studies.naming import in_words
 
@@ -26,7 +27,7 @@ _LONE_FUNCTION = "a function"
 
 
 def describe(
-    key: Array, method: Callable[..., Any], options: dict[str, Any], problem: Problem
+    key: Array, method: Callable[..., Result], options: dict[str, Any], problem: Problem
 ) -> Description:
     """Ready for JSON. It is part of the checkpoint's format."""
     model = examined(problem)
@@ -134,7 +135,7 @@ def _components_of(problem: Problem) -> dict[str, list[float]]:
         return at(fingerprint.probes(problem.dimension))
 
 
-def _functions_in(g: Any, label: str) -> Iterator[tuple[str, Any]]:
+def _functions_in(g: object, label: str) -> Iterator[tuple[str, Any]]:
     if not isinstance(g, KOutOfN):
         yield label, g
     elif g.joint is not None:
@@ -144,7 +145,7 @@ def _functions_in(g: Any, label: str) -> Iterator[tuple[str, Any]]:
             yield from _functions_in(part, f"{label}/{name}".lstrip("/"))
 
 
-def _logic_of(g: Any) -> str:
+def _logic_of(g: object) -> str:
     if not isinstance(g, KOutOfN):
         return "a black box" if isinstance(g, BlackBox) else _LONE_FUNCTION
     if g.joint is not None:

@@ -50,7 +50,7 @@ def in_words(value: Any) -> Any:
     return name if _is_leaf(value) else in_words([name, *jax.tree.leaves(value)])
 
 
-def is_told_by_words(value: Any) -> bool:
+def is_told_by_words(value: object) -> bool:
     """Whether `in_words` tells this value from others of its kind."""
     if value is None or isinstance(value, bool | str):
         return True
@@ -69,5 +69,5 @@ def is_told_by_words(value: Any) -> bool:
     return has_own_name and not is_bound
 
 
-def _is_leaf(value: Any) -> bool:
+def _is_leaf(value: object) -> bool:
     return jax.tree_util.all_leaves([value])

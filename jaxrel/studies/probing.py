@@ -107,7 +107,7 @@ def are_same_numbers(before: list[float], now: list[float]) -> bool:
     return are_among(before, now) and are_among(now, before)
 
 
-def _sizes_in(constant: Any) -> list[float]:
+def _sizes_in(constant: object) -> list[float]:
     if not fingerprint.is_numeric(constant):
         return []
     sizes = np.nan_to_num(np.abs(np.asarray(constant, np.float64)).ravel(), nan=0, posinf=0)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ class Team:
     index: int = 0
 
     @classmethod
-    def for_study(cls, description: dict[str, Any], n_runs: int) -> "Team":
+    def for_study(cls, description: Mapping[str, object], n_runs: int) -> "Team":
         """All processes, if they ask for the same study."""
         everyone = cls(jax.process_count(), jax.process_index())
         asked = [json.loads(x) for x in everyone.exchanged(json.dumps(description).encode())]

@@ -6,6 +6,7 @@ import inspect
 import os
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -23,6 +24,7 @@ from jaxrel.runtime.tuning import without_nan_checks
 from jaxrel.studies import identity
 from jaxrel.studies.checkpoint import Checkpoint
 from jaxrel.studies.collecting import Collection
+from jaxrel.studies.naming import Point
 from jaxrel.studies.processes import Team
 from jaxrel.studies.runners import Compiled, OneByOne, is_settled
 
@@ -80,7 +82,7 @@ class Study:
     n_runs: int
     progress: bool | None
     runs_per_batch: int | None = None
-    checkpoint: Any = None
+    checkpoint: str | os.PathLike[str] | None = None
     distributed: bool = False
 
     def __post_init__(self) -> None:
@@ -99,7 +101,7 @@ class Study:
     def of(
         self,
         problem: Problem,
-        point: dict[str, Any] | None = None,
+        point: Point | None = None,
         problem_for: Callable[..., Problem] | None = None,
     ) -> PooledResult:
         """The pooled runs, without a warning.
@@ -117,7 +119,9 @@ class Study:
             runs = with_precision_noted(pooled.runs, model)
             return with_precision_noted(dataclasses.replace(pooled, runs=runs), model)
 
-    def _pooled(self, runner: Compiled | OneByOne, problem: Problem, point: Any) -> PooledResult:
+    def _pooled(
+        self, runner: Compiled | OneByOne, problem: Problem, point: Point | None
+    ) -> PooledResult:
         if isinstance(runner, Compiled) and runner.is_traced:
             if self.checkpoint is not None:
                 raise TypeError("checkpoint cannot be used under jax.jit, jax.vmap or jax.grad.")
@@ -131,7 +135,7 @@ class Study:
                 if self.distributed:
                     team = Team.for_study(description, self.n_runs)
                 if self.checkpoint is not None and team.index == 0:
-                    checkpoint = Checkpoint(self.checkpoint, point)
+                    checkpoint = Checkpoint(Path(self.checkpoint), point)
                     stack.enter_context(contextlib.closing(checkpoint)).adopt(description)
             bar = stack.enter_context(ProgressBar("run", self.progress))
             runs = Collection(self.n_runs, team, checkpoint).completed(runner, bar)
@@ -167,9 +171,11 @@ class Study:
         return OneByOne(run, self.key, problem), None
 
 
-def _of_arrays(problem_for: Any, point: dict[str, Any]) -> Problem:
+def _of_arrays(problem_for: Callable[..., Problem], point: Point) -> Problem:
     return problem_for(**jax.tree.map(jnp.asarray, point))
 
 
-def _at_point(run: Any, problem_for: Any, key: Array, point: dict[str, Any]) -> Result:
+def _at_point(
+    run: Callable[..., Result], problem_for: Callable[..., Problem], key: Array, point: Point
+) -> Result:
     return run(key, problem_for(**point))

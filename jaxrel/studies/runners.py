@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
 from types import FunctionType, NoneType
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel import checks
+from jaxrel.inputs.collection import Inputs
 from jaxrel.model.problem import Problem, TracedProblem, inputs_of, with_inputs
 from jaxrel.results.result import Result
 from jaxrel.results.status import ReliabilityWarning
@@ -126,7 +127,7 @@ class OneByOne:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[None], _as_result(result))
 
 
-def is_settled(run: Callable[..., Any]) -> bool:
+def is_settled(run: Callable[..., Result]) -> bool:
     """Whether `run` is one of our methods with plain options, so that only its problem changes."""
     method = run.func if isinstance(run, partial) and not run.args else run
     options = run.keywords.values() if isinstance(run, partial) else ()
@@ -147,36 +148,40 @@ def _trace_of(run: Callable[[Array, Any], Result], argument: Any) -> Trace:
 
 
 @lru_cache(maxsize=64)
-def _settled_trace(method: Any, options: Any, structure: Any, types: Any, setting: Any) -> Trace:
+def _settled_trace(
+    method: Any, options: Any, structure: Any, types: Any, setting: Hashable
+) -> Trace:
     run = partial(method, **{name: value for name, _, value in options})
     return Trace.of_method(partial(_on_stream, run), _ANY_STREAM, structure.unflatten(types))
 
 
-def _as_array(leaf: Any) -> Any:
+def _as_array(leaf: object) -> object:
     return jnp.asarray(leaf) if isinstance(leaf, int | float) else leaf
 
 
-def _on_inputs(run: Callable[..., Any], problem: Problem, key: Array, inputs: Any) -> Any:
+def _on_inputs(run: Callable[..., Result], problem: Problem, key: Array, inputs: Inputs) -> Result:
     return run(key, with_inputs(problem, inputs))
 
 
-def _on_stream(run: Callable[..., Any], stream: Array, argument: Any) -> Any:
+def _on_stream(run: Callable[..., Result], stream: Array, argument: object) -> Result:
     return run(key_of(stream), argument)
 
 
-def _run_number(run: Callable[..., Any], stream: Array, argument: Any, index: Array) -> Any:
+def _run_number(
+    run: Callable[..., Result], stream: Array, argument: object, index: Array
+) -> Result:
     return run(substream(stream, index, 0), argument)
 
 
 def _worker_of_runs(
     shared: tuple[_Batches, Trace, Array, Any], numbers: Array, storage: None
-) -> Any:
+) -> Result:
     batches, trace, key, argument = shared
     first, n_batches = numbers
     run = partial(_run_number, trace, stream_of(key), argument)
     size = batches.size
 
-    def add_batch(number: Array, runs: Any) -> Any:
+    def add_batch(number: Array, runs: Result) -> Result:
         row = number * size
         if size == 1:
             batch = jax.tree.map(lambda leaf: leaf[None], run(first + row))
@@ -192,7 +197,7 @@ def _worker_of_runs(
     return lax.fori_loop(np.int32(0), n_batches, add_batch, blank)
 
 
-def _as_result(output: Any) -> Result:
+def _as_result(output: object) -> Result:
     if not isinstance(output, Result):
         raise TypeError(f"method must return a jaxrel result; got {type(output).__name__}.")
     return output

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
+from jaxrel.inputs.collection import Inputs
 from jaxrel.inputs.density import log_density
 from jaxrel.inputs.distribution import as_float
 from jaxrel.inputs.naming import Parameter, parameters_of
@@ -201,7 +202,7 @@ def _by_row(parameters: list[Parameter], holds: Callable[[Parameter], bool]) -> 
 class _WithGradient(Result):
     """A run's result with d log pf/dθ, so that the two are replicated together."""
 
-    own: Any
+    own: Result
     gradient: Array
 
     def _interval(self, level: float) -> tuple[Array, Array]:
@@ -224,9 +225,9 @@ def _with_gradient(
 
 
 @partial(jax.jit, static_argnums=1)
-def _scores(inputs: Any, positions: tuple[int, ...], failure_samples: Any) -> Array:
+def _scores(inputs: Inputs, positions: tuple[int, ...], failure_samples: Any) -> Array:
     def of_run(samples: Any) -> Array:
-        def mean_log_density(changed: Any) -> tuple[Array, None]:
+        def mean_log_density(changed: Inputs) -> tuple[Array, None]:
             return jax.vmap(partial(log_density, changed))(samples).mean(), None
 
         return _gradient(mean_log_density, inputs, positions)[0]
@@ -259,7 +260,7 @@ def _pooled(study: PooledResult, gradients: np.ndarray, values: np.ndarray) -> l
         return [pf * mean, pf * absolute, *elasticities, -mills * mean, mills * relative]
 
 
-def _require_failure_samples(method: Any) -> None:
+def _require_failure_samples(method: object) -> None:
     kind = inspect.signature(method).return_annotation if callable(method) else None
     if "failure_samples" not in getattr(kind, "__dataclass_fields__", ["failure_samples"]):
         raise ValueError(_NEEDS_FAILURE_SAMPLES)

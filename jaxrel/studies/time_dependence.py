@@ -184,7 +184,9 @@ def _as_factors(name: str, effect: Effect, periods: np.ndarray) -> Array:
     return jnp.broadcast_to(factors, periods.shape)
 
 
-def _against_demand(demand: Any, severity: Array, curve: Curve, interpolation: str) -> Array:
+def _against_demand(
+    demand: Distribution | Array, severity: Array, curve: Curve, interpolation: str
+) -> Array:
     """The curve is the capacity's distribution function, which we cut into thin slices."""
     knots = curve.sign * curve.position.ravel()
     n_slices = 4 if isinstance(demand, Distribution) else 64  # A fixed demand makes a sharp edge.
@@ -206,7 +208,9 @@ def _against_demand(demand: Any, severity: Array, curve: Curve, interpolation: s
     return _over_periods(jnp.append(slices, logs[-1]), log_hazards)
 
 
-def _against_capacity(capacity: Any, severity: Array, curve: Curve, interpolation: str) -> Array:
+def _against_capacity(
+    capacity: Distribution | Array, severity: Array, curve: Curve, interpolation: str
+) -> Array:
     """The curve is the demand's upper tail."""
     if isinstance(capacity, Distribution):
         edges = jnp.linspace(-_CAPACITY_REACH, _CAPACITY_REACH, _CAPACITY_NODES + 1)

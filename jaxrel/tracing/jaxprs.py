@@ -2,13 +2,15 @@
 
 import os
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 import jaxrel_kernels
+
+AnyJaxpr = Jaxpr | ClosedJaxpr
 
 _LIBRARY_FOLDERS = (
     os.path.join(os.path.dirname(jax.__file__), "_src", ""),
@@ -19,7 +21,7 @@ _STANDARD_LIBRARY = os.path.join(sysconfig.get_path("stdlib"), ""), "<frozen "
 _ASSUMED_ITERATIONS = 100
 
 
-def inner_jaxprs(equation: Any) -> Iterator[Any]:
+def inner_jaxprs(equation: JaxprEqn) -> Iterator[AnyJaxpr]:
     """The bodies of a loop, the branches of a conditional, or a function that is called."""
     for value in equation.params.values():
         for part in value if isinstance(value, tuple | list) else (value,):
@@ -36,7 +38,7 @@ def equations(jaxpr: Any, n_times: int = 1) -> Iterator[tuple[int, Any]]:
             yield from equations(inner, n_times * loops.get(equation.primitive.name, 1))
 
 
-def constants_inside(jaxpr: Any) -> Iterator[Any]:
+def constants_inside(jaxpr: AnyJaxpr) -> Iterator[Any]:
     """Its literals, and the literals and constants of the jaxprs within it."""
     yield from _literals_in(getattr(jaxpr, "jaxpr", jaxpr).outvars)
     for equation in jaxpr.eqns:
@@ -46,16 +48,16 @@ def constants_inside(jaxpr: Any) -> Iterator[Any]:
             yield from constants_inside(inner)
 
 
-def _literals_in(atoms: list[Any]) -> Iterator[Any]:
+def _literals_in(atoms: Sequence[Var | Literal]) -> Iterator[Any]:
     return (atom.val for atom in atoms if isinstance(atom, Literal))
 
 
-def source_of(jaxpr: Any) -> str:
+def source_of(jaxpr: AnyJaxpr) -> str:
     """The name and place of the function that a jaxpr was traced from."""
     return getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info or ""
 
 
-def file_of(jaxpr: Any) -> str:
+def file_of(jaxpr: AnyJaxpr) -> str:
     """The place alone."""
     return source_of(jaxpr).partition(" at ")[2]
 
@@ -71,12 +73,12 @@ def is_users(file: str) -> bool:
     return not (is_in_package or file.startswith(_STANDARD_LIBRARY) or is_library(file))
 
 
-def has_custom_rule(equation: Any) -> bool:
+def has_custom_rule(equation: JaxprEqn) -> bool:
     """Whether this calls a `custom_jvp` or `custom_vjp` function."""
     return equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
 
 
-def calls_out(equation: Any) -> bool:
+def calls_out(equation: JaxprEqn) -> bool:
     """Whether this runs Python or foreign code, of which a jaxpr says nothing."""
     name = equation.primitive.name
     return "callback" in name or "ffi" in name or "debug" in name

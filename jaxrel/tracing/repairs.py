@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import jaxlib
 from jax import Array
+from jax.extend.core import JaxprEqn
 
 from jaxrel.tracing import jaxprs
 
@@ -32,7 +33,7 @@ def _is_arctangent(equation: Any) -> bool:
     return is_named and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
 
 
-def _repaired_equation(equation: Any) -> Any:
+def _repaired_equation(equation: JaxprEqn) -> JaxprEqn:
     if _is_arctangent(equation):
         (call,) = jax.make_jaxpr(lambda *x: _arctangent(*x))(
             *(x.aval for x in equation.invars)

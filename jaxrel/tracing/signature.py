@@ -5,14 +5,15 @@ import functools
 import hashlib
 import types
 import weakref
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn, Literal, Var
 
 from jaxrel.tracing import jaxprs
+from jaxrel.tracing.jaxprs import AnyJaxpr
 
 _PLAIN = (types.NoneType, bool, int, str, bytes)
 # Closures may refer to themselves. Any that are nested deeper than this count as different.
@@ -24,15 +25,15 @@ _of_inner_jaxprs: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDict
 class Signature:
     """The operations of a jaxpr with all their settings and literals, but not its constants."""
 
-    def __init__(self, jaxpr: Any) -> None:
-        numbers: dict[Any, int] = {}
+    def __init__(self, jaxpr: AnyJaxpr) -> None:
+        numbers: dict[Var, int] = {}
 
-        def defined(variables: list[Any]) -> Hashable:
+        def defined(variables: Sequence[Var]) -> Hashable:
             for variable in variables:
                 numbers[variable] = len(numbers)
             return tuple(variable.aval for variable in variables)
 
-        def used(atoms: list[Any]) -> Hashable:
+        def used(atoms: Sequence[Var | Literal]) -> Hashable:
             return tuple(
                 (atom.aval, value_of(atom.val)) if isinstance(atom, Literal) else numbers[atom]
                 for atom in atoms
@@ -65,7 +66,7 @@ def value_of(array: Any) -> Hashable:
     return array.dtype, array.shape, hashlib.sha256(contents).digest() if array.ndim else contents
 
 
-def _settings_of(equation: Any) -> Hashable:
+def _settings_of(equation: JaxprEqn) -> Hashable:
     if jaxprs.has_custom_rule(equation):
         # The rule is not traced until it is needed. `Trace` adds a user's to its key.
         (inner,) = jaxprs.inner_jaxprs(equation)
@@ -87,14 +88,14 @@ def _setting(value: Any) -> Hashable:
     return value
 
 
-def _of_inner(inner: Any) -> Hashable:
+def _of_inner(inner: AnyJaxpr) -> Hashable:
     jaxpr = getattr(inner, "jaxpr", inner)
     if (signature := _of_inner_jaxprs.get(jaxpr)) is None:
         signature = _of_inner_jaxprs[jaxpr] = Signature(jaxpr)
     return signature, tuple(map(value_of, getattr(inner, "consts", ())))
 
 
-def _is_hashable(value: Any) -> bool:
+def _is_hashable(value: object) -> bool:
     try:
         hash(value)
     except TypeError:
@@ -105,7 +106,7 @@ def _is_hashable(value: Any) -> bool:
 class _Identity:
     """Equal only for one living object, which it does not keep alive."""
 
-    def __init__(self, target: Any) -> None:
+    def __init__(self, target: object) -> None:
         self._target = weakref.ref(target)
 
     def __eq__(self, other: object) -> bool:
@@ -123,7 +124,7 @@ class _Opaque:
     the same code on the very same objects.
     """
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self._value = value
 
     def __eq__(self, other: object) -> bool:
@@ -182,7 +183,7 @@ def _parts_of(value: Any) -> list[Any] | None:
     return None
 
 
-def _contents_of(cell: types.CellType) -> Any:
+def _contents_of(cell: types.CellType) -> object:
     try:
         return cell.cell_contents
     except ValueError:  # Not assigned yet.

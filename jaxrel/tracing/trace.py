@@ -16,9 +16,11 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn
 
 from jaxrel.tracing import jaxprs
 from jaxrel.tracing.afresh import Traced, traced_afresh, traced_once
+from jaxrel.tracing.jaxprs import AnyJaxpr
 from jaxrel.tracing.repairs import repaired
 from jaxrel.tracing.signature import Signature, value_of
 
@@ -55,7 +57,7 @@ class Operations:
         return Operations(self.jaxpr.replace(eqns=kept), self.output)
 
 
-def _calls_out(jaxpr: Any) -> bool:
+def _calls_out(jaxpr: AnyJaxpr) -> bool:
     """A solver's checks are callbacks behind a condition, which sound values do not meet."""
     unconditional = (each for each in jaxpr.eqns if each.primitive.name != "cond")
     return any(
@@ -143,7 +145,7 @@ class Definition:
     def __hash__(self) -> int:
         return hash(self._key)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Definition, (self.content, None)  # A trace means nothing in another process.
 
 
@@ -159,7 +161,7 @@ def explained_as(message: str) -> Iterator[None]:
         raise TypeError(message) from error
 
 
-def _is_array(leaf: Any) -> bool:
+def _is_array(leaf: object) -> bool:
     return hasattr(leaf, "dtype") and hasattr(leaf, "shape") and not isinstance(leaf, type)
 
 
@@ -184,12 +186,12 @@ def _own_rules(traced: Traced) -> Hashable:
     )
 
 
-def _is_users(equation: Any) -> bool:
+def _is_users(equation: JaxprEqn) -> bool:
     (inner,) = jaxprs.inner_jaxprs(equation)
     return jaxprs.is_users(jaxprs.file_of(inner))
 
 
-def _rule_of(equation: Any) -> Hashable:
+def _rule_of(equation: JaxprEqn) -> Hashable:
     n_fixed = equation.params["num_consts"]
 
     def pulled_back(*arrays: Any) -> Any:
