@@ -18,6 +18,7 @@ import jax
 import jaxrel as rel
 from jaxrel.cli.arguments import build_parser
 from jaxrel.problems.catalogue import BUILDERS
+from jaxrel.runtime.registry import METHODS
 
 LEVEL_FIELDS = ["log_probability", "seeds", "seed_values", "spread"]
 # Beside `n_steps` and `done`. The states' other fields are not documented.
@@ -32,7 +33,7 @@ STATE_FIELDS = {
 def interface(samples):
     """Each name, with its parameters if it takes any, or else with its value or None."""
     found = {}
-    for module in (rel, rel.problems, rel.plot):
+    for module in (rel, rel.problems, rel.plot, rel.protocol):
         for name in module.__all__:
             found |= entries_of(f"{module.__name__}.{name}", getattr(module, name))
     for name, value in returned_values(samples).items():
@@ -40,6 +41,7 @@ def interface(samples):
     found |= {f"Status.{status.name}": int(status) for status in rel.Status}
     for name in rel.problems.names():
         found[f"catalogue {name}"] = parameters_of(BUILDERS[name])
+    found |= {f"jaxrel run --method {name}": None for name in METHODS}
     return found | state_fields() | flags_of("jaxrel", build_parser())
 
 

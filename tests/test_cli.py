@@ -95,6 +95,9 @@ def test_a_result_that_is_not_ok_sets_the_exit_status(capsys):
         ("hat --save no/such/folder/result", "does not exist"),
         ("hat --method susi", "needs --variable"),
         ("linear --method susi --variable x[100]", "('x', 100)"),
+        ("hat --method line_samplin", "Did you mean 'line_sampling'"),
+        ("hat --method sis --option burnin=3", "Did you mean 'burn_in'"),
+        ("hat --method sis --option shift=maybe", "shift must be True or False"),
         ("hat --seed -1", "--seed"),
     ],
 )

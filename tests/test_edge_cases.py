@@ -15,6 +15,7 @@ import pytest
 
 import jaxrel as rel
 from helpers import KEY, U, assert_mean_is, quietly, tail, thorough
+from jaxrel.runtime.registry import METHODS
 
 QUICK = {"n_samples": 1000, "target_cov": 0.25}
 COMPILED = {
@@ -25,6 +26,8 @@ COMPILED = {
     "robust_susi": {},
     "importance_sampling": {},
     "estimate": {},
+    "line_sampling": {},
+    "directional_sampling": {},
     "form": {},
     "sorm": {},
 }
@@ -84,6 +87,12 @@ def run(name, problem, **options):
 
 def takes(name, option):
     return option in inspect.signature(getattr(rel, name)).parameters
+
+
+def test_every_registered_method_is_tried_here():
+    assert {name for name, x in METHODS.items() if x.__module__.startswith("jaxrel.")} == set(
+        OPTIONS
+    )
 
 
 def methods(names=OPTIONS, quick=OPTIONS):
@@ -201,7 +210,7 @@ def test_too_large_is_refused_at_once(name):
     wide = rel.Normal(0.0, 1.0, shape=100_000)
     problem = pair(rel.BlackBox(lambda _: pytest.fail("called")), wide)
     sizes = {"n_samples": 10**7}
-    if name in ("monte_carlo", "importance_sampling"):
+    if name in ("monte_carlo", "importance_sampling", "line_sampling", "directional_sampling"):
         sizes["batch_size"] = 10**7
     with pytest.raises((MemoryError, ValueError), match=r"GB.*(Lower|Use)|batch_size.*at most"):
         run(name, problem, **sizes)
@@ -292,7 +301,7 @@ def test_a_share_of_the_samples_that_is_not_whole(name):
 @methods(quick=())
 @pytest.mark.parametrize("dimension", [1, 100])
 def test_dimension(name, dimension):
-    if dimension > 1 and name in ("gpss", "active_kriging", "sser"):
+    if dimension > 1 and name in ("gpss", "active_kriging", "sser", "directional_sampling"):
         dimension = 8  # These are for few inputs, or few that matter.
     problem = rel.Problem(
         lambda u: 3 - u.sum() / dimension**0.5, rel.Normal(0.0, 1.0, shape=dimension)

@@ -19,7 +19,11 @@ EXAMPLES = {
 }
 DOCUMENTED = [
     item
-    for item in (*(getattr(rel, name) for name in rel.__all__), rel.problems.get)
+    for item in (
+        *(getattr(rel, name) for name in rel.__all__),
+        rel.problems.get,
+        rel.protocol.check_kernel,
+    )
     if ">>>" in (item.__doc__ or "")
 ]
 

@@ -37,12 +37,20 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--method",
         type=lambda name: name.replace("-", "_"),
-        choices=METHODS,
-        help="default: estimate; or subset_simulation, if an option of its levels is given",
+        help=f"one of {', '.join(sorted(METHODS))}, or one that the .py file registers. Default: "
+        "estimate; or subset_simulation, if an option of its levels is given",
     )
     run.add_argument("--seed", type=int, default=0, help="default: %(default)s")
     for name, meaning in METHOD_OPTIONS.items():
         run.add_argument(flag_of(name), type=number, metavar="X", help=meaning)
+    run.add_argument(
+        "--option",
+        type=_option,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="any other option of the method: a number, true, false or a word",
+    )
     run.add_argument("--variable", type=_label, help="for susi: an input's name, or its index")
     run.add_argument("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="for susi")
     run.add_argument("--n-runs", type=number, metavar="X", help="pool this many independent runs")
@@ -93,3 +101,14 @@ def _assignment(text: str) -> tuple[str, int | float]:
         return name.strip(), number(value)
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected NAME=NUMBER; got {text!r}") from None
+
+
+def _option(text: str) -> tuple[str, int | float | bool | str]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not (name and equals and value):
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE; got {text!r}")
+    name = name.replace("-", "_")
+    try:
+        return name, number(value)
+    except ValueError:
+        return name, {"true": True, "false": False}.get(value.lower(), value)

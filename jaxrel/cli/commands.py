@@ -8,7 +8,7 @@ import math
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -90,21 +90,8 @@ def _list(arguments: argparse.Namespace) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    names = (*METHOD_OPTIONS, "variable", "bounds")
-    options = {k: v for k, v in vars(arguments).items() if k in names and v is not None}
-    if arguments.method is None:
-        has_levels = options.keys() & {"n_samples", "p0", "chain_length", "max_levels"}
-        arguments.method = "subset_simulation" if has_levels else "estimate"
-    method = METHODS[arguments.method]
-    is_random = "key" in inspect.signature(method).parameters
-    if arguments.n_runs is not None and not is_random:
-        raise ValueError(f"--n-runs does not apply to --method {arguments.method}.")
     if arguments.checkpoint is not None and arguments.n_runs is None:
         raise ValueError("--checkpoint needs --n-runs.")
-    if method is rel.susi and "variable" not in options:
-        raise ValueError("--method susi needs --variable.")
-    for name in options.keys() - inspect.signature(method).parameters.keys():
-        raise ValueError(f"{flag_of(name)} does not apply to --method {arguments.method}.")
     seed = checks.whole_number("--seed", arguments.seed, 0, 2**32 - 1)
     # Made absolute now, because a model may change the working folder.
     for name in ("save", "checkpoint"):
@@ -118,8 +105,9 @@ def _run(arguments: argparse.Namespace) -> int:
     with chatter, warnings.catch_warnings():
         warnings.simplefilter("ignore", rel.ReliabilityWarning)  # The result says the same.
         problem, reference_pf = _find_problem(arguments.problem, dict(arguments.set))
+        method, options = _method_and_options(arguments)  # The file may have registered it.
+        is_random = "key" in inspect.signature(method).parameters
         key = jax.random.key(seed)
-        options["progress"] = arguments.progress
         if not is_random:
             result = method(problem, **options)
         elif arguments.n_runs is None:
@@ -134,6 +122,35 @@ def _run(arguments: argparse.Namespace) -> int:
     finally:  # A full disk must not cost the printed result too.
         streams.show(_output(arguments, result, reference_pf, is_random))
     return 0 if result.ok else 1
+
+
+def _method_and_options(
+    arguments: argparse.Namespace,
+) -> tuple[Callable[..., rel.Result], dict[str, Any]]:
+    names = (*METHOD_OPTIONS, "variable", "bounds", "progress")
+    flagged = {name: x for name in names if (x := getattr(arguments, name)) is not None}
+    options = dict(arguments.option) | flagged
+    if arguments.method is None:
+        has_levels = options.keys() & {"n_samples", "p0", "chain_length", "max_levels"}
+        arguments.method = "subset_simulation" if has_levels else "estimate"
+    method = METHODS[checks.one_of("--method", arguments.method, sorted(METHODS))]
+    parameters = dict(inspect.signature(method).parameters)
+    if parameters.pop("key", None) is None and arguments.n_runs is not None:
+        raise ValueError(f"--n-runs does not apply to --method {arguments.method}.")
+    del parameters["problem"]
+
+    def flag_for(name: str) -> str:
+        return flag_of(name) if name in names else f"--option {name}=VALUE"
+
+    for name, parameter in parameters.items():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            return method, options
+        if parameter.default is parameter.empty and name not in options:
+            raise ValueError(f"--method {arguments.method} needs {flag_for(name)}.")
+    for name in flagged.keys() - parameters.keys():
+        raise ValueError(f"{flag_of(name)} does not apply to --method {arguments.method}.")
+    checks.known_options(arguments.method, options, parameters)
+    return method, options
 
 
 def _output(

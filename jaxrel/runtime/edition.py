@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel import checks
 from jaxrel.model.batched import BatchedModel
 from jaxrel.model.problem import TracedProblem
 from jaxrel.results.result import Result
@@ -35,9 +36,17 @@ def as_it_stands(
         return method
     stream = jax.ShapeDtypeStruct((2,), jnp.uint32)
     channel = jax.ShapeDtypeStruct((), jnp.int32)
-    return with_edition(
-        method, Trace.of_method(_whole_run, method, problem, stream, channel).as_key()
-    )
+    try:
+        trace = Trace.of_method(_whole_run, method, problem, stream, channel)
+        # What escaped from a loop passes for a constant, until it is used.
+        jax.tree.map(jnp.copy, list(filter(checks.is_traced, trace.constants)))
+    except jax.errors.UnexpectedTracerError as error:
+        raise TypeError(
+            f"A value escaped from a loop, conditional or vmap in {type(method).__name__}. The "
+            "usual cause is a call of g there, which cannot be counted. Use model.while_loop and "
+            "model.cond, and evaluate whole batches."
+        ) from error
+    return with_edition(method, trace.as_key())
 
 
 def _whole_run(

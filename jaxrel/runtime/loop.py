@@ -1,7 +1,5 @@
 """A method's steps inside compiled code. Every way of running a method goes through these."""
 
-import contextlib
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -28,12 +26,10 @@ def before_first_step(
 ) -> tuple[RunState[StateT], Storage]:
     """The state in which nothing has been sampled, and any storage that the steps reuse."""
     model = Model(batched, Calls.zero())
-    with _lost_counts_explained():
-        # A Python number, or a weakly typed one, would change its type in the first step.
-        own = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), method.init(model))
-        calls = _counts_of(model)
+    # A Python number, or a weakly typed one, would change its type in the first step.
+    own = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), method.init(model))
     storage = method.empty_storage(model) if isinstance(method, ReusesStorage) else None
-    return RunState(jnp.int32(0), jnp.bool_(False), calls, own), storage
+    return RunState(jnp.int32(0), jnp.bool_(False), calls_so_far(model), own), storage
 
 
 def one_step(
@@ -46,20 +42,18 @@ def one_step(
 ) -> tuple[RunState[StateT], Samples]:
     """Step number `index`, with its calls counted."""
     model = Model(batched, state.calls)
-    with _lost_counts_explained():
-        if storage is not None and isinstance(method, ReusesStorage):
-            output = method.step_into(storage, model, key_of(stream), index, state.own)
-        else:
-            output = method.step(model, key_of(stream), index, state.own)
-        if not (type(output) is tuple and len(output) == 2 and isinstance(output[1], Samples)):
-            raise TypeError(
-                f"{type(method).__name__}.step must return the new state and Samples(points, "
-                f"values); got {type(output).__name__}."
-            )
-        own, samples = output
-        done = jnp.asarray(method.is_done(model, own), bool)
-        calls = _counts_of(model)
-    return RunState(index + 1, done, calls, own), samples
+    if storage is not None and isinstance(method, ReusesStorage):
+        output = method.step_into(storage, model, key_of(stream), index, state.own)
+    else:
+        output = method.step(model, key_of(stream), index, state.own)
+    if not (type(output) is tuple and len(output) == 2 and isinstance(output[1], Samples)):
+        raise TypeError(
+            f"{type(method).__name__}.step must return the new state and Samples(points, "
+            f"values); got {type(output).__name__}."
+        )
+    own, samples = output
+    done = jnp.asarray(method.is_done(model, own), bool)
+    return RunState(index + 1, done, calls_so_far(model), own), samples
 
 
 def steps_until_done(
@@ -97,18 +91,3 @@ def run_to_end(key: Array, method: Method[StateT, ResultT], model: Model) -> tup
     result = completed(inner, method.result(inner, state.own))
     record_all(model, calls_so_far(inner))
     return result, state.own
-
-
-def _counts_of(model: Model) -> Calls:
-    return calls_so_far(model).plus(0)  # A count that was lost shows when it is used.
-
-
-@contextlib.contextmanager
-def _lost_counts_explained() -> Iterator[None]:
-    try:
-        yield
-    except jax.errors.UnexpectedTracerError as error:
-        raise TypeError(
-            "A method called g inside a loop, conditional or vmap of JAX's, where its calls cannot "
-            "be counted. Use model.while_loop and model.cond, and evaluate whole batches."
-        ) from error

@@ -70,7 +70,10 @@ def _settings_of(equation: Any) -> Hashable:
         # The rule is not traced until it is needed. `Trace` adds a user's to its key.
         (inner,) = jaxprs.inner_jaxprs(equation)
         return _setting(inner), jaxprs.source_of(inner).partition(" at ")[0]
-    return tuple((name, _setting(value)) for name, value in equation.params.items())
+    settings = dict(equation.params)
+    if equation.primitive.name == "custom_vmap_call":  # JAX wraps the rule anew in each trace.
+        settings["rule"] = getattr(settings["rule"], "__wrapped__", settings["rule"])
+    return tuple((name, _setting(value)) for name, value in settings.items())
 
 
 def _setting(value: Any) -> Hashable:
