@@ -118,7 +118,7 @@ def check_kernel(
     threshold, is_inside, starts, middles, ends, n_moves = jax.device_get(found)
 
     before = _statistics(starts, starts, is_inside)
-    drifts = {}
+    drifts: dict[str, float] = {}
     for states in (middles, ends):  # A fault may also swing back and forth.
         for name, after in _statistics(states, starts, is_inside).items():
             changes = after - before[name]

@@ -138,13 +138,19 @@ class LineTally(NamedTuple):
         return jnp.exp(log_sum - self.log_sums.log_pf)
 
     @property
+    def missed_share(self) -> Array:
+        """Of pf: what the walks' knots suggest is in thin stretches, less what was found there."""
+        by_walk = self.share_of_pf(self.log_sums.log_thin_by_walk)
+        return jnp.maximum(by_walk - self.share_of_pf(self.log_sums.log_thin), 0)
+
+    @property
     def cov(self) -> Array:
         """From the lines' scatter, the errors of their roots, and rounding."""
         scatter = self.terms.cov * jnp.exp(self.terms.log_mean - self.log_pf)
         # The variance is lowest where pf is too low, so it is raised by its own standard error.
         variance = scatter**2 * (1 + jnp.sqrt(2 / self.terms.freedom))
         # These are bounds, which stand for two standard errors.
-        bounds = self.share_of_pf(jnp.logaddexp(self.log_sums.log_doubt, self.log_sums.log_missed))
+        bounds = self.share_of_pf(self.log_sums.log_doubt) + self.missed_share
         return jnp.sqrt(variance + (bounds / 2) ** 2 + jnp.finfo(scatter.dtype).eps)
 
     @property
@@ -155,7 +161,7 @@ class LineTally(NamedTuple):
 
     def finer_spacing(self, spacing: Array) -> Array:
         """Half of `spacing` if failure comes in stretches that a walk may step over."""
-        is_coarse = self.share_of_pf(self.log_sums.log_missed) > _MOST_MISSED
+        is_coarse = self.missed_share > _MOST_MISSED
         return jnp.where(is_coarse, jnp.maximum(spacing / 2, _FINEST_SPACING), spacing)
 
     def is_enough(self, budget: LineBudget, is_heavy: Array) -> Array:

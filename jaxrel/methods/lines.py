@@ -44,13 +44,20 @@ class Knots(NamedTuple):
     values: Array
     slopes: Array  # of g along the line; NaN where there are no gradients
     is_nan: Array
+    strides: Array  # of the step to the knot, if g gave no hint where to put it; else 0
 
     @classmethod
     def none(cls, n_lines: int) -> "Knots":
         unknown = jnp.full((n_lines, _MOST_KNOTS), jnp.nan)
+        unused = jnp.full_like(unknown, jnp.inf)
         return cls(
-            jnp.full_like(unknown, jnp.inf), unknown, unknown, jnp.zeros(unknown.shape, bool)
+            unused, unknown, unknown, jnp.zeros(unknown.shape, bool), jnp.zeros_like(unknown)
         )
+
+    def beside_cells(self, side: int) -> "Knots":
+        """(lines, knots + 1): the knot at the low end of each cell if `side` is −1, or the high."""
+        beyond = side * jnp.inf, jnp.nan, jnp.nan, False, 0.0
+        return Knots(*(_padded(table, side, end) for table, end in zip(self, beyond, strict=True)))
 
     def with_knot(self, new: "Knots", where: Array) -> "Knots":
         """With one more, whose tables are (lines,), on the lines `where` that is true."""
@@ -75,6 +82,8 @@ class Cells(NamedTuple):
     root: Array  # where the sign changes, if it does
     log_doubt: Array  # the probability that may be on the wrong side of 0
     next_position: Array  # where a knot would do most to settle that
+    next_stride: Array
+    low_stride: Array  # of the knot at the low end
     nan_share: Array  # 0, ½ or 1
 
     @property
@@ -97,7 +106,8 @@ class Integrals(NamedTuple):
     log_doubt: Array  # a bound on the error of that, from roots and ends that are not exact
     log_nan: Array  # where g is NaN
     log_recovery: Array  # beyond the places where g turns safe again
-    log_missed: Array  # what stretches thinner than the spacing suggest has been stepped over
+    log_thin: Array  # in the failing stretches that a walk might have stepped over
+    log_thin_by_walk: Array  # the same, as the walk's knots alone would estimate it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,32 +135,38 @@ class LineSearch:
     def knots_from(self, first_positions: Array) -> tuple[Knots, Array]:
         """The finished tables, and whether the budget ran out before they were."""
         n_lines = len(first_positions)
-        Round = tuple[Knots, Array, Array, Array]
+        Round = tuple[Knots, Array, Array, Array, Array]
 
         def goes_on(carry: Round) -> Array:
-            _, _, is_open, _ = carry
+            _, _, _, is_open, _ = carry
             return is_open.any() & (self.model.n_calls + n_lines <= self.max_calls)
 
         def add_knots(carry: Round) -> Round:
-            knots, positions, is_open, n_crashes = carry
-            new = self._knots_at(positions + _NUDGE * n_crashes.astype(float), is_open)
+            knots, positions, strides, is_open, n_crashes = carry
+            new = self._knots_at(positions + _NUDGE * n_crashes.astype(float), strides, is_open)
             # A crash that is to be skipped says nothing, unless points beside it crash too.
             is_retried = new.is_nan & (self.model.on_nan == "skip") & (n_crashes + 1 < _N_ATTEMPTS)
             knots = knots.with_knot(new, is_open & ~is_retried)
-            following, is_wanted = self._next_positions(knots)
+            following, following_strides, is_wanted = self._next_positions(knots)
             return (
                 knots,
                 jnp.where(is_retried, positions, following),
+                jnp.where(is_retried, strides, following_strides),
                 is_open & (is_retried | is_wanted),
                 jnp.where(is_retried, n_crashes + 1, 0),
             )
 
-        everyone = jnp.ones(n_lines, bool)
-        start = Knots.none(n_lines), first_positions, everyone, jnp.zeros(n_lines, jnp.int32)
-        knots, _, is_open, _ = self.model.while_loop(goes_on, add_knots, start)
+        start = (
+            Knots.none(n_lines),
+            first_positions,
+            jnp.where(self.is_scanned, self.spacing, 0),
+            jnp.ones(n_lines, bool),
+            jnp.zeros(n_lines, jnp.int32),
+        )
+        knots, _, _, is_open, _ = self.model.while_loop(goes_on, add_knots, start)
         return knots, is_open.any()
 
-    def _knots_at(self, positions: Array, where: Array) -> Knots:
+    def _knots_at(self, positions: Array, strides: Array, where: Array) -> Knots:
         points, tangents = jax.jvp(self.path, (positions,), (jnp.ones_like(positions),))
         if (with_gradients := self.model.gradients(points, where)) is None:
             found = self.model.evaluate(points, where)
@@ -158,26 +174,27 @@ class LineSearch:
         else:
             found, gradients = with_gradients
             slopes = jnp.sum(gradients * tangents, axis=1)
-        return Knots(positions, found.values, slopes, found.is_nan)
+        return Knots(positions, found.values, slopes, found.is_nan, strides)
 
-    def _next_positions(self, knots: Knots) -> tuple[Array, Array]:
-        """For each line, and whether it needs another knot and has room for it."""
+    def _next_positions(self, knots: Knots) -> tuple[Array, Array, Array]:
+        """For each line, with its stride, and whether the line needs another knot and has room for it."""
         cells = self.cells_of(knots)
         worst = jnp.argmax(cells.log_doubt, axis=1, keepdims=True)
-        log_doubt, position = (
+        log_doubt, position, stride = (
             jnp.take_along_axis(table, worst, axis=1)[:, 0]
-            for table in (cells.log_doubt, cells.next_position)
+            for table in (cells.log_doubt, cells.next_position, cells.next_stride)
         )
         log_own = _rough_log_mass(*cells.failing_span).max(axis=1)
         is_needed = log_doubt > math.log(self.tolerance) + jnp.maximum(log_own, self.log_scale)
         is_wanted = is_needed & (knots.positions[:, -1] == jnp.inf)
-        return jnp.where(is_wanted, position, 0), is_wanted
+        return jnp.where(is_wanted, position, 0), stride, is_wanted
 
     def cells_of(self, knots: Knots) -> Cells:
         """What the knots say of each cell, and where to look next in it."""
-        left = jax.tree.map(_shifted_right, knots, Knots(-jnp.inf, jnp.nan, jnp.nan, False))
-        right = jax.tree.map(_extended, knots, Knots(jnp.inf, jnp.nan, jnp.nan, False))
-        low, high = left.positions, right.positions
+        left = knots.beside_cells(-1)
+        right = knots.beside_cells(1)
+        low = left.positions
+        high = right.positions
         is_first = low == -jnp.inf
         is_last = (high == jnp.inf) & (low < jnp.inf)
         low_fails = jnp.where(is_first, right.values, left.values) <= 0
@@ -185,8 +202,8 @@ class LineSearch:
 
         # Newton's step from each end of the cell; without gradients, the secant of the cell beyond.
         chord = (right.values - left.values) / (high - low)
-        left_slope = _usable_or(left.slopes, _shifted_right(chord, jnp.nan)[:, :-1])
-        right_slope = _usable_or(right.slopes, _extended(chord, jnp.nan)[:, 1:])
+        left_slope = _usable_or(left.slopes, _padded(chord, -1, jnp.nan)[:, :-1])
+        right_slope = _usable_or(right.slopes, _padded(chord, 1, jnp.nan)[:, 1:])
         from_left = low - left.values / left_slope
         from_right = high - right.values / right_slope
 
@@ -203,7 +220,11 @@ class LineSearch:
         is_scanned = self.is_scanned[:, None]
         goes_up = is_last & (low < REACH) & (is_scanned | ~has_failure | (from_left > low))
         goes_down = (high > self.lowest) & (is_scanned | ~has_safety | (from_right < high))
-        step_up, step_down = self._outward_steps(knots, from_left - low, high - from_right)
+        longest_up, longest_down, shortest = self._step_limits(knots)
+        step_up = _step_toward(from_left - low, shortest, longest_up)
+        step_down = _step_toward(high - from_right, shortest, longest_down)
+        blind_up = jnp.where(is_last & (step_up == longest_up), step_up, 0)
+        blind_down = jnp.where(is_first & (step_down == longest_down), step_down, 0)
 
         # (which cells, the stretch in doubt, the next position), the first that applies
         nowhere = jnp.zeros_like(low)
@@ -216,8 +237,10 @@ class LineSearch:
             (has_nan_edge, low, high, (low + high) / 2),
         ]
         start = end = position = nowhere
-        for applies, *own in reversed(cases):
-            start, end, position = map(partial(jnp.where, applies), own, (start, end, position))
+        for applies, own_start, own_end, own_position in reversed(cases):
+            start = jnp.where(applies, own_start, start)
+            end = jnp.where(applies, own_end, end)
+            position = jnp.where(applies, own_position, position)
 
         low_is_nan = jnp.where(is_first, right.is_nan, left.is_nan)
         high_is_nan = jnp.where(is_last, left.is_nan, right.is_nan)
@@ -229,42 +252,49 @@ class LineSearch:
             root=jnp.where(crosses, root, 0),
             log_doubt=computed_once(lambda: _rough_log_mass(start, end)),
             next_position=position,
+            next_stride=blind_up + blind_down,
+            low_stride=left.strides,
             nan_share=(low_is_nan.astype(float) + high_is_nan.astype(float)) / 2,
         )
 
-    def _outward_steps(self, knots: Knots, above: Array, below: Array) -> tuple[Array, Array]:
-        """Up from the last knot and down from the first, where g = 0 is predicted so far away."""
-        is_used = knots.positions < jnp.inf
-        n_knots = jnp.sum(is_used, axis=1, keepdims=True, dtype=float)
-        shortest = _SHORTEST_STEP * _STEP_GROWTH ** (n_knots - 1)
+    def _step_limits(self, knots: Knots) -> tuple[Array, Array, Array]:
+        """Each (n, 1): the longest step upward and downward, and the shortest."""
 
-        def step_from(position: Array, to_root: Array) -> Array:
+        def longest_from(position: Array) -> Array:
             _, tangents = jax.jvp(self.path, (position,), (jnp.ones_like(position),))
             speed = jnp.linalg.norm(tangents, axis=1, keepdims=True)
-            longest = self.spacing * jnp.minimum(1 / speed, _LONGEST_STRETCH)
-            past_root = jnp.where(to_root >= 0, (1 + _OVERSHOOT) * to_root + shortest, jnp.inf)
-            return jnp.minimum(past_root, longest)
+            return self.spacing * jnp.minimum(1 / speed, _LONGEST_STRETCH)
 
+        is_used = knots.positions < jnp.inf
         last = jnp.max(knots.positions, axis=1, where=is_used, initial=-REACH)
         first = jnp.minimum(knots.positions[:, 0], REACH)
-        return step_from(last, above), step_from(first, below)
+        n_knots = jnp.sum(is_used, axis=1, keepdims=True, dtype=float)
+        return (
+            longest_from(last),
+            longest_from(first),
+            _SHORTEST_STEP * _STEP_GROWTH ** (n_knots - 1),
+        )
 
     def integrals(self, cells: Cells) -> Integrals:
         """The sums over each line's cells."""
         log_failing = cells.log_failing
         recovers = cells.low_fails & ~cells.high_fails
         begins = cells.high_fails & ~cells.low_fails
-        # A failing stretch of width w < spacing holds a knot of the walk with chance w / spacing.
-        began_at = jax.lax.cummax(jnp.where(begins, cells.root, -jnp.inf), axis=1)
-        width = jnp.maximum(cells.root - began_at, 0)
-        missed = jnp.where(recovers, jnp.maximum(self.spacing - width, 0), 0)
+        # A stretch of width w holds a knot of a walk with chance w / stride. So the strides of the
+        # knots within it add up to w on average, counting the stretches that were never seen.
+        walked = jnp.cumsum(cells.low_stride, axis=1)
+        width = cells.root - jax.lax.cummax(jnp.where(begins, cells.root, -jnp.inf), axis=1)
+        strides = walked - jax.lax.cummax(jnp.where(begins, walked, 0), axis=1)
+        is_thin = recovers & (width < _LONGEST_STRETCH * self.spacing)
+        log_density = jnp.where(is_thin, tails.log_density(cells.root - width / 2), -jnp.inf)
         total = partial(jax.nn.logsumexp, axis=1)
         return Integrals(
             log_pf=jnp.minimum(total(log_failing), 0),
             log_doubt=total(cells.log_doubt),
             log_nan=total(_log_mass(cells.low, cells.high) + jnp.log(cells.nan_share)),
             log_recovery=total(jnp.where(recovers, tails.log_cdf(-jnp.abs(cells.root)), -jnp.inf)),
-            log_missed=total(jnp.log(missed) + tails.log_density(cells.root - width / 2)),
+            log_thin=total(log_density + jnp.log(jnp.clip(width, 0, REACH))),
+            log_thin_by_walk=total(log_density + jnp.log(jnp.maximum(strides, 0))),
         )
 
     def failure_samples(self, key: Array, cells: Cells) -> Array:
@@ -302,16 +332,19 @@ def _bracketed_root(
     return root, jnp.where(is_smooth, error, (high - low) / 2), jnp.where(is_new, root, middle)
 
 
+def _step_toward(to_root: Array, shortest: Array, longest: Array) -> Array:
+    """Outward, where g = 0 is predicted so far ahead. The distance is negative or NaN if not."""
+    past_root = jnp.where(to_root >= 0, (1 + _OVERSHOOT) * to_root + shortest, jnp.inf)
+    return jnp.minimum(past_root, longest)
+
+
 def _usable_or(slopes: Array, secants: Array) -> Array:
     return jnp.where(jnp.isfinite(slopes), slopes, secants)
 
 
-def _shifted_right(table: Array, first: float) -> Array:
-    return jnp.pad(table, ((0, 0), (1, 0)), constant_values=first)
-
-
-def _extended(table: Array, last: float) -> Array:
-    return jnp.pad(table, ((0, 0), (0, 1)), constant_values=last)
+def _padded(table: Array, side: int, value: float) -> Array:
+    """With one more column: before the first if `side` is −1, or after the last."""
+    return jnp.pad(table, ((0, 0), (int(side < 0), int(side > 0))), constant_values=value)
 
 
 def _log_mass(start: Array, end: Array) -> Array:

@@ -100,9 +100,9 @@ def form_within(
     n_starts = int(min(wanted, max_calls / calls_a_start))
     if not n_starts:
         return None
-    defaults = checks.with_defaults("form", {}, form)
-    budget = None if max_calls == math.inf else int(max_calls)
-    return _searches(problem, None, **defaults | {"n_starts": n_starts, "max_calls": budget})
+    options = checks.with_defaults("form", {"n_starts": n_starts}, form)
+    options["max_calls"] = None if max_calls == math.inf else int(max_calls)
+    return _searches(problem, None, **options)
 
 
 def _searches(
