@@ -97,7 +97,7 @@ def any_shape(x):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_lines_that_cross_twice_or_never(method, shape):
     problem = rel.Problem(any_shape, {"u": PLANE, "case": np.array([list(SHAPES).index(shape)])})
-    assert_is_sound(rel.replicate(KEY, method, problem, n_runs=40).runs, SHAPES[shape][1])
+    assert_is_sound(rel.replicate(KEY, method, problem, n_runs=50).runs, SHAPES[shape][1])
 
 
 @pytest.mark.thorough

@@ -198,8 +198,11 @@ def test_every_call_is_counted(evaluate, is_black_box):
     [
         lambda model, points: jax.lax.map(lambda u: model.evaluate(u[None]).values[0], points),
         lambda model, points: jax.vmap(lambda u: model.evaluate(u[None]).values[0])(points),
+        lambda model, points: model.while_loop(
+            lambda u: model.evaluate(u).values[0] > 0, lambda u: u + 1, points
+        )[:, 0],
     ],
-    ids=["loop", "vmap"],
+    ids=["loop", "vmap", "condition"],
 )
 def test_calls_that_cannot_be_counted_are_refused(evaluate):
     with pytest.raises(TypeError, match=r"model\.while_loop"):

@@ -103,7 +103,7 @@ class DirectionalSampling(Method[DirectionalState, DirectionalSamplingResult]):
 
         def on_rays(positions: Array) -> Array:
             """A position is the radius's normal score, Φ⁻¹(χ²(r²)), and so standard normal."""
-            return jnp.interp(positions, scores, radii)[:, None] * directions
+            return _interpolated(positions, scores, radii)[:, None] * directions
 
         search = LineSearch(
             model,
@@ -143,6 +143,14 @@ class DirectionalSampling(Method[DirectionalState, DirectionalSamplingResult]):
 
     def describe(self, state: DirectionalState) -> str:
         return f"{int(state.tally.n_lines):,} directions, cov {float(state.tally.cov):.2g}"
+
+
+def _interpolated(positions: Array, scores: np.ndarray, radii: np.ndarray) -> Array:
+    """`jnp.interp` for evenly spaced `scores`, which need no search."""
+    steps = (positions - float(scores[0])) / float(scores[1] - scores[0])
+    rows = jnp.clip(steps.astype(jnp.int32), 0, len(radii) - 2)
+    rises = jnp.asarray(np.diff(radii), float)
+    return jnp.asarray(radii, float)[rows] + (steps - rows.astype(float)) * rises[rows]
 
 
 @functools.cache

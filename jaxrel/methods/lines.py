@@ -177,7 +177,7 @@ class LineSearch:
         return Knots(positions, found.values, slopes, found.is_nan, strides)
 
     def _next_positions(self, knots: Knots) -> tuple[Array, Array, Array]:
-        """For each line, with its stride, and whether the line needs another knot and has room for it."""
+        """For each line, with its stride, and whether the line needs it and has room for it."""
         cells = self.cells_of(knots)
         worst = jnp.argmax(cells.log_doubt, axis=1, keepdims=True)
         log_doubt, position, stride = (

@@ -79,7 +79,7 @@ class Model:
 
     def evaluate(self, points: Array, where: Array | None = None) -> Values:
         """g at `points` (n, dimension). Rows that `where` (n,) leaves out get the value NaN."""
-        self._check(points)
+        points = self._checked(points)
         if self._batched.has_black_box:  # Whole batches, so that its executor has work for all.
             found = self._batched.evaluate_some(points, where)
         elif where is None:
@@ -93,7 +93,7 @@ class Model:
 
         It is None, with no call made, unless the model `has_gradients`.
         """
-        self._check(points)
+        points = self._checked(points)
         if not self.has_gradients:
             return None
         slopes: Callable[[Array], Any] = self._batched.slopes
@@ -110,7 +110,10 @@ class Model:
 
         def counted_goes_on(both: tuple[Calls, Carry]) -> Array:
             self._calls = both[0]
-            return goes_on(both[1])
+            verdict = goes_on(both[1])
+            if self._calls is not both[0]:
+                raise TypeError("The condition of model.while_loop cannot call g; its body can.")
+            return verdict
 
         def counted_body(both: tuple[Calls, Carry]) -> tuple[Calls, Carry]:
             self._calls = both[0]
@@ -144,11 +147,11 @@ class Model:
         """A result's `component_shares`, from one number for each column of `failed_components`."""
         return self._batched.by_component(shares)
 
-    def _check(self, points: Array) -> None:
-        if jnp.ndim(points) != 2 or points.shape[1] != self.dimension:
-            raise ValueError(
-                f"points must have shape (n, {self.dimension}); got {jnp.shape(points)}."
-            )
+    def _checked(self, points: Array) -> Array:
+        points = jnp.asarray(points, float)
+        if points.ndim != 2 or points.shape[1] != self.dimension:
+            raise ValueError(f"points must have shape (n, {self.dimension}); got {points.shape}.")
+        return points
 
     def _at_wanted(self, function: Callable[[Array], Any], points: Array, where: Array) -> Any:
         """`function` of the wanted rows, a part at a time. The other rows of its arrays are 0."""
