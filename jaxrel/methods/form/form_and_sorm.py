@@ -100,8 +100,8 @@ def form_within(
     n_starts = int(min(wanted, max_calls / calls_a_start))
     if not n_starts:
         return None
-    budget = None if max_calls == math.inf else int(max_calls)
-    options = checks.with_defaults("form", {"n_starts": n_starts, "max_calls": budget}, form)
+    options = checks.with_defaults("form", {"n_starts": n_starts}, form)
+    options["max_calls"] = None if max_calls == math.inf else int(max_calls)
     return _searches(problem, None, **options)
 
 
