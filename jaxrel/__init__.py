@@ -15,17 +15,18 @@ from jaxrel.inputs.random_field import RandomField
 from jaxrel.inputs.truncated import Truncated
 from jaxrel.inputs.vectors import Rosenblatt
 from jaxrel.methods.active_kriging import active_kriging
+from jaxrel.methods.assis import assis
 from jaxrel.methods.directional_sampling import DirectionalSamplingResult, directional_sampling
 from jaxrel.methods.estimate import estimate
 from jaxrel.methods.form.form_and_sorm import form, sorm
 from jaxrel.methods.gpss import gpss
 from jaxrel.methods.importance.importance_sampling import importance_sampling
 from jaxrel.methods.line_sampling import LineSamplingResult, line_sampling
-from jaxrel.methods.local.method import local_subset_simulation
+from jaxrel.methods.local.local_subset_simulation import local_subset_simulation
 from jaxrel.methods.monte_carlo import MonteCarloSampler, monte_carlo
 from jaxrel.methods.sis.sequential import SisSampler, sis
-from jaxrel.methods.sis.subspace_methods import assis, ssis
-from jaxrel.methods.sser.method import sser
+from jaxrel.methods.sser.sser import sser
+from jaxrel.methods.ssis import ssis
 from jaxrel.methods.subset_simulation import SubsetSampler, subset_simulation
 from jaxrel.methods.susi.interpolation import SusiSampler, susi
 from jaxrel.methods.susi.parameter_state import parameter_state

@@ -11,7 +11,7 @@ from scipy.special import eval_hermitenorm
 from jaxrel.surrogates.boxes import Box
 from jaxrel.surrogates.chaos import bootstrap, fit_sparse
 from jaxrel.surrogates.marginals import GRID, Marginals
-from jaxrel.surrogates.pls_pce import Fitter
+from jaxrel.surrogates.pls_pce import PlsPceFitter
 from jaxrel.surrogates.truncation import Truncation
 from jaxrel_kernels.polynomials import hermite_recurrence, orthonormal
 
@@ -89,7 +89,7 @@ def test_pls_pce_predicts_with_honest_errors(additive, accuracy):
     random = np.random.default_rng(0)
     x, queries = random.normal(size=(250, 20)), random.normal(size=(500, 20))
     noise = 0.05 * random.normal(size=750)
-    model = Fitter(np.zeros(20), 2, Truncation(7, 0.75), additive).fit(
+    model = PlsPceFitter(np.zeros(20), 2, Truncation(7, 0.75), additive).fit(
         x, ridges(x) + noise[:250], tune=True
     )
     mean, std = model.predict(queries)
@@ -101,7 +101,9 @@ def test_pls_pce_predicts_with_honest_errors(additive, accuracy):
 def test_the_prediction_variance_is_wide_with_fewer_points_than_parameters():
     x, queries = np.random.default_rng(0).normal(size=(2, 12, 20))
     mean, std = (
-        Fitter(np.zeros(20), 2, Truncation(7, 0.75), False).fit(x, ridges(x), True).predict(queries)
+        PlsPceFitter(np.zeros(20), 2, Truncation(7, 0.75), False)
+        .fit(x, ridges(x), True)
+        .predict(queries)
     )
     assert np.isfinite(std).all()
     assert np.mean(np.abs(mean - ridges(queries)) < 2 * std) > 0.8

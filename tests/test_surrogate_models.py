@@ -9,9 +9,10 @@ from scipy import stats
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.gaussian_process.kernels import RBF, Matern
 
-from jaxrel.active.survey import priority_sample
-from jaxrel.methods.gpss import log_expected_improvement, modes_of, next_threshold
-from jaxrel.surrogates.gaussian_process import Fitter
+from jaxrel.active.candidates import priority_sample
+from jaxrel.active.criteria import log_expected_improvement
+from jaxrel.methods.gpss import intermediate_threshold, modes_of
+from jaxrel.surrogates.gaussian_process import GaussianProcessFitter
 from jaxrel.surrogates.scaling import features, squeeze_for, squeeze_grid, tamed
 from jaxrel.surrogates.subspace import Ridges, Sample, find_subspace
 from jaxrel.surrogates.truncation import Truncation
@@ -96,7 +97,7 @@ def test_a_fit_is_accurate_and_honest_on_clustered_points_at_any_scale(scale):
     random = np.random.default_rng(1)
     x, queries = random.uniform(-2, 2, size=(60, 2)), random.uniform(-1.5, 1.5, size=(200, 2))
     x[40:] = x[0] + 1e-9 * random.normal(size=(20, 2))
-    process = Fitter(np.zeros(2), [0, 1, 2], 1).fit(x, scale * wavy(x))
+    process = GaussianProcessFitter(np.zeros(2), [0, 1, 2], 1).fit(x, scale * wavy(x))
     mean, std = (each / scale for each in process.predict(queries))
     assert np.abs(mean - wavy(queries)).max() < 0.01
     assert np.mean(np.abs(mean - wavy(queries)) < 3 * std) > 0.9
@@ -153,8 +154,8 @@ def test_expected_improvement_is_the_expected_crossing(mean):
 
 def test_emulator_thresholds_fall_by_the_mean_of_what_lies_below():
     values = np.array([1.0, 2.0, 9.0])
-    assert [next_threshold(last, values) for last in (np.inf, 4.0)] == [4.0, 2.75]
-    assert next_threshold(4.0, values - 1) == 0
+    assert [intermediate_threshold(last, values) for last in (np.inf, 4.0)] == [4.0, 2.75]
+    assert intermediate_threshold(4.0, values - 1) == 0
 
 
 def test_modes_are_told_apart_despite_repeats():

@@ -1,1 +1,1 @@
-"""What the surrogate methods share: the budget, the design, sampling in Python, and the result."""
+"""The parts of active learning: design, candidates, learning functions, stopping rules and loop."""

@@ -4,7 +4,11 @@ import collections
 
 import numpy as np
 
+# Enough scores to fix their size to about 13%, and few enough to forget the early, poor fits.
 _MEMORY = 30
+# Scores of 1 that stand at the start, so that the first miss does not decide alone.
+_PRIOR_SCORES = 5
+# In standard deviations. A sound model is off by more three times in a thousand.
 _SURPRISE = 3.0
 # One wild miss says that a place was new, and not that every error is that large.
 _LARGEST_SCORE = 4.0
@@ -14,7 +18,7 @@ class Calibration:
     """Each new true value tests the prediction that was made without it."""
 
     def __init__(self) -> None:
-        self._scores: collections.deque[float] = collections.deque([1.0] * 5, _MEMORY)
+        self._scores: collections.deque[float] = collections.deque([1.0] * _PRIOR_SCORES, _MEMORY)
 
     @property
     def inflation(self) -> float:

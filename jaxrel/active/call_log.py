@@ -1,15 +1,18 @@
 """All that a surrogate method has asked of g, and where the answer was NaN."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import numpy as np
+from jax import Array
 
 from jaxrel.results.nan_ledger import SIGNIFICANT_EXCESS, NanLedger, excess_of
 
 # No call is made this near a skipped point, relative to its distance from the nearest value.
 _KEPT_CLEAR = 0.25
-_BEYOND_DOUBT = 6.0  # standard errors
+# In standard errors. The test is made after every NaN, so chance must almost never pass it.
+_BEYOND_DOUBT = 6.0
+# Where little fails, these shares of the lowest values stand for the nearness of failure.
 _LOWEST_SHARES = (0.05, 0.2)
 
 
@@ -116,8 +119,10 @@ class CallLog:
         best = max(groups, key=self._excess_among)
         return best if self._excess_among(best) > SIGNIFICANT_EXCESS else self._is_later
 
-    def _counts_in(self, group: np.ndarray) -> tuple[Any, Any]:
-        return np.float64(self.is_nan[group].sum()), np.float64(group.sum())
+    def _counts_in(self, group: np.ndarray) -> tuple[Array, Array]:
+        n_nan = np.float64(self.is_nan[group].sum())
+        n_calls = np.float64(group.sum())
+        return cast(Array, n_nan), cast(Array, n_calls)
 
     def _excess_among(self, group: np.ndarray) -> float:
         return float(excess_of(self._counts_in(group), self._counts_in(~group)))

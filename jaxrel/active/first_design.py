@@ -10,6 +10,7 @@ from jaxrel.surrogates.scaling import features
 # A first design reaches this far beyond a typical point, so that it shows the far side of each
 # direction. One drawn from the inputs' own distribution misses failure regions.
 _EXTRA_RADIUS = 3.3
+# The best of several hypercubes is taken, while one holds no more than `_SMALL_DESIGN` numbers.
 _TRIALS = 30
 _SMALL_DESIGN = 5000
 

@@ -1,29 +1,35 @@
 """Active Kriging: AK-MCS, which goes over to subset simulation for small probabilities."""
 
 import math
-from typing import Any, Literal
+from typing import Literal
 
-import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.active import survey
-from jaxrel.active.batch import Batch
-from jaxrel.active.emulator import Emulation, default_budget
-from jaxrel.active.experiment import Experiment
+from jaxrel.active.candidates import Candidates, monte_carlo_candidates, sample_candidates
+from jaxrel.active.design import EarlierEvaluations, ExperimentalDesign
+from jaxrel.active.learning import LEARNING_FUNCTIONS
+from jaxrel.active.levels import subset_plan
+from jaxrel.active.loop import ActiveLearning, default_budget
 from jaxrel.active.report import report
-from jaxrel.active.survey import Cloud
+from jaxrel.active.state import LearningState
+from jaxrel.mcmc.plan import LevelPlan
 from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results.surrogate import SurrogateResult
 from jaxrel.runtime.memory import require_memory
 from jaxrel.runtime.registry import register
-from jaxrel.surrogates.gaussian_process import Covariance, GaussianProcess, Trend
-from jaxrel_kernels.padding import bucket
+from jaxrel.surrogates.gaussian_process import (
+    Covariance,
+    GaussianProcess,
+    GaussianProcessFitter,
+    Trend,
+)
 
-_SHORTLIST = 256
-# A pool is `n_samples` times this for learning, and up to the second for the final estimate.
+# A pool is `n_samples` times this for learning, about what a subset simulation would sample.
 _POOL_FACTOR = 10
+# The final estimate is made once and needs only the mean, so its pool may be this many times.
 _FINAL_POOL_FACTOR = 300
+# Fewer would trace the limit state too coarsely, and fix pf to worse than 7%.
 _FEWEST_FAILURES_IN_POOL = 200
 
 
@@ -42,7 +48,7 @@ def active_kriging(
     n_samples: int = 10_000,
     p0: float = 0.1,
     max_levels: int | None = None,
-    evaluations: Any = None,
+    evaluations: EarlierEvaluations | None = None,
     progress: bool | None = None,
 ) -> SurrogateResult:
     """Estimate pf on a Gaussian process, calling g where the sign of its prediction is in doubt.
@@ -77,55 +83,44 @@ def active_kriging(
     """
     problem = checked_problem(problem)
     budget = default_budget(max_calls, problem.dimension)
-    experiment = Experiment(key, problem, budget, evaluations, progress)
-    method = _ActiveKriging(
-        experiment,
-        learning=learning,
+    design = ExperimentalDesign(key, problem, budget, evaluations, progress)
+    plan = subset_plan(problem.dimension, n_samples, p0, max_levels)
+    loop = ActiveLearning(
+        design,
+        fitter=GaussianProcessFitter.checked(design.squeezes, covariance, trend),
+        sampler=_PoolOrSubsets(design, plan),
+        learning=LEARNING_FUNCTIONS[checks.one_of("learning", learning, LEARNING_FUNCTIONS)],
         target_cov=target_cov,
         n_initial=10 + 2 * problem.dimension if n_initial is None else n_initial,
         batch_size=batch_size,
-        covariance=covariance,
-        trend=trend,
-        n_samples=n_samples,
-        p0=p0,
-        max_levels=max_levels,
+        plan=plan,
+        largest_pool=_FINAL_POOL_FACTOR * plan.n_samples,
     )
-    return report(experiment, method.run())
+    return report(design, loop.run(), SurrogateResult)
 
 
-class _ActiveKriging(Emulation):
-    def __init__(self, experiment: Experiment, learning: str, **options: Any) -> None:
-        super().__init__(experiment, **options)
-        self._is_weighted = checks.one_of("learning", learning, ("weighted_u", "u")) != "u"
-        self._pool_size = _POOL_FACTOR * self.plan.n_samples
-        n_bytes = 3 * 8 * self._pool_size * experiment.dimension
+class _PoolOrSubsets:
+    """Candidates by Monte Carlo while enough of them may fail, and else by subset simulation."""
+
+    def __init__(self, design: ExperimentalDesign, plan: LevelPlan) -> None:
+        self._random = design.random
+        self._dimension = design.dimension
+        self._plan = plan
+        self._pool_size = _POOL_FACTOR * plan.n_samples
+        n_bytes = 3 * 8 * self._pool_size * design.dimension  # three copies, in float64
         require_memory(n_bytes, f"A pool of {self._pool_size:,} samples", "Lower n_samples.")
-        self._log_plausible = 0.0
-        self.largest_pool = _FINAL_POOL_FACTOR * self.plan.n_samples
+        self._is_pool_enough = True
 
-    def survey(self, process: GaussianProcess) -> Cloud:
-        least = math.log(_FEWEST_FAILURES_IN_POOL / self._pool_size)
-        if self._log_plausible >= least:
-            pool = self.random.standard_normal((self._pool_size, self.experiment.dimension))
-            cloud = survey.by_pool(pool, process.latent)
-            self._log_plausible = cloud.band().log_high
-        if self._log_plausible < least:
-            cloud = self.by_subsets(process, survey.lower_edge(process.latent))
-            self._log_plausible = cloud.band().log_high
-        return cloud
+    def __call__(self, process: GaussianProcess) -> LearningState:
+        predictor = process.latent_predictor
+        if self._is_pool_enough:
+            pool = monte_carlo_candidates(self._random, self._pool_size, self._dimension, predictor)
+            if self._would_fill_pool(pool):
+                return LearningState(process, pool)
+        candidates = sample_candidates(self._plan, self._random, self._dimension, predictor)
+        self._is_pool_enough = self._would_fill_pool(candidates)
+        return LearningState(process, candidates)
 
-    def choose(self, process: GaussianProcess, cloud: Cloud) -> np.ndarray:
-        from scipy.special import log_ndtr
-
-        size = max(_SHORTLIST, bucket(4 * self.batch_size))
-        # The probability that each sample stands for, times the chance that its sign is wrong.
-        log_risk = cloud.log_weights + log_ndtr(-cloud.u)
-        rows, gains = survey.priority_sample(self.random, log_risk, size)
-        risk = np.exp(log_risk[rows] + gains - log_risk.max())
-        listed = cloud.rows(rows if self._is_weighted else np.argsort(cloud.u)[:size])
-        batch = Batch(process, listed.points, size)
-        for _ in range(self.batch_size):
-            batch.pick(
-                batch.worth_settled(risk) if self._is_weighted else -listed.u / batch.std_left
-            )
-        return listed.points[batch.picks]
+    def _would_fill_pool(self, candidates: Candidates) -> bool:
+        log_least = math.log(_FEWEST_FAILURES_IN_POOL / self._pool_size)
+        return candidates.pf_bounds().log_high >= log_least

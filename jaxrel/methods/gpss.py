@@ -1,29 +1,43 @@
-"""Gaussian process subset simulation."""
+"""Gaussian process subset simulation. Equations are those of Hristov et al."""
 
 import math
-from typing import Any
+from functools import partial
 
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxrel import checks
-from jaxrel.active import survey
 from jaxrel.active.batch import Batch
-from jaxrel.active.emulator import Emulation, default_budget
-from jaxrel.active.experiment import Experiment
+from jaxrel.active.candidates import Candidates, sample_candidates
+from jaxrel.active.criteria import log_expected_improvement
+from jaxrel.active.design import EarlierEvaluations, ExperimentalDesign
+from jaxrel.active.levels import LevelFunction, subset_plan
+from jaxrel.active.loop import ActiveLearning, default_budget
 from jaxrel.active.report import report
-from jaxrel.active.survey import Cloud
+from jaxrel.active.state import LearningState
+from jaxrel.active.stopping import SettledFailureDomain, is_settled
+from jaxrel.mcmc.plan import LevelPlan
 from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results.surrogate import BAND, SurrogateResult
 from jaxrel.runtime.registry import register
-from jaxrel.surrogates.gaussian_process import Covariance, GaussianProcess, Trend
+from jaxrel.surrogates.gaussian_process import (
+    Covariance,
+    GaussianProcess,
+    GaussianProcessFitter,
+    Trend,
+)
 
+# Clustering and batches work on all pairs of samples, so they take no more than this many.
 _MOST_CLUSTERED = 400
+# A sample with this many others near it is within a cluster. Fewer would make modes of strays.
 _NEIGHBOURS = 4
 # Once failure is the aim, a mode gets a call only if it holds this share of the worst one's doubt.
 _LEAST_DOUBT = 0.2
-# Intermediate thresholds are given up after this many rounds in which g hardly fell.
+# Intermediate thresholds are given up after this many rounds in which the lowest g kept this
+# share of its value. A g that cannot fail would otherwise hold the run above 0 for ever.
 _PATIENCE = 3
+_HARDLY_LOWER = 0.95
 
 
 @register
@@ -41,7 +55,7 @@ def gpss(
     n_samples: int = 10_000,
     p0: float = 0.1,
     max_levels: int | None = None,
-    evaluations: Any = None,
+    evaluations: EarlierEvaluations | None = None,
     progress: bool | None = None,
 ) -> SurrogateResult:
     """Estimate pf on a Gaussian process that is improved in each of its failure regions.
@@ -77,88 +91,100 @@ def gpss(
     """
     problem = checked_problem(problem)
     budget = default_budget(max_calls, problem.dimension)
-    experiment = Experiment(key, problem, budget, evaluations, progress)
-    method = _Gpss(
-        experiment,
-        variance_floor=variance_floor,
+    design = ExperimentalDesign(key, problem, budget, evaluations, progress)
+    plan = subset_plan(problem.dimension, n_samples, p0, max_levels)
+    variance_floor = checks.fraction("variance_floor", variance_floor)
+    loop = ActiveLearning(
+        design,
+        fitter=GaussianProcessFitter.checked(design.squeezes, covariance, trend),
+        sampler=_FallingThreshold(design, plan),
+        learning=partial(_best_in_each_mode, variance_floor=variance_floor),
+        stopping=[SettledFailureDomain(variance_floor, share=plan.n_seeds / plan.n_samples)],
         target_cov=target_cov,
         n_initial=10 + 5 * problem.dimension if n_initial is None else n_initial,
         batch_size=batch_size,
-        covariance=covariance,
-        trend=trend,
-        n_samples=n_samples,
-        p0=p0,
-        max_levels=max_levels,
+        plan=plan,
     )
-    return report(experiment, method.run())
+    return report(design, loop.run(), SurrogateResult)
 
 
-class _Gpss(Emulation):
-    threshold = math.inf
+class _FallingThreshold:
+    """Candidates by subset simulation on the emulator, toward a threshold that falls to 0."""
 
-    def __init__(self, experiment: Experiment, variance_floor: float, **options: Any) -> None:
-        super().__init__(experiment, **options)
-        self._variance_floor = checks.fraction("variance_floor", variance_floor)
+    def __init__(self, design: ExperimentalDesign, plan: LevelPlan) -> None:
+        self._design = design
+        self._plan = plan
+        self._threshold = math.inf
         self._lowest: list[float] = []
 
-    def survey(self, process: GaussianProcess) -> Cloud:
+    def __call__(self, process: GaussianProcess) -> LearningState:
         self._lowest.append(process.values.min())
-        has_stalled = len(self._lowest) > _PATIENCE and (
-            self._lowest[-1] > 0.95 * self._lowest[-1 - _PATIENCE]
+        self._threshold = intermediate_threshold(self._threshold, process.values)
+        if self._has_stalled():
+            self._threshold = 0.0
+        toward = None
+        if self._threshold > 0:
+            level = process.to_latent(self._threshold)
+            toward = Partial(_excess, process.latent_mean_function, level)
+        design = self._design
+        candidates = sample_candidates(
+            self._plan, design.random, design.dimension, process.latent_predictor, toward=toward
         )
-        self.threshold = 0.0 if has_stalled else next_threshold(self.threshold, process.values)
-        level = process.to_latent(self.threshold)
+        return LearningState(process, candidates, self._threshold)
 
-        def above_threshold(points: np.ndarray) -> np.ndarray:
-            return process.latent_mean(points) - level
-
-        guide = above_threshold if self.threshold > 0 else survey.lower_edge(process.latent)
-        return self.by_subsets(process, guide)
-
-    def is_content(self, process: GaussianProcess, cloud: Cloud) -> bool:
-        failed = cloud.rows(cloud.mean <= 0)
-        weights = np.exp(failed.log_weights - failed.log_weights.max())
-        settled = np.average(self._is_settled(process, failed), weights=weights)
-        return bool(settled >= self.plan.n_seeds / self.plan.n_samples)
-
-    def choose(self, process: GaussianProcess, cloud: Cloud) -> np.ndarray:
-        from scipy.special import log_ndtr, logsumexp
-
-        domain = self._domain(process, cloud)
-        modes = modes_of(process.features(domain.points))
-        if self.threshold == 0:
-            log_risk = domain.log_weights + log_ndtr(-domain.u)
-            doubts = np.array([logsumexp(log_risk[mode]) for mode in modes])
-            order = np.argsort(-doubts)
-            modes = [modes[i] for i in order if doubts[i] >= doubts.max() + math.log(_LEAST_DOUBT)]
-        is_open = ~self._is_settled(process, domain)
-        # The floor spares calls in modes that are done. If all are, `target_cov` asks for more.
-        modes = [mode[is_open[mode]] for mode in modes if is_open[mode].any()] or modes[:1]
-
-        batch = Batch(process, domain.points, _MOST_CLUSTERED)
-        for turn in range(max(len(modes), self.batch_size)):
-            mode = modes[turn % len(modes)]
-            if self.threshold > 0:
-                merit = log_expected_improvement(domain.mean, domain.std * batch.std_left)
-            else:  # One call improves all the samples around it.
-                gains = domain.log_weights + log_expected_improvement(domain.mean, domain.std)
-                merit = batch.worth_settled(np.exp(gains - gains.max()))
-            batch.pick(merit, mode)
-        return domain.points[batch.picks]
-
-    def _domain(self, process: GaussianProcess, cloud: Cloud) -> Cloud:
-        """Samples of the emulator's failure domain, or of what comes nearest to it."""
-        edge = cloud.mean - (BAND * cloud.std if self.threshold == 0 else 0)
-        least = np.sort(edge)[: 2 * _NEIGHBOURS][-1]
-        inside = np.flatnonzero(edge <= max(process.to_latent(self.threshold), least))
-        return cloud.rows(self.random.permutation(inside)[:_MOST_CLUSTERED])
-
-    def _is_settled(self, process: GaussianProcess, cloud: Cloud) -> np.ndarray:
-        return cloud.std**2 <= self._variance_floor * np.var(process.to_latent(process.values))
+    def _has_stalled(self) -> bool:
+        if len(self._lowest) <= _PATIENCE:
+            return False
+        return self._lowest[-1] > _HARDLY_LOWER * self._lowest[-1 - _PATIENCE]
 
 
-def next_threshold(last: float, values: np.ndarray) -> float:
-    """The mean value at first, then halfway to the mean of the values below the last threshold.
+def _excess(function: LevelFunction, level: Array, points: Array) -> Array:
+    return function(points) - level
+
+
+def _best_in_each_mode(
+    state: LearningState, batch_size: int, random: np.random.Generator, variance_floor: float
+) -> np.ndarray:
+    """The sample of greatest expected improvement (equation 13), in each mode still in doubt."""
+    domain = _failure_domain(state, random)
+    modes = modes_of(state.process.features(domain.points))
+    if state.threshold == 0:
+        modes = _most_doubtful(modes, domain.log_risk)
+    is_open = ~is_settled(state._replace(candidates=domain), variance_floor)
+    # The floor spares calls in modes that are done. If all are, `target_cov` asks for more.
+    modes = [mode[is_open[mode]] for mode in modes if is_open[mode].any()] or modes[:1]
+
+    batch = Batch(state.process, domain.points, _MOST_CLUSTERED)
+    for turn in range(max(len(modes), batch_size)):
+        if state.threshold > 0:
+            merit = log_expected_improvement(domain.mean, domain.std * batch.std_left)
+        else:  # One call improves all the samples around it.
+            gains = domain.log_weights + log_expected_improvement(domain.mean, domain.std)
+            merit = batch.worth_settled(np.exp(gains - gains.max()))
+        batch.pick(merit, among=modes[turn % len(modes)])
+    return domain.points[batch.picks]
+
+
+def _failure_domain(state: LearningState, random: np.random.Generator) -> Candidates:
+    """Samples of the emulator's failure domain, or of what comes nearest to it."""
+    candidates = state.candidates
+    edge = candidates.mean - (BAND * candidates.std if state.threshold == 0 else 0)
+    enough_to_cluster = np.sort(edge)[: 2 * _NEIGHBOURS][-1]
+    inside = np.flatnonzero(edge <= max(state.latent_threshold, enough_to_cluster))
+    return candidates.rows(random.permutation(inside)[:_MOST_CLUSTERED])
+
+
+def _most_doubtful(modes: list[np.ndarray], log_risk: np.ndarray) -> list[np.ndarray]:
+    """The modes that matter to the error of pf, the worst first."""
+    from scipy.special import logsumexp
+
+    doubts = np.array([logsumexp(log_risk[mode]) for mode in modes])
+    least = doubts.max() + math.log(_LEAST_DOUBT)
+    return [modes[i] for i in np.argsort(-doubts) if doubts[i] >= least]
+
+
+def intermediate_threshold(last: float, values: np.ndarray) -> float:
+    """Equation 11: the mean value at first, then halfway to the mean of those below `last`.
 
     It is 0 once g has been seen to fail, or when it can go no lower.
     """
@@ -166,15 +192,6 @@ def next_threshold(last: float, values: np.ndarray) -> float:
     if not len(below) or (values <= 0).any():
         return 0.0
     return float(below.mean() if last == math.inf else (below.mean() + last) / 2)
-
-
-def log_expected_improvement(mean: np.ndarray, std: np.ndarray) -> np.ndarray:
-    """The log of how far g is expected to lie on the other side of 0 from its prediction."""
-    from scipy.special import erfcx
-
-    u = np.minimum(np.abs(mean) / std, 1e4)
-    mills_ratio = math.sqrt(math.pi / 2) * erfcx(u / math.sqrt(2))
-    return np.log(std / math.sqrt(2 * math.pi)) - u**2 / 2 + np.log1p(-u * mills_ratio)
 
 
 def modes_of(points: np.ndarray) -> list[np.ndarray]:

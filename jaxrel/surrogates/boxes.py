@@ -1,8 +1,20 @@
 """Boxes of quantile space. Their sides are kept as normal scores, which stay exact near 1."""
 
+from types import ModuleType
 from typing import NamedTuple, Self
 
+import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
+from jax import Array
+
+from jaxrel_kernels.padding import bucket
+from jaxrel_kernels.polynomials import Table
+
+# Splits gather on a few axes, so room for this many serves most runs with one program.
+_USUAL_CUT_AXES = 8
+# Φ⁻¹ of it is −37, which is finite.
+_LEAST_PROBABILITY = 1e-300
 
 
 class Box(NamedTuple):
@@ -17,7 +29,7 @@ class Box(NamedTuple):
 
     @property
     def log_probability(self) -> float:
-        _, _, log_low, log_high = self._in_lower_tail()
+        log_low, log_high = self._in_lower_tail()
         return float(np.sum(log_high + np.log(-np.expm1(log_low - log_high))))
 
     def holds(self, points: np.ndarray) -> np.ndarray:
@@ -27,16 +39,25 @@ class Box(NamedTuple):
 
     def squeezed_in(self, points: np.ndarray) -> np.ndarray:
         """The map that takes standard normal `points` to the box's conditional distribution."""
-        from scipy.special import log_ndtr, ndtri_exp
+        from scipy import special
 
-        cut, signs, log_low, log_high = self._in_lower_tail()
+        cut = self._cut
         if not len(cut):
             return points
-        scores = signs * points[:, cut]
         inside = points.copy()
-        log_cdf = np.logaddexp(log_low + log_ndtr(-scores), log_high + log_ndtr(scores))
-        inside[:, cut] = np.clip(signs * ndtri_exp(log_cdf), self.low[cut], self.high[cut])
+        inside[:, cut] = _between(points[:, cut], self.low[cut], self.high[cut], np, special)
         return inside
+
+    def sides(self) -> "Sides":
+        """For compiled code."""
+        cut = self._cut
+        dimension = len(self.low)
+        missing = (0, min(bucket(len(cut), _USUAL_CUT_AXES), dimension) - len(cut))
+        return Sides(
+            axes=np.pad(cut, missing, constant_values=dimension),
+            low=np.pad(self.low[cut], missing, constant_values=-np.inf),
+            high=np.pad(self.high[cut], missing, constant_values=np.inf),
+        )
 
     def split(self, axis: int, at: float) -> tuple["Box", "Box"]:
         """The parts below and above."""
@@ -49,11 +70,39 @@ class Box(NamedTuple):
     def _cut(self) -> np.ndarray:
         return np.flatnonzero(np.isfinite(self.low) | np.isfinite(self.high))
 
-    def _in_lower_tail(self) -> tuple[np.ndarray, ...]:
-        """The axes with a side, ±1 to mirror each into the lower tail, and log Φ of its ends."""
+    def _in_lower_tail(self) -> np.ndarray:
+        """log Φ at the ends of each axis that has a side, mirrored into the lower tail."""
         from scipy.special import log_ndtr
 
         cut = self._cut
         signs = np.where(self.low[cut] + self.high[cut] > 0, -1.0, 1.0)
         ends = np.sort(signs * np.stack([self.low[cut], self.high[cut]]), axis=0)
-        return cut, signs, *log_ndtr(ends)
+        return log_ndtr(ends)
+
+
+class Sides(NamedTuple):
+    """The axes along which a box ends, padded with an axis that does not exist."""
+
+    axes: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def squeezed_in(self, points: Array) -> Array:
+        """`Box.squeezed_in`, in JAX."""
+        scores = points.at[:, self.axes].get(mode="clip")
+        inside = _between(scores, self.low, self.high, jnp, jax.scipy.special)
+        return points.at[:, self.axes].set(inside, mode="drop")
+
+
+def _between(
+    scores: Table, low: np.ndarray, high: np.ndarray, xp: ModuleType, special: ModuleType
+) -> Table:
+    """The z with Φ(z) = Φ(low)·Φ(−u) + Φ(high)·Φ(u), from whichever tail is the smaller."""
+    low = low[None]
+    high = high[None]
+    below = special.ndtr(scores)
+    above = special.ndtr(-scores)
+    lower_tail = special.ndtr(low) * above + special.ndtr(high) * below
+    upper_tail = special.ndtr(-low) * above + special.ndtr(-high) * below
+    mirrored = special.ndtri(xp.maximum(xp.minimum(lower_tail, upper_tail), _LEAST_PROBABILITY))
+    return xp.clip(xp.where(lower_tail < upper_tail, mirrored, -mirrored), low, high)

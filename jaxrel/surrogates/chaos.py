@@ -6,7 +6,7 @@ many to keep, and the degree.
 
 import dataclasses
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,12 +27,12 @@ _ROUNDING = 1e-14
 class Expansion(Record):
     """A sum of products of orthonormal polynomials. Padding has coefficients of 0."""
 
-    recurrence: Any  # (variables, degree, 2)
-    variables: Any
-    degrees: Any
-    coefficients: Any
+    recurrence: np.ndarray  # (variables, degree, 2)
+    variables: np.ndarray
+    degrees: np.ndarray
+    coefficients: np.ndarray
 
-    def basis(self, x: Any) -> Any:
+    def basis(self, x: Array) -> Array:
         """(terms, n) at `x` (n, variables)."""
         return sparse_products(orthonormal(x.T, self.recurrence, jnp), self.variables, self.degrees)
 

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +14,19 @@ from jaxrel.surrogates.boxes import Box
 from jaxrel.surrogates.chaos import Expansion
 from jaxrel.surrogates.marginals import Marginals
 from jaxrel.surrogates.model import FittedModel, without_padding
-from jaxrel_kernels.padding import in_blocks, padded
+from jaxrel_kernels.padding import bucket, in_blocks, padded
 
+# Points at once. A table of polynomials holds several numbers for each of their coordinates.
 _BLOCK = 512
+# Few boxes have more ancestors, so one program serves most runs. Unused rows cost no time.
+_USUAL_DEPTH = 32
 
 
 class Piece(NamedTuple):
     """The embedding within one terminal box, as a function of the marginals' variables."""
 
     expansions: tuple[Expansion, ...]  # from the root down
-    deviations: Any  # (terms, replications): the last one's bootstrap coefficients less its own
+    deviations: Array  # (terms, replications): the last one's bootstrap coefficients less its own
     scatter: float  # the error that no choice of those coefficients removes
 
     def mean(self, variables: np.ndarray) -> np.ndarray:
@@ -46,6 +49,41 @@ class Piece(NamedTuple):
         )
         return self.mean(variables), np.hypot(spread, self.scatter)
 
+    def stacked(self) -> "StackedPiece":
+        """For compiled code."""
+        n_terms = max(len(each.coefficients) for each in self.expansions)
+        n_rows = bucket(len(self.expansions), _USUAL_DEPTH)
+        expansions = [each.padded_to(n_terms) for each in jax.device_get(self.expansions)]
+        stack = jax.tree.map(lambda *leaves: padded(np.stack(leaves), n_rows), *expansions)
+        deviations = padded(np.asarray(self.deviations), n_terms)
+        fields = stack, np.int32(len(expansions)), deviations, np.float64(self.scatter)
+        return StackedPiece(*jax.device_put(fields))
+
+
+class StackedPiece(NamedTuple):
+    """A `Piece` whose shapes do not depend on how deep its box lies."""
+
+    expansions: Expansion  # along a padded leading axis
+    depth: Array  # how many of them there are
+    deviations: Array
+    scatter: Array
+
+    def mean(self, variables: Array) -> Array:
+        """(n,) at `variables` (n, dimension)."""
+
+        def add(index: Array, total: Array) -> Array:
+            return total + self._expansion(index)(variables)
+
+        return jax.lax.fori_loop(jnp.int32(0), self.depth, add, jnp.zeros(len(variables)))
+
+    def std(self, variables: Array) -> Array:
+        """The standard deviation of the mean's error."""
+        spread = _spread(self._expansion(self.depth - 1), self.deviations, variables)
+        return jnp.hypot(spread, self.scatter)
+
+    def _expansion(self, index: Array) -> Expansion:
+        return jax.tree.map(lambda leaf: leaf[index], self.expansions)
+
 
 class Embedding(FittedModel):
     """The terminal boxes, and all expansions along a leading axis."""
@@ -60,7 +98,15 @@ class Embedding(FittedModel):
     errors: np.ndarray  # leave-one-out, within each point's box
 
     @classmethod
-    def of(cls, boxes: Sequence[Box], pieces: Sequence[Piece], **fields: Any) -> Self:
+    def of(
+        cls,
+        boxes: Sequence[Box],
+        pieces: Sequence[Piece],
+        marginals: Marginals,
+        points: np.ndarray,
+        values: np.ndarray,
+        errors: np.ndarray,
+    ) -> Self:
         """Put together. An expansion that boxes share is kept once."""
         distinct = {id(each): each for piece in pieces for each in piece.expansions}
         size = max(len(each.coefficients) for each in distinct.values())
@@ -73,7 +119,10 @@ class Embedding(FittedModel):
             expansions=jax.tree.map(lambda *leaves: np.stack(leaves), *expansions),
             deviations=np.stack([padded(np.asarray(piece.deviations), size) for piece in pieces]),
             scatters=np.array([piece.scatter for piece in pieces]),
-            **fields,
+            marginals=marginals,
+            points=points,
+            values=values,
+            errors=errors,
         )
 
     def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,25 +9,28 @@ import functools
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Literal
+from types import ModuleType
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxrel import checks
+from jaxrel.surrogates.compiled import Predictor, ValueFunction, predictions_at
 from jaxrel.surrogates.model import FittedModel, without_padding
 from jaxrel.surrogates.optimise import minimise
-from jaxrel.surrogates.scaling import features, size_of
+from jaxrel.surrogates.scaling import features, size_of, squeezed
 from jaxrel_kernels import kriging
 from jaxrel_kernels.covariance import FAMILIES
-from jaxrel_kernels.padding import bucket, in_blocks, padded
+from jaxrel_kernels.padding import bucket, padded
+from jaxrel_kernels.polynomials import Table
 
 TRENDS = ("constant", "linear", "quadratic")
+# It keeps the correlations of clustered points factorisable in float64.
 LEAST_NUGGET = 1e-10
-_SMALL_BLOCK = 128
-_BLOCK = 1024
 # Spare points, beyond the trend's terms, that it takes to estimate a variance.
 SPARE_POINTS = 3
 
@@ -52,24 +55,30 @@ class GaussianProcess(FittedModel):
 
     squeezes: np.ndarray
     lengths: np.ndarray
-    nugget: Any
-    softness: Any
-    family: Any
-    degree: Any
-    inflation: Any  # a factor on every standard deviation
+    nugget: np.float64
+    softness: np.float64
+    family: np.int32
+    degree: np.int32
+    inflation: np.float64  # a factor on every standard deviation
 
-    def to_latent(self, values: Any) -> np.ndarray:
+    def to_latent(self, values: np.ndarray | float) -> np.ndarray:
         """Values of g, on the scale that is modelled."""
         return np.arcsinh(values / float(self.softness)) / self._unit
 
     def latent(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The latent value's mean and standard deviation at `points` (n, dimension)."""
-        mean, std = self._apply(_mean_and_std, points)
-        return mean, std * float(self.inflation)
+        return predictions_at(self.latent_predictor, points)
 
-    def latent_mean(self, points: np.ndarray) -> np.ndarray:
+    @property
+    def latent_predictor(self) -> Predictor:
+        """`latent`, for compiled code."""
+        inflation = np.float64(self.inflation)
+        return Partial(_mean_and_std, self._posterior, self._squeezes_if_any, inflation)
+
+    @property
+    def latent_mean_function(self) -> ValueFunction:
         """The mean alone, which is much cheaper."""
-        return self._apply(_mean, points)
+        return Partial(_mean, self._posterior, self._squeezes_if_any)
 
     def latent_covariance(self, points: np.ndarray, size: int) -> np.ndarray:
         """The errors' covariance, noise aside, between at most `size` points."""
@@ -106,10 +115,9 @@ class GaussianProcess(FittedModel):
         softness = float(self.softness)
         return softness * np.sinh(angle), softness * np.cosh(angle) * std * self._unit
 
-    def _apply(self, compiled: Any, points: np.ndarray) -> Any:
-        at = partial(compiled, self._posterior, degree=int(self.degree))
-        size = _SMALL_BLOCK if len(points) <= 2 * _SMALL_BLOCK else _BLOCK
-        return in_blocks(at, size, self.features(points))
+    @property
+    def _squeezes_if_any(self) -> np.ndarray | None:
+        return np.asarray(self.squeezes) if np.any(self.squeezes) else None
 
     @functools.cached_property
     def _data(self) -> tuple[np.ndarray, np.ndarray]:
@@ -134,7 +142,7 @@ class GaussianProcess(FittedModel):
             nugget *= 100  # Points too close together for the factorisation.
 
 
-class Fitter:
+class GaussianProcessFitter:
     """Fits one growing design again and again, each time starting from the last optimum.
 
     Args:
@@ -149,6 +157,11 @@ class Fitter:
         self._family = families[0]
         self._scale = 0.0
 
+    @classmethod
+    def checked(cls, squeezes: np.ndarray, covariance: str, trend: str) -> "GaussianProcessFitter":
+        """From the user's options."""
+        return cls(squeezes, families_for(covariance), degree_for(trend))
+
     def fit(self, points: np.ndarray, values: np.ndarray, tune: bool = True) -> GaussianProcess:
         """A process through finite `values`. Without `tune`, it keeps the last hyperparameters."""
         dimension = points.shape[1]
@@ -159,14 +172,16 @@ class Fitter:
             data = _padded_data(features(points, self._squeezes), values / self._scale)
             scores = {family: self._tune(data, family, degree) for family in self._optima}
             self._family = min(scores, key=scores.__getitem__)
-        lengths, nugget, softness = _unpacked(self._optima[self._family], np)
+        optimum = self._optima[self._family]
+        assert optimum is not None
+        lengths, nugget, softness = _unpacked(optimum, np)
         return GaussianProcess(
             points=points,
             values=values,
             squeezes=self._squeezes,
             lengths=lengths,
-            nugget=nugget,
-            softness=softness * self._scale,
+            nugget=np.float64(nugget),
+            softness=np.float64(softness * self._scale),
             family=np.int32(self._family),
             degree=np.int32(degree),
             inflation=np.float64(1),
@@ -205,7 +220,7 @@ def _start(dimension: int, factor: float) -> np.ndarray:
     return np.append(np.full(dimension, math.log(factor * _usual_length(dimension))), [-16.0, 1.0])
 
 
-def _unpacked(vector: Any, xp: Any) -> tuple[Any, Any, Any]:
+def _unpacked(vector: Table, xp: ModuleType) -> tuple[Table, Table, Table]:
     """Lengths, nugget and softness."""
     positive = xp.exp(xp.clip(vector, -40, 12))
     return positive[:-2], LEAST_NUGGET + positive[-2], 0.5 + positive[-1]
@@ -229,10 +244,20 @@ def _score(vector: Array, data: kriging.Data, family: Array, degree: int) -> Arr
 
 _condition = jax.jit(kriging.condition, static_argnames="degree")
 _covariance = jax.jit(kriging.covariance, static_argnames="degree")
-_mean = jax.jit(kriging.mean, static_argnames="degree")
 _leave_one_out = jax.jit(kriging.leave_one_out)
 
 
-@partial(jax.jit, static_argnames="degree")
-def _mean_and_std(fit: kriging.Posterior, queries: Array, degree: int) -> tuple[Array, Array]:
-    return kriging.mean(fit, queries, degree), kriging.std(fit, queries, degree)
+def _features(points: Array, squeezes: Array | None) -> Array:
+    return points if squeezes is None else squeezed(points, squeezes, jnp, jax.lax.erf)
+
+
+def _mean(fit: kriging.Posterior, squeezes: Array | None, points: Array) -> Array:
+    return kriging.mean(fit, _features(points, squeezes), kriging.degree_of(fit))
+
+
+def _mean_and_std(
+    fit: kriging.Posterior, squeezes: Array | None, inflation: Array, points: Array
+) -> tuple[Array, Array]:
+    queries = _features(points, squeezes)
+    degree = kriging.degree_of(fit)
+    return kriging.mean(fit, queries, degree), inflation * kriging.std(fit, queries, degree)

@@ -7,12 +7,14 @@ import dataclasses
 import functools
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel.surrogates.gaussian_process import LEAST_NUGGET, SPARE_POINTS
 from jaxrel.surrogates.model import FittedModel, without_padding
@@ -23,8 +25,13 @@ from jaxrel_kernels.covariance import FAMILIES
 from jaxrel_kernels.padding import in_blocks, padded
 from jaxrel_kernels.pls import pls1
 
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
+
 REGRESSION = FAMILIES.index("white")
+# A few dozen neighbours support about this many axes.
 LOCAL_COMPONENTS = 3
+# Models fitted at once. Refinement asks for few, so more would mostly be padding.
 _BLOCK = 32
 
 
@@ -44,12 +51,12 @@ class LocalModel(FittedModel):
 
     squeezes: np.ndarray
     directions: np.ndarray  # (dimension, any) of the subspace; no columns if there is none
-    n_neighbours: Any
+    n_neighbours: np.int32
     lengths: np.ndarray
-    nugget: Any
-    family: Any
-    degree: Any
-    inflation: Any  # a factor on every standard deviation
+    nugget: np.float64
+    family: np.int32
+    degree: np.int32
+    inflation: np.float64  # a factor on every standard deviation
 
     def coordinates(self, points: np.ndarray) -> np.ndarray:
         """The space in which neighbours are near."""
@@ -79,10 +86,14 @@ class LocalModel(FittedModel):
         patches = self._patches(queries, self._nearest(queries, int(self.n_neighbours))[0])
         data = _local_data(patches, self._form)
         score = partial(_score, data=data, family=np.int32(self.family), degree=int(self.degree))
-        start = np.log(np.append(self.lengths, max(self.nugget, 1e-8)))
+        start = np.log(np.append(self.lengths, max(float(self.nugget), 1e-8)))
         vector, _ = minimise(score, start, max_steps=15, tolerance=0.05)
         shape = _shape_of(vector, self.family, np)
-        return dataclasses.replace(self, lengths=shape.lengths, nugget=shape.nugget)
+        return dataclasses.replace(
+            self,
+            lengths=np.asarray(shape.lengths),
+            nugget=np.float64(np.asarray(shape.nugget).item()),
+        )
 
     def _predict(self, queries: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shape = kriging.Shape(
@@ -115,7 +126,7 @@ class LocalModel(FittedModel):
         return rows, distances
 
     @functools.cached_property
-    def _tree(self) -> Any:
+    def _tree(self) -> "KDTree":
         from scipy.spatial import KDTree
 
         return KDTree(self._data[0], leafsize=32)
@@ -158,7 +169,7 @@ def _predictions(patches: kriging.Data, shape: kriging.Shape, form: _Form) -> tu
     return jax.vmap(at_centre)(_local_data(patches, form))
 
 
-def _shape_of(vector: Any, family: Any, xp: Any) -> kriging.Shape:
+def _shape_of(vector: Array | np.ndarray, family: ArrayLike, xp: ModuleType) -> kriging.Shape:
     positive = xp.exp(xp.clip(vector, -40, 12))
     return kriging.Shape(positive[:-1], 10 * LEAST_NUGGET + positive[-1], family)
 

@@ -1,5 +1,6 @@
 """The inputs on their own scales, on which models tend to be sparser than in normal space."""
 
+from types import ModuleType
 from typing import Self
 
 import numpy as np
@@ -7,10 +8,13 @@ import numpy as np
 from jaxrel.record import Record
 from jaxrel.surrogates.boxes import Box
 from jaxrel.surrogates.chaos import recurrence_for
+from jaxrel_kernels.polynomials import Table
 
+# The tables reach past pf = 1e-30, in steps over which a quantile function is nearly straight.
 _REACH = 12.0
 _STEP = 1 / 32
 GRID = np.arange(-_REACH, _REACH + _STEP / 2, _STEP)
+# Gauss–Legendre quadrature follows a normal density this far, beyond which 1e-12 of it lies.
 _N_NODES = 48
 _TAIL = 7.0
 
@@ -37,9 +41,12 @@ class Marginals(Record):
         curved = curved.astype(np.int32)
         return cls(members=members, factor=factor, curved=curved, quantiles=standard[curved])
 
-    def variables(self, points: np.ndarray) -> np.ndarray:
-        """The inputs, shifted and scaled, at standard normal `points` (n, dimension)."""
-        return self._from_scores(self._scores(points))
+    def variables(self, points: Table, xp: ModuleType = np) -> Table:
+        """The inputs, shifted and scaled, at standard normal `points` (n, dimension).
+
+        `xp` is NumPy, or `jax.numpy` in compiled code.
+        """
+        return self._from_scores(self._scores(points, xp), xp)
 
     def recurrence(self, box: Box, inside: np.ndarray, degree: int) -> np.ndarray:
         """Polynomials of each variable, orthonormal under its marginal cut to the box.
@@ -49,7 +56,7 @@ class Marginals(Record):
         """
         low, high = (side.copy() for side in box)
         members = np.asarray(self.members)
-        scores = self._scores(inside)
+        scores = self._scores(inside, np)
         low[members] = scores.min(axis=0)[members]
         high[members] = scores.max(axis=0)[members]
         low, high = (
@@ -60,22 +67,28 @@ class Marginals(Record):
         scores = low + (high - low) * (nodes[:, None] + 1) / 2
         logs = -(scores**2) / 2
         masses = weights[:, None] * np.exp(logs - logs.max(axis=0))
-        return recurrence_for(self._from_scores(scores).T, masses.T, degree)
+        return recurrence_for(self._from_scores(scores, np).T, masses.T, degree)
 
-    def _scores(self, points: np.ndarray) -> np.ndarray:
-        if not len(members := np.asarray(self.members)):
+    def _scores(self, points: Table, xp: ModuleType) -> Table:
+        members = xp.asarray(self.members)
+        if not len(members):
             return points
-        scores = points.copy()
-        scores[:, members] = points[:, members] @ np.asarray(self.factor).T
-        return scores
+        return _with_columns(points, members, points[:, members] @ xp.asarray(self.factor).T)
 
-    def _from_scores(self, scores: np.ndarray) -> np.ndarray:
-        if not len(curved := np.asarray(self.curved)):
+    def _from_scores(self, scores: Table, xp: ModuleType) -> Table:
+        curved = xp.asarray(self.curved)
+        if not len(curved):
             return scores
         places = (scores[:, curved] + _REACH) / _STEP
-        result = scores.copy()
-        cells = np.clip(places, 0, len(GRID) - 2).astype(int)
-        rows = np.arange(len(curved))
-        below, above = (np.asarray(self.quantiles)[rows, cells + i] for i in (0, 1))
-        result[:, curved] = below + (places - cells) * (above - below)
-        return result
+        cells = xp.floor(xp.clip(places, 0, len(GRID) - 2))
+        rows = xp.arange(len(curved))[None]
+        below, above = (xp.asarray(self.quantiles)[rows, cells.astype(int) + i] for i in (0, 1))
+        return _with_columns(scores, curved, below + (places - cells) * (above - below))
+
+
+def _with_columns(table: Table, columns: Table, values: Table) -> Table:
+    if not isinstance(table, np.ndarray):
+        return table.at[:, columns].set(values)
+    changed = table.copy()
+    changed[:, columns] = values
+    return changed

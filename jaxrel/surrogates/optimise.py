@@ -5,17 +5,21 @@ parameters, and a design that outgrows its padding recompiles only the function.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from jax import Array
 
-_MAX_HALVINGS = 12
+if TYPE_CHECKING:
+    import optax
+
+# Each retreat leaves a third of the step, so the last trial is a few millionths of the first.
+_MOST_RETREATS = 12
 
 
 def minimise(
-    value_and_gradient: Callable[[np.ndarray], Any],
+    value_and_gradient: Callable[[np.ndarray], tuple[Array, Array]],
     start: np.ndarray,
     *,
     max_steps: int,
@@ -40,7 +44,7 @@ def minimise(
             step = -gradient
             memory = _forget(vector)
         step = step * (longest_step / max(np.abs(step).max(), longest_step))
-        for _ in range(_MAX_HALVINGS):
+        for _ in range(_MOST_RETREATS):
             trial_value, trial_gradient = at(vector + step)
             if trial_value < value + 1e-4 * (step @ gradient):
                 break
@@ -56,18 +60,20 @@ def minimise(
     return vector, value
 
 
-def _lbfgs() -> Any:
+def _lbfgs() -> "optax.GradientTransformation":
     import optax  # It takes a while, and most users never need it.
 
     return optax.scale_by_lbfgs()
 
 
 @jax.jit
-def _forget(vector: Array) -> Any:
+def _forget(vector: Array) -> "optax.OptState":
     return _lbfgs().init(vector)
 
 
 @jax.jit
-def _direction(gradient: Array, memory: Any, vector: Array) -> Any:
+def _direction(
+    gradient: Array, memory: "optax.OptState", vector: Array
+) -> tuple[Array, "optax.OptState"]:
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         return _lbfgs().update(gradient, memory, vector)

@@ -2,14 +2,16 @@
 
 import functools
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxrel.surrogates.chaos import Expansion, fit_sparse
+from jaxrel.surrogates.compiled import Predictor
 from jaxrel.surrogates.model import FittedModel, without_padding
 from jaxrel.surrogates.nonlinear_pls import rotations, weights_subspace
 from jaxrel.surrogates.scaling import emphasis, features, size_of, softness_for, squeezed
@@ -27,8 +29,8 @@ _FEWEST_SPARE_POINTS = 3
 class Reduced(NamedTuple):
     """g as a compiled function of standard normal coordinates, those of `PlsPce.frame`."""
 
-    squeezes: Any  # None if there are none
-    mixing: Any  # from the coordinates' features to the expansion's variables
+    squeezes: Array | None  # None if there are none
+    mixing: Array  # from the coordinates' features to the expansion's variables
     expansion: Expansion
 
     def variables(self, coordinates: Array) -> Array:
@@ -53,20 +55,19 @@ class PlsPce(FittedModel):
     """Residuals count less the further g is from 0, by `scaling.emphasis` with this softness."""
 
     squeezes: np.ndarray
-    directions: (
-        np.ndarray
-    )  # (dimension, width), among the features: orthonormal, then columns of zeros
+    directions: np.ndarray  # (dimension, width) among the features: orthonormal, then zeros
     mixing: np.ndarray
     expansion: Expansion
-    softness: Any
+    softness: np.float64
 
     @functools.cached_property
     def reduced(self) -> Reduced:
+        """The expansion along the `frame`, on the device."""
         squeezes = np.asarray(self.squeezes)
         mixing = np.asarray(self.mixing)
         if squeezes.any():
-            return jax.device_put(Reduced(squeezes, self.directions @ mixing, self.expansion))
-        return jax.device_put(Reduced(None, mixing, self.expansion))
+            return Reduced(*jax.device_put((squeezes, self.directions @ mixing, self.expansion)))
+        return Reduced(None, *jax.device_put((mixing, self.expansion)))
 
     @functools.cached_property
     def frame(self) -> np.ndarray:
@@ -80,14 +81,16 @@ class PlsPce(FittedModel):
         """g at `coordinates` along the frame."""
         return in_blocks(partial(_mean, self.reduced), _BLOCK, coordinates)
 
-    def in_subspace(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`mean`, and the standard deviation that the coefficients' errors cause."""
-        at = partial(_mean_and_std, self.reduced, self._errors.coefficient_factor)
-        mean, std = in_blocks(at, _BLOCK, coordinates)
-        return mean, std * self._unit
+    def subspace_predictor(self, other_std: float) -> Predictor:
+        """`mean` for compiled code, with the coefficients' errors and an independent one."""
+        factor = self._errors.coefficient_factor
+        return Partial(_mean_and_std, self.reduced, factor, *np.array([self._unit, other_std]))
 
     def with_parameter_error(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """g at `points`, and the standard deviation from coefficients and directions (5.4)."""
+        """g at `points`, and the standard deviation from coefficients and directions.
+
+        That is √(JΣJᵀ), for the parameters' covariance Σ and g's derivatives J by them (5.4).
+        """
         spread = np.linalg.norm(self._jacobian(points) @ self._errors.factor, axis=1)
         return self.mean(points @ self.frame), spread * self._unit
 
@@ -150,7 +153,7 @@ class PlsPce(FittedModel):
         return _Errors(float(noise), factor, coefficient_factor, errors)
 
 
-class Fitter:
+class PlsPceFitter:
     """Fits one growing design again and again, each time starting from the last subspace.
 
     Args:
@@ -201,11 +204,13 @@ class Fitter:
 _mean = jax.jit(Reduced.__call__)
 
 
-@jax.jit
-def _mean_and_std(reduced: Reduced, factor: Array, coordinates: Array) -> tuple[Array, Array]:
+def _mean_and_std(
+    reduced: Reduced, factor: Array, unit: Array, other_std: Array, coordinates: Array
+) -> tuple[Array, Array]:
     basis = reduced.expansion.basis(reduced.variables(coordinates))
     spread = jnp.matmul(factor.T, basis, precision="highest")
-    return reduced(coordinates), jnp.sqrt(jnp.sum(spread**2, axis=0))
+    std = unit * jnp.sqrt(jnp.sum(spread**2, axis=0))
+    return reduced(coordinates), jnp.hypot(std, other_std)
 
 
 @jax.jit

@@ -2,15 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+
+from jaxrel_kernels.polynomials import Table
 
 _GRID = np.linspace(-6, 6, 49)
 _SQUEEZES = np.linspace(0.1, 1, 10)
 # A value this many times larger than the next smaller one is a flag, and not a measurement.
 _SENTINEL_GAP = 30
+# A smooth g is about as steep across 0 as beside it, so this ratio of slopes shows a jump.
 _JUMP = 4
+# Slopes are taken between all pairs, whose number grows as the square.
 _MOST_COMPARED = 2000
 
 
@@ -24,7 +29,9 @@ def features(points: np.ndarray, squeezes: np.ndarray) -> np.ndarray:
     return squeezed(points, squeezes, np, erf) if squeezes.any() else points
 
 
-def squeezed(points: Any, squeezes: Any, xp: Any, erf: Callable[[Any], Any]) -> Any:
+def squeezed(
+    points: Table, squeezes: Table, xp: ModuleType, erf: Callable[[Table], Table]
+) -> Table:
     """`features`, by NumPy or `jax.numpy` as `xp`."""
     a = xp.where(squeezes > 0, squeezes, 1)[None]
     std = xp.sqrt(2 / math.pi * xp.arcsin(a**2 / (1 + a**2)))
@@ -88,7 +95,7 @@ def softness_for(values: np.ndarray) -> float:
     return float(max(np.median(np.abs(values)), 0.01 * np.quantile(np.abs(values), 0.9))) or 1.0
 
 
-def emphasis(values: np.ndarray, softness: Any) -> np.ndarray:
+def emphasis(values: np.ndarray, softness: float) -> np.ndarray:
     """Weights for residuals, by which errors count as absolute near 0 and as relative far off."""
     return 1 / np.hypot(1, values / float(softness))
 

@@ -5,9 +5,9 @@ polynomial of their coordinates fits best.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -155,7 +155,7 @@ def _unit_vector(vector: np.ndarray) -> np.ndarray:
 
 
 @jax.jit
-def _slope_and_curvature(data: Any, residuals: Array) -> tuple[Array, Array]:
+def _slope_and_curvature(data: Sequence[Array], residuals: Array) -> tuple[Array, Array]:
     """The PLS regression's gradient, and Li's principal Hessian matrix."""
     points, _, weights = data
     slope = pls1(points * weights[:, None], residuals, weights > 0, _PLS_COMPONENTS).gradient
@@ -163,7 +163,7 @@ def _slope_and_curvature(data: Any, residuals: Array) -> tuple[Array, Array]:
 
 
 @partial(jax.jit, static_argnames="ridges")
-def _residuals(directions: Array, terms: Array, data: Any, ridges: Ridges) -> Array:
+def _residuals(directions: Array, terms: Array, data: Sequence[Array], ridges: Ridges) -> Array:
     points, values, weights = data
     scores = jnp.matmul(points, directions, precision="highest").T
     table = orthonormal(scores, hermite_recurrence(ridges.truncation.degree)[None])
@@ -179,6 +179,6 @@ def _residuals(directions: Array, terms: Array, data: Any, ridges: Ridges) -> Ar
 
 @partial(jax.jit, static_argnames="ridges")
 @jax.value_and_grad
-def _log_squares(vector: Array, data: Any, terms: Array, ridges: Ridges) -> Array:
+def _log_squares(vector: Array, data: Sequence[Array], terms: Array, ridges: Ridges) -> Array:
     residuals = _residuals(vector.reshape(-1, ridges.most_directions), terms, data, ridges)
     return jnp.log(jnp.sum(residuals**2) / jnp.sum(data[2] > 0, dtype=float) + _EXACT**2)

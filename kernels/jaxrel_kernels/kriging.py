@@ -3,14 +3,15 @@
 The trend's coefficients and the process variance are profiled out. Everything is `vmap`pable.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
 
-from jaxrel_kernels.covariance import correlation
+from jaxrel_kernels.covariance import FAMILIES, correlation
 
 # Values are in units of their own size. Residuals below this are rounding, and tell nothing.
 _LEAST_VARIANCE = 1e-12
@@ -27,9 +28,9 @@ class Data(NamedTuple):
 class Shape(NamedTuple):
     """The correlation between values."""
 
-    lengths: Any  # (d,)
-    nugget: Any  # the noise's variance over the process's
-    family: Any
+    lengths: Array | np.ndarray  # (d,)
+    nugget: ArrayLike  # the noise's variance over the process's
+    family: ArrayLike
 
 
 class Posterior(NamedTuple):
@@ -49,6 +50,12 @@ class Posterior(NamedTuple):
 def n_terms(dimension: int, degree: int) -> int:
     """The size of a trend."""
     return (1, dimension + 1, (dimension + 1) * (dimension + 2) // 2)[degree]
+
+
+def degree_of(fit: Posterior) -> int:
+    """The degree of its trend, which its shapes tell."""
+    sizes = [n_terms(fit.points.shape[1], degree) for degree in range(3)]
+    return sizes.index(len(fit.coefficients))
 
 
 def trend_basis(points: Array, degree: int) -> Array:
@@ -101,13 +108,19 @@ def deviance(data: Data, shape: Shape, degree: int) -> Array:
 
 
 def mean(fit: Posterior, queries: Array, degree: int) -> Array:
-    """(m,) at `queries` (m, d)."""
+    """(m,) at `queries` (m, d): f(x)ᵀβ + k(x)ᵀK⁻¹(y − Fβ).
+
+    With a constant trend this is equation 8 of Hristov et al.
+    """
     trend = _dot(trend_basis(queries, degree), fit.coefficients)
     return trend + _dot(_correlation(fit.shape, queries, fit.points), fit.weights)
 
 
 def std(fit: Posterior, queries: Array, degree: int) -> Array:
-    """(m,): the error of `mean` as a prediction of a new value, noise included."""
+    """(m,): the error of `mean` as a prediction of a new value, noise included.
+
+    Its square is σ²·(1 + nugget − kᵀK⁻¹k + rᵀ(FᵀK⁻¹F)⁻¹r), with r = f(x) − FᵀK⁻¹k.
+    """
     explained, unknown_trend = _reductions(fit, queries, degree)
     share = _prior_share(fit.shape) - jnp.sum(explained**2, axis=1)
     share = jnp.maximum(share, 0) + jnp.sum(unknown_trend**2, axis=1) + fit.shape.nugget
@@ -149,11 +162,12 @@ def _gram(data: Data, shape: Shape) -> Array:
 
 
 def _prior_share(shape: Shape) -> Array:
-    return jnp.where(shape.family == 3, 0.0, 1.0)
+    return jnp.where(shape.family == FAMILIES.index("white"), 0.0, 1.0)
 
 
 def _correlation(shape: Shape, left: Array, right: Array) -> Array:
-    return correlation(left / shape.lengths[None], right / shape.lengths[None], shape.family)
+    family = jnp.asarray(shape.family)
+    return correlation(left / shape.lengths[None], right / shape.lengths[None], family)
 
 
 def _inverse_factor(matrix: Array) -> tuple[Array, Array]:

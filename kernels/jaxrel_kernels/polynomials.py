@@ -2,11 +2,14 @@
 
 import functools
 import operator
-from typing import Any
+from types import ModuleType
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+Table = TypeVar("Table", np.ndarray, Array)
 
 
 def hermite_recurrence(degree: int) -> np.ndarray:
@@ -14,7 +17,7 @@ def hermite_recurrence(degree: int) -> np.ndarray:
     return np.stack([np.zeros(degree), np.sqrt(np.arange(1, degree + 1))], axis=1)
 
 
-def orthonormal(x: Any, recurrence: Any, xp: Any = jnp) -> Any:
+def orthonormal(x: Table, recurrence: Array | np.ndarray, xp: ModuleType = jnp) -> Table:
     """(degree + 1, variables, n) at `x` (variables, n), by NumPy or `jax.numpy` as `xp`.
 
     `recurrence` (variables or 1, degree, 2) holds aₖ and bₖ₊₁ of
@@ -29,7 +32,7 @@ def orthonormal(x: Any, recurrence: Any, xp: Any = jnp) -> Any:
     return xp.stack(table)
 
 
-def sparse_products(table: Any, variables: Any, degrees: Any) -> Any:
+def sparse_products(table: Table, variables: np.ndarray, degrees: np.ndarray) -> Table:
     """(terms, n): a basis whose terms each involve a few of any number of variables.
 
     Args:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrel import checks
 from jaxrel.active.calibration import Calibration
-from jaxrel.active.experiment import Experiment
+from jaxrel.active.design import ExperimentalDesign
 from jaxrel.surrogates.gaussian_process import SPARE_POINTS, degree_for
 from jaxrel.surrogates.local import LOCAL_COMPONENTS, REGRESSION, LocalModel
 from jaxrel.surrogates.scaling import features
@@ -19,7 +19,9 @@ from jaxrel_kernels.padding import padded
 
 # Beyond this dimension, nearest neighbours are no nearer than any others.
 _LARGEST_WITHOUT_PLS = 15
+# A local fit costs the cube of this, and is made for every candidate.
 _MOST_NEIGHBOURS = 64
+# A full cubic in four directions has 35 terms.
 _RIDGES = Ridges(most_directions=4, truncation=Truncation(3), most_terms=35)
 # Hyperparameters and the subspace are renewed when the design has grown by this factor.
 _GROWTH = 1.15
@@ -30,7 +32,7 @@ class Approximation:
 
     def __init__(
         self,
-        experiment: Experiment,
+        design: ExperimentalDesign,
         *,
         local_model: str,
         covariance: str,
@@ -38,8 +40,8 @@ class Approximation:
         pls: bool | None,
         n_neighbours: int | None,
     ) -> None:
-        self._experiment = experiment
-        dimension = experiment.dimension
+        self._design = design
+        dimension = design.dimension
         self.has_subspace = (
             dimension > _LARGEST_WITHOUT_PLS if pls is None else checks.flag("pls", pls)
         )
@@ -55,9 +57,9 @@ class Approximation:
             n_neighbours = max(n_neighbours, 48 * self.has_subspace)
         self.n_neighbours = checks.whole_number("n_neighbours", n_neighbours, fewest, 2000)
         self.model = LocalModel(
-            points=experiment.points,
-            values=experiment.values,
-            squeezes=experiment.squeezes,
+            points=design.points,
+            values=design.values,
+            squeezes=design.squeezes,
             directions=np.zeros((dimension, 0)),
             n_neighbours=np.int32(self.n_neighbours),
             lengths=np.ones(n_axes),
@@ -72,7 +74,7 @@ class Approximation:
 
     def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values and their standard deviations, which are 0 where g is known."""
-        mean = self._experiment.known(points)
+        mean = self._design.known(points)
         std = np.zeros(len(points))
         if (unknown := np.isnan(mean)).any():
             # Repeats of a state must tie exactly, and need not be fitted twice.
@@ -85,27 +87,27 @@ class Approximation:
 
     def evaluate(self, points: np.ndarray) -> np.ndarray:
         """Call g at `points` and learn from it. Returns the errors of the predictions replaced."""
-        experiment = self._experiment
-        n_before = len(self._experiment.values)
-        experiment.evaluate(points)
-        if len(experiment.values) == n_before:
+        design = self._design
+        n_before = len(self._design.values)
+        design.evaluate(points)
+        if len(design.values) == n_before:
             return np.zeros(0)
-        mean, std = self.model.predict(experiment.points[n_before:])
-        errors = experiment.training_values()[n_before:] - mean
+        mean, std = self.model.predict(design.points[n_before:])
+        errors = design.training_values()[n_before:] - mean
         if np.isfinite(std).all():
             self._calibration.observe(errors, std / self._calibration.inflation)
-        self.update(points, tune=len(experiment.values) >= _GROWTH * self._n_at_tuning)
+        self.update(points, tune=len(design.values) >= _GROWTH * self._n_at_tuning)
         return errors
 
     def update(self, centres: np.ndarray, tune: bool) -> None:
         """Take in the design as it is now. Tuning is for the neighbourhoods of `centres`."""
-        experiment = self._experiment
+        design = self._design
         directions = self.model.directions
-        values = experiment.training_values()
+        values = design.training_values()
         inflation = self._calibration.inflation
         if self.has_subspace:
             if tune:
-                spread = features(experiment.points, experiment.squeezes)
+                spread = features(design.points, design.squeezes)
                 sample = Sample(spread, values, np.ones(len(values)), _RIDGES)
                 self._subspace = find_subspace(sample, self._subspace)
             assert self._subspace is not None
@@ -113,7 +115,7 @@ class Approximation:
             inflation *= self._subspace.optimism
         self.model = dataclasses.replace(
             self.model,
-            points=experiment.points,
+            points=design.points,
             values=values,
             directions=directions,
             inflation=np.float64(inflation),
@@ -125,4 +127,4 @@ class Approximation:
 
     def _latest(self, centres: np.ndarray) -> np.ndarray:
         """Few centres would speak for one spot only, so the latest evaluations join them."""
-        return np.concatenate([centres, self._experiment.points[-32:]])
+        return np.concatenate([centres, self._design.points[-32:]])

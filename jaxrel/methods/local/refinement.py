@@ -1,18 +1,24 @@
-"""When and where local subset simulation calls g."""
+"""When and where local subset simulation calls g.
+
+Equations and algorithms are those of Šehić and Karamehmedović.
+"""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from jaxrel.active.descent import Landscape
-from jaxrel.active.experiment import Experiment
+from jaxrel.active.criteria import u_function
+from jaxrel.active.design import ExperimentalDesign
 from jaxrel.active.first_design import spread_out
 from jaxrel.mcmc.plan import LevelPlan
 from jaxrel.methods.local.approximation import Approximation
 from jaxrel.results.surrogate import BAND
 
+# Each trial for the least U costs a local fit, and any low U will do.
 _TRIALS_IN_BALL = 8
+# The chance of a random refinement at a level's first step. It catches a model that is falsely
+# sure, for one call in a hundred candidates.
 _RANDOM_RATE = 0.01
 # A level that calls g for more than this share of its samples shows that predictions are poor.
 _CHEAP_SHARE = 0.15
@@ -21,16 +27,17 @@ _CHECKS = 4
 _NEAR_SHARE = 0.05
 
 
-class Refinement(Landscape):
+class Refinement:
     """g as the chains see it: predicted where that decides a move, and evaluated where not.
 
     Attributes:
         std: the standard deviations of the values of the level last filled.
+        is_cheap: whether that level called g for few of its samples.
     """
 
     def __init__(
         self,
-        experiment: Experiment,
+        design: ExperimentalDesign,
         approximation: Approximation,
         plan: LevelPlan,
         *,
@@ -38,29 +45,32 @@ class Refinement(Landscape):
         tolerance: float,
         batch_size: int,
     ) -> None:
-        self._experiment = experiment
+        self._design = design
         self._approximation = approximation
         self._plan = plan
         self._n_initial = n_initial
         self._tolerance = tolerance
         self._batch_size = batch_size
-        self._random = experiment.random
+        self._random = design.random
         self._level = 0
         self._step = 0
         self._scale = 0.0  # how far g falls in a level
-        self._n_known_at_states = self._n_calls = 0
+        self._n_known_at_states = 0
+        self._n_calls = 0
         self.std = np.zeros(0)
+        self.is_cheap = True
 
-    def first_level(self, points: np.ndarray) -> np.ndarray:
+    def begin_with(self, points: np.ndarray) -> None:
         """Algorithm 7: evaluate some of the points, and leave the others to the model."""
-        experiment = self._experiment
-        rows = spread_out(points, self._n_initial, points[:0], experiment.squeezes)
-        experiment.begin_with(points[rows])
-        self._n_calls = experiment.n_calls
+        design = self._design
+        rows = spread_out(points, self._n_initial, points[:0], design.squeezes)
+        design.begin_with(points[rows])
+        self._n_calls = design.n_calls
         self._approximation.update(points, tune=True)
-        return np.zeros(len(points))  # They are predicted when the level is cut.
 
-    def candidates(self, points: np.ndarray, states: np.ndarray, threshold: float) -> np.ndarray:
+    def candidate_values(
+        self, points: np.ndarray, states: np.ndarray, threshold: float
+    ) -> np.ndarray:
         """Algorithm 3, for one step of all chains. A candidate and its state are treated alike."""
         self._step += 1
         pairs = np.concatenate([points, states])
@@ -69,9 +79,9 @@ class Refinement(Landscape):
             chosen = pairs[self._random.choice(len(pairs), n_random, replace=False)]
             self._approximation.evaluate(self._least_u_near(chosen, 0.0, whole_ball=True))
         # A state's prediction can only have changed if the design has.
-        if len(self._experiment.values) == self._n_known_at_states:
+        if len(self._design.values) == self._n_known_at_states:
             pairs = points
-        self._n_known_at_states = len(self._experiment.values)
+        self._n_known_at_states = len(self._design.values)
         mean, std = self._approximation.predict(pairs)
         self._settle(pairs, mean, std, lambda: threshold)
 
@@ -80,7 +90,7 @@ class Refinement(Landscape):
         self._approximation.evaluate(pairs[outside])
         return mean[: len(points)]
 
-    def filled_level(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def level_values(self, points: np.ndarray) -> np.ndarray:
         """Algorithms 4 and 5: correct the level's threshold, or at 0 its count of failures."""
         self._level = self._level + 1
         self._step = 0
@@ -98,8 +108,8 @@ class Refinement(Landscape):
             has_moved = np.sum(before != (mean <= threshold())) > self._tolerance / 2 * before.sum()
             was_right = np.all(np.abs(errors) <= self._tolerance * self._scale)
             if not len(errors) or (was_right and not has_moved):
-                n_calls = self._experiment.n_calls - self._n_calls
-                self._n_calls = self._experiment.n_calls
+                n_calls = self._design.n_calls - self._n_calls
+                self._n_calls = self._design.n_calls
                 self.is_cheap = n_calls <= _CHEAP_SHARE * len(points)
                 # On a plateau, rounding alone would put all of it in doubt.
                 self.std = np.where(std > 1e-3 * self._scale, std, 0)
@@ -115,11 +125,11 @@ class Refinement(Landscape):
             level = threshold()
             errors = error_indicator(mean, std, level, self._scale)
             doubtful = np.flatnonzero(errors > self._tolerance)
-            doubtful = doubtful[~self._experiment.log.was_skipped(points[doubtful])]
+            doubtful = doubtful[~self._design.log.was_skipped(points[doubtful])]
             if not len(doubtful):
                 return
-            if not self._experiment.can_call:
-                self._experiment.was_cut_short = True
+            if not self._design.can_call:
+                self._design.was_cut_short = True
                 return
             batch = self._apart(points, doubtful[np.argsort(-errors[doubtful], kind="stable")])
             # If a call beside a point has not settled it, or would not, g is called at the point.
@@ -161,26 +171,28 @@ class Refinement(Landscape):
         offsets[:, 0] = 0
         trials = centres[:, None] + offsets
         mean, std = self._approximation.predict(trials.reshape(-1, dimension))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            u = np.nan_to_num(np.abs(mean - level) / std, nan=np.inf)
+        u = u_function(mean, std, level)
         return trials[np.arange(n_centres), u.reshape(n_centres, -1).argmin(axis=1)]
 
     def _checks(
         self, points: np.ndarray, mean: np.ndarray, std: np.ndarray, level: float
     ) -> np.ndarray:
         """Samples near the threshold and far from the design, where a model may be falsely sure."""
-        predicted = np.flatnonzero((std > 0) & ~self._experiment.log.was_skipped(points))
+        predicted = np.flatnonzero((std > 0) & ~self._design.log.was_skipped(points))
         order = predicted[np.argsort(np.abs(mean[predicted] - level), kind="stable")]
         near = points[order[: math.ceil(_NEAR_SHARE * len(points))]]
-        experiment = self._experiment
-        return near[spread_out(near, _CHECKS, experiment.points, experiment.squeezes)]
+        design = self._design
+        return near[spread_out(near, _CHECKS, design.points, design.squeezes)]
 
 
 def error_indicator(
     mean: np.ndarray, std: np.ndarray, threshold: float, scale: float
 ) -> np.ndarray:
-    """The band's width over `scale`, where it holds `threshold`, and otherwise 0."""
-    is_doubtful = np.abs(mean - threshold) < BAND * std
+    """The band's width over `scale`, where it holds `threshold`, and otherwise 0.
+
+    Equation 16 divides by the mean instead, which passes through 0 at the limit state.
+    """
+    is_doubtful = u_function(mean, std, threshold) < BAND
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(is_doubtful, 2 * BAND * std / scale, 0)
 

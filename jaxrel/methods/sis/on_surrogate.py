@@ -6,21 +6,20 @@ there are. A sample gets its other coordinates only if it may be evaluated.
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.active.descent import new_stream
+from jaxrel.active.levels import as_evaluation, new_stream
 from jaxrel.methods.sis.levels import SisState, before_first_level, next_level
 from jaxrel.methods.sis.plan import SisPlan
 from jaxrel.surrogates.pls_pce import PlsPce, Reduced
 from jaxrel_kernels.moves import Evaluation
 
 
-class Run(NamedTuple):
+class SisRun(NamedTuple):
     """The last level of a run."""
 
     coordinates: np.ndarray
@@ -38,13 +37,13 @@ class Run(NamedTuple):
 
 def run_on(
     plan: SisPlan, random: np.random.Generator, model: PlsPce, n_levels: float = math.inf
-) -> Run:
+) -> SisRun:
     """From the inputs' own density, for `n_levels` levels or until the run ends."""
     state, storage = _blank(plan, model.frame.shape[1])
     while True:
         state, storage = _level(plan, model.reduced, new_stream(random), state, storage)
         if np.asarray(state.is_last) or np.asarray(state.n_levels) >= n_levels:
-            return Run(np.asarray(storage)[: plan.n_samples], jax.device_get(state))
+            return SisRun(np.asarray(storage)[: plan.n_samples], jax.device_get(state))
 
 
 def lifted(random: np.random.Generator, model: PlsPce, coordinates: np.ndarray) -> np.ndarray:
@@ -57,10 +56,11 @@ _blank = jax.jit(partial(before_first_level, n_components=0), static_argnums=(0,
 
 
 @partial(jax.jit, static_argnums=0)
-def _level(plan: SisPlan, reduced: Reduced, stream: Array, state: SisState, storage: Array) -> Any:
+def _level(
+    plan: SisPlan, reduced: Reduced, stream: Array, state: SisState, storage: Array
+) -> tuple[SisState, Array]:
     def evaluate(coordinates: Array) -> Evaluation:
-        never = jnp.zeros(len(coordinates), bool)
-        return Evaluation(reduced(coordinates), never, never, never[:, None][:, :0])
+        return as_evaluation(reduced(coordinates))
 
     after, population = next_level(plan, evaluate, stream, state, state.n_levels, storage)
     return after, population.points

@@ -14,6 +14,7 @@ from jaxrel.surrogates.scaling import Misfit, emphasis, misfit_of, size_of, soft
 from jaxrel.surrogates.truncation import Truncation
 from jaxrel_kernels.padding import bucket, padded
 
+# A box seldom holds the points for more, and each padded size is compiled.
 _MOST_TERMS = 256
 
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from jaxrel.active.experiment import Experiment
+from jaxrel.active.design import ExperimentalDesign
 from jaxrel.active.first_design import wide_design
-from jaxrel.active.report import Finding, concluded, no_failure_found
+from jaxrel.active.report import Outcome, concluded, no_failure_found
 from jaxrel.methods.sser import totals
 from jaxrel.methods.sser.domain import Domain
 from jaxrel.methods.sser.expansion import Expanded, Setting, expand
@@ -16,13 +16,17 @@ from jaxrel.surrogates.boxes import Box
 from jaxrel.surrogates.embedding import Embedding, Piece
 from jaxrel_kernels.padding import padded
 
+# The paper asks this of both equation 16 and equation 23.
 _STEADY_ROUNDS = 3
-# pf has stopped moving when its last three values have less relative variance than this.
+# pf has stopped moving when its last three values have less relative variance than this (16).
 _STEADY_VARIANCE = 1e-3
+# Where nothing seems to fail, the largest box is split this often before the run gives up.
 _ROUNDS_WITHOUT_FAILURE = 5
+# When the budget ends within a split, a half needs this many new points to judge a fit by.
 _FEWEST_NEW_POINTS = 4
 # A sliver of failure far below the tolerance is not sought, so no more precision is claimed.
 _CLAIMED_SHARE = 0.25
+# Of earlier evaluations, the expansions take this many, so that a fit stays within seconds.
 _MOST_EARLIER = 3000
 
 
@@ -31,35 +35,35 @@ class Partitioning:
 
     def __init__(
         self,
-        experiment: Experiment,
+        design: ExperimentalDesign,
         setting: Setting,
         n_initial: int,
         n_per_domain: int,
         tolerance: float,
     ) -> None:
-        self._experiment = experiment
+        self._design = design
         self._setting = setting
         self._n_initial = n_initial
         self._n_per_domain = n_per_domain
         self._tolerance = tolerance
         self._domains: list[Domain] = []
 
-    def run(self) -> tuple[Finding, Partition]:
+    def run(self) -> tuple[Outcome, Partition]:
         """Learn, and estimate."""
-        experiment = self._experiment
-        with experiment.running():
+        design = self._design
+        with design.running():
             random = self._setting.random
-            experiment.begin_with(wide_design(random, self._n_initial, experiment.squeezes))
-            self._points, self._values = experiment.training_set(_MOST_EARLIER)
+            design.begin_with(wide_design(random, self._n_initial, design.squeezes))
+            self._points, self._values = design.training_set(_MOST_EARLIER)
             self._errors = np.zeros(0)
-            root = Box.everywhere(experiment.dimension)
+            root = Box.everywhere(design.dimension)
             self._domains = [self._best_of(root, [self._expanded(root, None)], 0)]
             status = self._refine()
             found, logs = totals.estimate(self._domains)
         boxes = [d.box for d in self._domains]
         pieces = [d.local.piece for d in self._domains]
-        data = {"points": self._points, "values": self._values, "errors": self._errors}
-        model = Embedding.of(boxes, pieces, marginals=self._setting.marginals, **data)
+        marginals = self._setting.marginals
+        model = Embedding.of(boxes, pieces, marginals, self._points, self._values, self._errors)
         with np.errstate(invalid="ignore"):
             partition = Partition(
                 low=model.low,
@@ -67,24 +71,26 @@ class Partitioning:
                 probability=np.exp([box.log_probability for box in boxes]),
                 share=np.exp(logs - found.log_pf),
             )
-        band = totals.widened_to(totals.band_of(self._domains), _CLAIMED_SHARE * self._tolerance)
+        bounds = totals.widened_to(
+            totals.bounds_of(self._domains), _CLAIMED_SHARE * self._tolerance
+        )
         if found.log_pf == -math.inf or status is Status.NO_FAILURE:
-            return no_failure_found(experiment, status, model, band.log_high), partition
-        return concluded(experiment, band, found, status, model), partition
+            return no_failure_found(design, status, model, bounds.log_high), partition
+        return concluded(design, bounds, found, status, model), partition
 
     def _refine(self) -> Status:
-        experiment = self._experiment
+        design = self._design
         estimates = list[float]()
         n_narrow = 0
         n_blind = 0
         is_exploring = False
         while True:
-            band = totals.band_of(self._domains)
-            experiment.note(0.0, *band)
-            estimates.append(math.exp(band.log_pf))
-            n_narrow = n_narrow + 1 if totals.is_within(band, self._tolerance) else 0
-            n_blind = n_blind + 1 if band.log_high == -math.inf else 0
-            if n_narrow >= _STEADY_ROUNDS and (experiment.values <= 0).any():
+            bounds = totals.bounds_of(self._domains)
+            design.record_stage(0.0, *bounds)
+            estimates.append(math.exp(bounds.log_pf))
+            n_narrow = n_narrow + 1 if totals.is_within(bounds, self._tolerance) else 0
+            n_blind = n_blind + 1 if bounds.rules_out_failure else 0
+            if n_narrow >= _STEADY_ROUNDS and design.has_failure:
                 return Status.OK
             if n_blind > _ROUNDS_WITHOUT_FAILURE:
                 return Status.NO_FAILURE
@@ -93,7 +99,7 @@ class Partitioning:
             chosen = max(
                 self._domains, key=lambda d: d.box.log_probability if is_exploring else d.doubt
             )
-            if experiment.was_cut_short or not self._split(chosen):
+            if design.was_cut_short or not self._split(chosen):
                 return Status.MAX_CALLS
 
     def _split(self, domain: Domain) -> bool:
@@ -102,9 +108,9 @@ class Partitioning:
         The halves are enriched twice: where the parent is in doubt, and then where their own
         surrogates are. Without the second time, nothing would test what those claim.
         """
-        experiment = self._experiment
+        design = self._design
         n_seen = len(self._values)
-        if not experiment.can_call:
+        if not design.can_call:
             return False
         floor = totals.log_negligible(self._domains)
         parent = domain.local.piece
@@ -112,14 +118,14 @@ class Partitioning:
         halves = [Domain(self._setting, box, domain.local, floor) for box in domain.best_split()]
         for is_first in (True, False):
             batch = np.concatenate([self._enrichment(half, is_first) for half in halves])
-            experiment.evaluate(self._setting.random.permutation(batch))
-            points, values = experiment.training_set(_MOST_EARLIER)
+            design.evaluate(self._setting.random.permutation(batch))
+            points, values = design.training_set(_MOST_EARLIER)
             n_new = min(half.box.holds(points[len(self._values) :]).sum() for half in halves)
-            if n_new < (_FEWEST_NEW_POINTS if experiment.was_cut_short else 1):
+            if n_new < (_FEWEST_NEW_POINTS if design.was_cut_short else 1):
                 return not is_first
             self._points = points
             self._values = values
-            whole = self._expanded(Box.everywhere(experiment.dimension), None)
+            whole = self._expanded(Box.everywhere(design.dimension), None)
             halves = [
                 self._best_of(h.box, [self._expanded(h.box, parent), whole], n_seen) for h in halves
             ]

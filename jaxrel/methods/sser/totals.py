@@ -5,11 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrel.active.report import Band, Estimate
+from jaxrel.active.bounds import PfBounds
+from jaxrel.active.final_estimate import Estimate
 from jaxrel.methods.sser.domain import Domain
 
+# A box with less of pf cannot move it by as much as sampling does.
 _NEGLIGIBLE_SHARE = 1e-3
+# Sampling aims at a third of the surrogate's error, which adds 5% to it, but not below this.
 _SAMPLING_COV = 0.02
+# However small a box's part, a looser estimate would have no trustworthy error.
 _LOOSEST_COV = 0.3
 
 
@@ -19,31 +23,31 @@ def log_negligible(domains: Sequence[Domain]) -> float:
     return math.log(_NEGLIGIBLE_SHARE * pf) if pf else -math.inf
 
 
-def band_of(domains: Sequence[Domain]) -> Band:
+def bounds_of(domains: Sequence[Domain]) -> PfBounds:
     """The domains' errors are independent, so they add as squares."""
     low, pf, high = np.array([[each.low, each.pf, each.high] for each in domains]).T
     below = math.hypot(*(pf - low))
     above = math.hypot(*(high - pf))
     with np.errstate(divide="ignore"):
-        return Band(*np.log(np.clip(pf.sum() + np.array([0, -below, above]), 0, 1)))
+        return PfBounds(*np.log(np.clip(pf.sum() + np.array([0, -below, above]), 0, 1)))
 
 
-def is_within(band: Band, tolerance: float) -> bool:
-    """Whether the bounds on β are at most this share of it apart, or of 1 if β is smaller."""
+def is_within(bounds: PfBounds, tolerance: float) -> bool:
+    """Equation 23: whether the bounds on β are within this share of it, or of 1 if it is less."""
     from scipy.special import ndtri_exp
 
-    beta, highest, lowest = np.clip(-ndtri_exp(band), -8, None)
+    beta, highest, lowest = np.clip(-ndtri_exp(bounds), -8, None)
     return bool(beta < math.inf and highest - lowest <= tolerance * max(abs(beta), 1))
 
 
-def widened_to(band: Band, tolerance: float) -> Band:
+def widened_to(bounds: PfBounds, tolerance: float) -> PfBounds:
     """With bounds on β at least as far apart as `is_within` allows."""
     from scipy.special import log_ndtr, ndtri_exp
 
-    if math.isinf(beta := -ndtri_exp(band.log_pf)):
-        return band
+    if math.isinf(beta := -ndtri_exp(bounds.log_pf)):
+        return bounds
     low, high = log_ndtr(-beta + np.array([-1, 1]) * tolerance / 2 * max(abs(beta), 1))
-    return Band(band.log_pf, min(band.log_low, low), max(band.log_high, high))
+    return PfBounds(bounds.log_pf, min(bounds.log_low, low), max(bounds.log_high, high))
 
 
 def estimate(domains: Sequence[Domain]) -> tuple[Estimate, np.ndarray]:
@@ -52,7 +56,7 @@ def estimate(domains: Sequence[Domain]) -> tuple[Estimate, np.ndarray]:
 
     total = sum(domain.pf for domain in domains)
     parts = list[Estimate]()
-    target = max(band_of(domains).cov / 3, _SAMPLING_COV)
+    target = max(bounds_of(domains).cov / 3, _SAMPLING_COV)
     for domain in domains:
         if domain.pf > _NEGLIGIBLE_SHARE * total:
             parts.append(domain.estimate(min(target * math.sqrt(total / domain.pf), _LOOSEST_COV)))

@@ -1,14 +1,12 @@
-"""SSER's options."""
-
-from typing import Any
+"""Stochastic spectral embedding-based reliability: the method and its options."""
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.active.descent import plan_for
-from jaxrel.active.experiment import Experiment, quantile_table
+from jaxrel.active.design import EarlierEvaluations, ExperimentalDesign, quantile_table
+from jaxrel.active.levels import subset_plan
 from jaxrel.active.report import report
 from jaxrel.methods.sser.expansion import Setting
 from jaxrel.methods.sser.partitioning import Partitioning
@@ -35,7 +33,7 @@ def sser(
     n_samples: int = 5000,
     p0: float = 0.1,
     max_levels: int | None = None,
-    evaluations: Any = None,
+    evaluations: EarlierEvaluations | None = None,
     progress: bool | None = None,
 ) -> SserResult:
     """Estimate pf on polynomial expansions in ever smaller boxes around the limit state.
@@ -75,10 +73,10 @@ def sser(
         n_per_domain = min(round(12 + 0.6 * problem.dimension), 100)
     n_per_domain = checks.whole_number("n_per_domain", n_per_domain, 4)
     budget = 50 * n_per_domain if max_calls is None else max_calls
-    plan = plan_for(problem.dimension, n_samples, p0, max_levels)
-    experiment = Experiment(key, problem, budget, evaluations, progress)
+    plan = subset_plan(problem.dimension, n_samples, p0, max_levels)
+    design = ExperimentalDesign(key, problem, budget, evaluations, progress)
     setting = Setting(
-        experiment.random,
+        design.random,
         _marginals(problem),
         Truncation.checked(max_degree, q_norm, max_interaction),
         checks.whole_number("n_replications", n_replications, 20, 5000),
@@ -88,8 +86,8 @@ def sser(
         "n_initial", 2 * n_per_domain if n_initial is None else n_initial, 2
     )
     tolerance = checks.fraction("tolerance", tolerance)
-    finding, partition = Partitioning(experiment, setting, n_initial, n_per_domain, tolerance).run()
-    return report(experiment, finding, SserResult, partition=partition)
+    outcome, partition = Partitioning(design, setting, n_initial, n_per_domain, tolerance).run()
+    return report(design, outcome, SserResult, partition=partition)
 
 
 def _marginals(problem: Problem) -> Marginals:

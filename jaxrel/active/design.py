@@ -3,11 +3,12 @@
 import contextlib
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel import checks
 from jaxrel.active.call_log import CallLog
@@ -20,6 +21,10 @@ from jaxrel.runtime.tuning import without_nan_checks
 from jaxrel.surrogates.scaling import squeeze_for, squeeze_grid, tamed
 from jaxrel_kernels.noise import stream_of
 
+EarlierEvaluations = tuple[object, ArrayLike]
+"""(x, values), with x in the form that g takes and a leading axis of points."""
+
+# If this many first designs return mostly NaN, more of them will not help.
 _MOST_FIRST_DESIGNS = 5
 
 
@@ -33,7 +38,7 @@ class Stage(NamedTuple):
     log_high: float
 
 
-class Experiment:
+class ExperimentalDesign:
     """The design as it grows, with the run's random numbers, history and progress bar.
 
     Nothing but `evaluate` may depend on the budget. Then a run with a larger one asks for the same
@@ -52,7 +57,7 @@ class Experiment:
         key: Array,
         problem: Problem,
         max_calls: int | None,
-        evaluations: Any,
+        evaluations: EarlierEvaluations | None,
         progress: bool | None,
     ) -> None:
         key = checks.random_key(key)
@@ -101,6 +106,11 @@ class Experiment:
         """Whether any of the budget is left."""
         return self.n_calls < self._budget
 
+    @property
+    def has_failure(self) -> bool:
+        """Whether g has been seen to fail."""
+        return bool((self.values <= 0).any())
+
     def begin_with(self, planned: np.ndarray) -> None:
         """Evaluate a first design. An earlier evaluation stands in for the point nearest to it."""
         from scipy.spatial.distance import cdist
@@ -111,7 +121,8 @@ class Experiment:
         if self.problem.on_nan == "skip":
             self._make_up_for_skipped(len(planned))
         self.log.mark_first_design()
-        self.n_first, self.has_looked_around = len(self.values), not self.was_cut_short
+        self.n_first = len(self.values)
+        self.has_looked_around = not self.was_cut_short
 
     def evaluate(self, points: np.ndarray) -> np.ndarray:
         """g at `points`, as one batch. Those that are skipped or beyond the budget get NaN."""
@@ -143,7 +154,7 @@ class Experiment:
         rows = [*self._earlier_rows, *range(self.n_earlier, len(self.values))]
         return self.points[rows], self.training_values()[rows]
 
-    def note(
+    def record_stage(
         self, threshold: float, log_probability: float, log_low: float, log_high: float
     ) -> None:
         """Add to the history."""
@@ -187,7 +198,7 @@ class Experiment:
         self.points = np.concatenate([self.points, points])
         self.values = np.append(self.values, values)
 
-    def _adopt(self, evaluations: Any) -> None:
+    def _adopt(self, evaluations: EarlierEvaluations) -> None:
         if not isinstance(evaluations, tuple | list) or len(evaluations) != 2:
             raise TypeError(
                 "evaluations must be a pair (x, values), such as result.design or what "

@@ -1,18 +1,20 @@
 """Local subset simulation: the options, and the estimate from its levels."""
 
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.active.descent import Level, descend, plan_for
-from jaxrel.active.experiment import Experiment
+from jaxrel.active.bounds import PfBounds
+from jaxrel.active.design import EarlierEvaluations, ExperimentalDesign
 from jaxrel.active.first_design import latin_hypercube
-from jaxrel.active.report import Band, Finding, no_failure_found, report
-from jaxrel.mcmc.plan import LevelPlan
+from jaxrel.active.levels import Level
+from jaxrel.active.report import Outcome, no_failure_found, report
+from jaxrel.mcmc.plan import LevelPlan, level_plan
 from jaxrel.methods.local.approximation import Approximation
+from jaxrel.methods.local.chains import refined_levels
 from jaxrel.methods.local.refinement import Refinement
 from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results import intervals
@@ -42,7 +44,7 @@ def local_subset_simulation(
     trend: Trend = "linear",
     n_neighbours: int | None = None,
     pls: bool | None = None,
-    evaluations: Any = None,
+    evaluations: EarlierEvaluations | None = None,
     progress: bool | None = None,
 ) -> SurrogateResult:
     """Subset simulation in which local models of g take the place of most calls.
@@ -86,11 +88,11 @@ def local_subset_simulation(
     from scipy.special import ndtri
 
     problem = checked_problem(problem)
-    experiment = Experiment(key, problem, max_calls, evaluations, progress)
+    design = ExperimentalDesign(key, problem, max_calls, evaluations, progress)
     dimension = problem.dimension
-    plan = plan_for(dimension, n_samples, p0, max_levels)
+    plan = level_plan(dimension, True, n_samples=n_samples, p0=p0, max_levels=max_levels)
     approximation = Approximation(
-        experiment,
+        design,
         local_model=local_model,
         covariance=covariance,
         trend=trend,
@@ -101,7 +103,7 @@ def local_subset_simulation(
         least = max(approximation.n_neighbours, 2 * dimension * approximation.has_subspace)
         n_initial = min(max(plan.n_samples // 10, least), plan.n_samples)
     refinement = Refinement(
-        experiment,
+        design,
         approximation,
         plan,
         n_initial=checks.whole_number("n_initial", n_initial, 1, plan.n_samples),
@@ -109,18 +111,18 @@ def local_subset_simulation(
         batch_size=checks.whole_number("batch_size", batch_size, 1),
     )
     steps_per_sample = checks.whole_number("steps_per_sample", steps_per_sample, 1)
-    with experiment.running():
-        first = ndtri(latin_hypercube(experiment.random, plan.n_samples, dimension))
+    with design.running():
+        first = ndtri(latin_hypercube(design.random, plan.n_samples, dimension))
         squares = np.zeros(2)
-        for level in descend(plan, experiment.random, first, refinement, steps_per_sample):
+        for level in refined_levels(plan, design.random, first, refinement, steps_per_sample):
             # Different levels' errors are independent.
             squares += _band_widths(level, refinement.std) ** 2
             centre = float(level.state.log_probability)
             below, above = np.sqrt(squares)
-            band = Band(centre, centre - below, min(centre + above, 0))
-            experiment.note(float(level.state.threshold), *band)
-        finding = _finding(plan, level, band, experiment, approximation)
-    return report(experiment, finding)
+            bounds = PfBounds(centre, centre - below, min(centre + above, 0))
+            design.record_stage(float(level.state.threshold), *bounds)
+        outcome = _outcome(plan, level, bounds, design, approximation)
+    return report(design, outcome, SurrogateResult)
 
 
 def _band_widths(level: Level, std: np.ndarray) -> np.ndarray:
@@ -130,21 +132,25 @@ def _band_widths(level: Level, std: np.ndarray) -> np.ndarray:
         return np.diff(np.log([np.sum(edge <= level.state.threshold) for edge in edges]))
 
 
-def _finding(
-    plan: LevelPlan, last: Level, band: Band, experiment: Experiment, approximation: Approximation
-) -> Finding:
+def _outcome(
+    plan: LevelPlan,
+    last: Level,
+    bounds: PfBounds,
+    design: ExperimentalDesign,
+    approximation: Approximation,
+) -> Outcome:
     state = last.state
     model = approximation.model
     history = LevelRecord.unpacked(state.history)
     _, variance, freedom, share = map(float, last_level(state.history, state.n_levels))
-    status = Status.MAX_CALLS if experiment.was_cut_short else Status.OK
-    if state.threshold > 0 and experiment.was_cut_short:
-        return no_failure_found(experiment, status, model, band.log_high)
+    status = Status.MAX_CALLS if design.was_cut_short else Status.OK
+    if state.threshold > 0 and design.was_cut_short:
+        return no_failure_found(design, status, model, bounds.log_high)
     if state.threshold > 0:
-        bound = band.log_high + BAND * math.sqrt(variance)
+        bound = bounds.log_high + BAND * math.sqrt(variance)
         if share == 1:  # The last level is all plateau, and none of its chains left it.
             bound += math.log(intervals.binomial(0, np.array(plan.n_chains), 0.95)[1])
         status = Status.STALLED if share == 1 else Status.MAX_LEVELS
-        return Finding.bound(bound, status, model)
+        return Outcome.bound(bound, status, model)
     status = status or (Status.POOR_MIXING if is_poorly_mixed(history) else Status.OK)
-    return Finding(band, math.sqrt(math.expm1(variance)), freedom, status, model)
+    return Outcome(bounds, math.sqrt(math.expm1(variance)), freedom, status, model)

@@ -1,0 +1,46 @@
+"""How far a surrogate's error could move pf."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrel.results.surrogate import BAND
+
+SAMPLING_SHARE = 0.35
+"""The share of `target_cov` that is left to sampling. As errors add by their squares, the
+surrogate, whose accuracy costs calls, keeps 94%."""
+# Far beyond any target, and safe to exponentiate and square.
+_LARGEST_LOG_RATIO = 80.0
+
+
+class PfBounds(NamedTuple):
+    """The logs of P(μ ≤ 0), P(μ + kσ ≤ 0) and P(μ − kσ ≤ 0), for k = `BAND`. Any may be −inf."""
+
+    log_pf: float
+    log_low: float
+    log_high: float
+
+    @property
+    def cov(self) -> float:
+        """(high − low) / (2k·pf): the coefficient of variation if all errors go the same way."""
+        if self.log_pf == -math.inf:
+            return math.inf
+        log_ratios = np.subtract([self.log_low, self.log_high], self.log_pf)
+        low, high = np.exp(np.minimum(log_ratios, _LARGEST_LOG_RATIO))
+        return float(high - low) / (2 * BAND)
+
+    @property
+    def rules_out_failure(self) -> bool:
+        """Whether no sample fails even at the lower edge of the band."""
+        return self.log_high == -math.inf
+
+    def meets(self, target_cov: float) -> bool:
+        """Whether it leaves sampling its share."""
+        return self.cov <= target_cov * math.sqrt(1 - SAMPLING_SHARE**2)
+
+    def moved_to(self, log_pf: float) -> "PfBounds":
+        """The same ratios around a more precise estimate."""
+        if math.isinf(log_pf - self.log_pf) or self.log_pf == -math.inf:
+            return PfBounds(log_pf, -math.inf, max(self.log_high, log_pf))
+        return PfBounds(*(min(x + log_pf - self.log_pf, 0) for x in self))

@@ -1,0 +1,105 @@
+"""The pf of a finished surrogate, from fresh samples."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrel.active.levels import LevelFunction, subset_levels
+from jaxrel.mcmc.plan import LevelPlan
+from jaxrel.results.subset import last_level
+from jaxrel.surrogates.compiled import values_at
+
+# Fewer runs say little about their scatter, and more would take longer than the learning did.
+_FEWEST_RUNS = 6
+_MOST_RUNS = 100
+# Monte Carlo draws about this many numbers at a time, which stay in cache, but enough points to
+# fill a compiled block.
+_NUMBERS_AT_ONCE = 2**16
+_FEWEST_POINTS_AT_ONCE = 1024
+# A binomial count's variance is as good as known.
+_MONTE_CARLO_FREEDOM = 1e6
+_LARGEST_EXPONENT = 600  # exp of it is finite
+
+
+class Estimate(NamedTuple):
+    """A surrogate's own pf, with the error of sampling it and that error's degrees of freedom."""
+
+    log_pf: float
+    cov: float
+    freedom: float
+
+
+NO_ESTIMATE = Estimate(-math.inf, math.inf, 1)
+
+
+def estimate_pf(
+    plan: LevelPlan,
+    random: np.random.Generator,
+    dimension: int,
+    function: LevelFunction,
+    target_cov: float,
+    largest_pool: int = 0,
+) -> Estimate:
+    """P(`function` ≤ 0), by pooled runs of subset simulation or by Monte Carlo.
+
+    Monte Carlo needs (1 − pf) / (pf·target_cov²) points, and is used if that is below
+    `largest_pool` by a first run's pf.
+    """
+
+    def one_run() -> tuple[float, float]:
+        for level in subset_levels(plan, random, dimension, function):
+            state = level.state
+        log_pf, log_variance, *_ = map(float, last_level(state.history, state.n_levels))
+        return log_pf if state.threshold <= 0 else -math.inf, log_variance
+
+    pilot = one_run()
+    log_pf, _ = pilot
+    odds_of_safety = math.expm1(min(-log_pf, _LARGEST_EXPONENT))
+    n_needed = odds_of_safety / target_cov**2
+    if n_needed < largest_pool:
+        return _by_monte_carlo(random, dimension, function, max(n_needed, plan.n_samples))
+    return pooled(one_run, target_cov, [pilot])
+
+
+def pooled(
+    one_run: Callable[[], tuple[float, float]],
+    target_cov: float,
+    done: Sequence[tuple[float, float]] = (),
+) -> Estimate:
+    """The mean of as many runs as it takes. Each gives log pf, and the variance of that."""
+    runs = list(done)
+    found = NO_ESTIMATE
+    while len(runs) < _FEWEST_RUNS or (len(runs) < _MOST_RUNS and found.cov > target_cov):
+        runs.append(one_run())
+        logs, variances = np.array(runs).T
+        if len(runs) > 1 and logs.max() == -math.inf:
+            break
+        if len(runs) >= _FEWEST_RUNS:
+            found = _mean_of(logs, variances)
+    return found
+
+
+def _mean_of(log_pfs: np.ndarray, log_variances: np.ndarray) -> Estimate:
+    ratios = np.exp(log_pfs - log_pfs.max())
+    log_pf = float(log_pfs.max() + np.log(ratios.mean()))
+    # By their scatter alone, the runs would end just when they happened to agree.
+    variance = max(ratios.var(ddof=1) / ratios.mean() ** 2, np.mean(log_variances))
+    return Estimate(log_pf, math.sqrt(variance / len(ratios)), len(ratios) - 1)
+
+
+def _by_monte_carlo(
+    random: np.random.Generator, dimension: int, function: LevelFunction, n_needed: float
+) -> Estimate:
+    size = min(max(_NUMBERS_AT_ONCE // dimension, _FEWEST_POINTS_AT_ONCE), math.ceil(n_needed))
+    n_blocks = math.ceil(n_needed / size)
+    n_failures = 0
+    for _ in range(n_blocks):
+        values = values_at(function, random.standard_normal((size, dimension)))
+        n_failures += int(np.sum(values <= 0))
+    if not n_failures:
+        return NO_ESTIMATE
+    n_samples = n_blocks * size
+    cov = math.sqrt(1 / n_failures - 1 / n_samples)
+    return Estimate(math.log(n_failures / n_samples), cov, _MONTE_CARLO_FREEDOM)

@@ -1,0 +1,133 @@
+"""Subset simulation on a surrogate, by the compiled chains of `mcmc`.
+
+Python only steps from one level to the next. Filling a level is compiled for each kind and padded
+size of surrogate. Cutting it is compiled apart from that, and once for all of them.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.mcmc.level import Filled, SubsetState, before_first_level, close_level
+from jaxrel.mcmc.plan import LevelPlan, level_plan
+from jaxrel.mcmc.threshold import next_threshold
+from jaxrel.mcmc.turning import are_turns_useful, fill_level_with_turns
+from jaxrel.surrogates.compiled import ValueFunction, values_at
+from jaxrel_kernels.moves import Evaluation, Points, Population
+
+LevelFunction = ValueFunction
+"""What stands in for g. It must be a `jax.tree_util.Partial`; `surrogates.compiled` says why."""
+
+
+class LevelSamples(NamedTuple):
+    """A filled level, on the host: the kept seeds, and then the chains' states step by step."""
+
+    points: np.ndarray
+    values: np.ndarray
+    is_new: np.ndarray  # no repeat of an earlier sample
+    started_by: np.ndarray  # the seed of each chain
+
+    @classmethod
+    def independent(cls, plan: LevelPlan, points: np.ndarray, values: np.ndarray) -> "LevelSamples":
+        """A first level."""
+        return cls(points, values, np.ones(len(points), bool), np.zeros(plan.n_chains, np.int32))
+
+
+class Level(NamedTuple):
+    """A level's samples, and the state after cutting it."""
+
+    points: np.ndarray
+    values: np.ndarray
+    log_weight: float  # the probability that each sample stands for
+    state: SubsetState
+
+
+def subset_plan(dimension: int, n_samples: int, p0: float, max_levels: int | None) -> LevelPlan:
+    """The checked options."""
+    return level_plan(dimension, False, n_samples=n_samples, p0=p0, max_levels=max_levels)
+
+
+def subset_levels(
+    plan: LevelPlan, random: np.random.Generator, dimension: int, function: LevelFunction
+) -> Iterator[Level]:
+    """The levels of one run toward `function` ≤ 0. A level is sampled only when it is asked for."""
+    points = random.standard_normal((plan.n_samples, dimension))
+    samples = LevelSamples.independent(plan, points, values_at(function, points))
+    level = cut_level(plan, random, None, samples)
+    yield level
+    is_turning = True
+    while not level.state.is_last:
+        filled = _fill(plan, function, new_stream(random), level.state, np.bool_(is_turning))
+        *columns, n_turned = jax.device_get(filled)
+        is_turning = are_turns_useful(n_turned, plan.n_new)
+        level = cut_level(plan, random, level, LevelSamples(*columns))
+        yield level
+
+
+def cut_level(
+    plan: LevelPlan, random: np.random.Generator, last: Level | None, samples: LevelSamples
+) -> Level:
+    """Set the threshold of the level that follows `last`, and draw its seeds."""
+    # Rows stand in for the points, so that one program serves every dimension.
+    before = _blank(plan) if last is None else last.state
+    before = before._replace(seeds=jax.device_put(np.zeros(0)))
+    missing = (0, plan.larger_size - len(samples.values))
+    values = np.pad(samples.values, missing, constant_values=np.nan)
+    is_new = np.pad(samples.is_new, missing)
+    seed_offset = np.float32(random.random())
+    state = jax.device_get(_close(plan, before, values, is_new, samples.started_by, seed_offset))
+    state = state._replace(seeds=samples.points[state.seeds[:, 0]])
+    log_weight = float(before.log_probability) - math.log(len(samples.values))
+    return Level(samples.points, samples.values, log_weight, state)
+
+
+def new_stream(random: np.random.Generator) -> np.ndarray:
+    """The random numbers of one compiled program."""
+    return random.integers(2**32, size=2, dtype=np.uint32)
+
+
+def as_evaluation(values: Array) -> Evaluation:
+    """A surrogate's values as the chains take them: with no NaN, no journal and no components."""
+    never = jnp.zeros(len(values), bool)
+    return Evaluation(values, never, never, jnp.zeros((len(values), 0), bool))
+
+
+@partial(jax.jit, static_argnums=0)
+def _blank(plan: LevelPlan) -> SubsetState:
+    return before_first_level(plan, dimension=0, n_components=0)
+
+
+@partial(jax.jit, static_argnums=0)
+def _fill(
+    plan: LevelPlan, function: LevelFunction, stream: Array, state: SubsetState, is_turning: Array
+) -> tuple[Array, ...]:
+    """The fields of `LevelSamples`, and the number of accepted turns."""
+
+    def evaluate(points: Array) -> Evaluation:
+        return as_evaluation(function(points))
+
+    filled, n_turned = fill_level_with_turns(plan, evaluate, stream, state, is_turning)
+    population = filled.population
+    return population.points, population.values, population.is_new, filled.started_by, n_turned
+
+
+@partial(jax.jit, static_argnums=0)
+def _close(
+    plan: LevelPlan,
+    state: SubsetState,
+    values: Array,
+    is_new: Array,
+    started_by: Array,
+    seed_offset: Array,
+) -> SubsetState:
+    rows = jnp.arange(len(values), dtype=jnp.int32)[:, None]
+    no_components = jnp.zeros((len(values), 0), bool)
+    population = Population.of(Points(rows, values, no_components), is_new)
+    filled = Filled(population, started_by, seed_offset)
+    return close_level(plan, state, state.n_levels, filled, next_threshold(plan, population))

@@ -1,0 +1,185 @@
+"""ASSIS: sequential subspace importance sampling with active learning.
+
+Equations and algorithms are those of Ehre, Papaioannou, Sudret and Straub.
+"""
+
+import warnings
+from typing import Literal
+
+import numpy as np
+from jax import Array
+
+from jaxrel import checks
+from jaxrel.active.bounds import PfBounds
+from jaxrel.active.criteria import u_function
+from jaxrel.active.design import EarlierEvaluations, ExperimentalDesign
+from jaxrel.active.report import report
+from jaxrel.methods.sis.on_surrogate import lifted
+from jaxrel.methods.ssis import Ssis, SsisOptions
+from jaxrel.model.problem import Problem, checked_problem
+from jaxrel.results.surrogate import BAND, SurrogateResult
+from jaxrel.runtime.registry import register
+from jaxrel.surrogates.scaling import size_of
+from jaxrel.surrogates.truncation import Truncation
+
+# Calls are chosen among this many samples, each of which needs its derivatives by all parameters.
+_POOL = 1000
+# A surrogate that never settles must not run for ever.
+_DEFAULT_CALLS_AFTER_FIRST_DESIGN = 800
+# One round may leave pf as it was by chance.
+_SETTLED_ROUNDS = 2
+
+
+@register
+def assis(
+    key: Array,
+    problem: Problem,
+    *,
+    target_cov: float = 0.1,
+    max_calls: int | None = None,
+    n_initial: int | None = None,
+    n_per_level: int = 24,
+    batch_size: int = 8,
+    tolerance: float = 0.05,
+    variant: Literal["W", "R"] = "W",
+    max_directions: int = 10,
+    max_degree: int = 7,
+    q_norm: float = 0.75,
+    n_samples: int = 10_000,
+    weight_cov: float = 1.5,
+    burn_in: int = 10,
+    max_levels: int = 100,
+    evaluations: EarlierEvaluations | None = None,
+    progress: bool | None = None,
+) -> SurrogateResult:
+    """Adaptive sequential subspace importance sampling, for expensive models of many inputs.
+
+    `sis` runs on a sparse polynomial chaos in a few directions, which partial least squares finds.
+    At each level g is called at samples of that level and where the surrogate is least sure, and
+    the run starts again. After Ehre, Papaioannou, Sudret and Straub, "Sequential active learning of
+    low-dimensional model representations for reliability analysis". It needs somewhat more calls
+    than there are inputs.
+
+    Args:
+        key: a JAX key, such as `jax.random.key(0)`.
+        problem: the problem.
+        target_cov: go on until `cov`, which includes the surrogate's error, is at most this.
+        max_calls: never call g more often than this. By default, 800 more than `n_initial`.
+        n_initial: the size of the first design. By default 5 for each dimension, from 50 up to
+            500, and at least 1.15 for each.
+        n_per_level: the random samples evaluated at each level. Active learning may add as many.
+        batch_size: the clusters in a round of active learning, each of which gets one call.
+        tolerance: learning ends, in a level, when the largest standard deviation is below this
+            share of g's size; and at the limit state, when a round changes pf by less than this.
+        variant: "W", a multivariate expansion, or "R", a sum of one polynomial for each direction.
+        max_directions: the subspace's greatest dimension.
+        max_degree: the expansion's greatest degree.
+        q_norm: 1 bounds a term's total degree, and less leaves out more interactions.
+        n_samples, weight_cov, burn_in, max_levels: as in `sis`, which runs on the surrogate.
+        evaluations: earlier calls of g as (x, values), such as a result's `design`.
+        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+
+    Example:
+        >>> import jax, jaxrel as rel
+        >>> result = rel.assis(jax.random.key(0), rel.problems.get("linear", d=20).problem)
+        >>> print(f"{result.beta:.1f}", result.n_calls < 300)
+        4.0 True
+    """
+    problem = checked_problem(problem)
+    options = SsisOptions.checked(
+        problem.dimension,
+        n_initial=n_initial,
+        n_per_level=n_per_level,
+        variant=variant,
+        max_directions=max_directions,
+        truncation=Truncation.checked(max_degree, q_norm),
+        sampling={
+            "n_samples": n_samples,
+            "weight_cov": weight_cov,
+            "burn_in": burn_in,
+            "max_levels": max_levels,
+        },
+    )
+    if max_calls is None:
+        max_calls = options.n_initial + _DEFAULT_CALLS_AFTER_FIRST_DESIGN
+    design = ExperimentalDesign(key, problem, max_calls, evaluations, progress)
+    method = _Assis(
+        design,
+        options,
+        target_cov=checks.fraction("target_cov", target_cov),
+        batch_size=checks.whole_number("batch_size", batch_size, 1, 1000),
+        tolerance=checks.fraction("tolerance", tolerance),
+    )
+    return report(design, method.run(), SurrogateResult)
+
+
+class _Assis(Ssis):
+    """SSIS with Algorithm 5.1, at each level and after the last."""
+
+    def __init__(
+        self,
+        design: ExperimentalDesign,
+        options: SsisOptions,
+        *,
+        target_cov: float,
+        batch_size: int,
+        tolerance: float,
+    ) -> None:
+        super().__init__(design, options, target_cov)
+        self._batch_size = batch_size
+        self._tolerance = tolerance
+
+    def learn_level(self, n_levels: int) -> None:
+        """Call g at the largest σ (equation 5.13), until that is small beside g's values (5.14)."""
+        design = self.design
+        pool = self.points_from(self.run_sis(n_levels), _POOL)
+        limit = design.n_calls + self.options.n_per_level
+        while design.n_calls < limit and not design.was_cut_short:
+            mean, std = self.model.with_parameter_error(pool)
+            if std.max() <= self._tolerance * size_of(mean):
+                return
+            if not self._add_best(pool, std):
+                return
+
+    def learn_limit_state(self) -> PfBounds:
+        """Call g at the largest σ/|μ| = 1/U (equation 5.13), until pf has settled (5.14).
+
+        Its bounds must also meet `target_cov`.
+        """
+        design = self.design
+        n_settled = 0
+        while True:
+            candidates, bounds = self.candidates_and_bounds()
+            is_known = bounds.meets(self.target_cov) or bounds.rules_out_failure
+            if (is_known and n_settled >= _SETTLED_ROUNDS) or design.was_cut_short:
+                return bounds
+            design.record_stage(0.0, *bounds)
+            candidates = candidates.sampled(design.random, candidates.log_worth(), _POOL)
+            pool = lifted(design.random, self.model, candidates.points)
+            mean, std = self.model.with_parameter_error(pool)
+            # Below this U a sign is nearly a toss-up, and all such samples count alike.
+            self._add_best(pool, 1 / np.maximum(u_function(mean, std), 1 / BAND))
+            # Both estimates come from the same samples, so that chance does not decide.
+            weights = np.exp(candidates.log_weights - candidates.log_weights.max())
+            before = weights @ (mean <= 0)
+            now = weights @ (self.model.mean(pool @ self.model.frame) <= 0)
+            n_settled = n_settled + 1 if abs(now - before) <= self._tolerance * now else 0
+
+    def _add_best(self, pool: np.ndarray, merit: np.ndarray) -> bool:
+        """Evaluate the best point of each cluster in the subspace. Whether any was new."""
+        design = self.design
+        is_new = np.isnan(design.known(pool)) & design.log.is_clear(pool)
+        merit = np.where(is_new, merit, -np.inf)
+        labels = _clusters(design.random, pool @ self.model.frame, self._batch_size)
+        rows = [np.argmax(np.where(labels == label, merit, -np.inf)) for label in np.unique(labels)]
+        return self.evaluate(pool[rows], tune=False)
+
+
+def _clusters(random: np.random.Generator, coordinates: np.ndarray, n_clusters: int) -> np.ndarray:
+    """k-means labels."""
+    from scipy.cluster.vq import kmeans2
+
+    centres = random.permutation(np.unique(coordinates, axis=0))[:n_clusters]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="One of the clusters is empty")
+        return kmeans2(coordinates, centres, minit="matrix")[1]

@@ -1,0 +1,103 @@
+"""The parts that surrogate methods share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+from helpers import assert_mean_is, compilations, tail
+from jaxrel.active.candidates import sample_candidates
+from jaxrel.active.criteria import u_function
+from jaxrel.active.levels import as_evaluation, new_stream, subset_levels, subset_plan
+from jaxrel.mcmc.turning import fill_level_with_turns
+from jaxrel.methods.sser.expansion import Setting, expand
+from jaxrel.surrogates.boxes import Box
+from jaxrel.surrogates.gaussian_process import GaussianProcessFitter
+from jaxrel.surrogates.marginals import GRID, Marginals
+from jaxrel.surrogates.truncation import Truncation
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+@pytest.fixture
+def plan():
+    return subset_plan(2, 1000, 0.1, None)
+
+
+def two_sides(points):
+    return jnp.minimum(3.0 - points[:, 0], 3.2 + points[:, 0])
+
+
+def test_levels_are_unbiased_in_each_failure_region(plan):
+    random = np.random.default_rng(0)
+    parts = []
+    for _ in range(300):
+        *_, last = subset_levels(plan, random, 2, Partial(two_sides))
+        failed = last.points[last.values <= 0, 0]
+        parts.append(np.exp(last.log_weight) * np.array([np.sum(failed > 0), np.sum(failed < 0)]))
+    right, left = np.transpose(parts)
+    assert_mean_is(right, tail(3.0))
+    assert_mean_is(left, tail(3.2))
+
+
+@pytest.mark.parametrize("is_turning", [True, False])
+def test_only_turns_carry_chains_to_another_region(plan, is_turning):
+    random = np.random.default_rng(0)
+    *_, last = subset_levels(plan, random, 2, Partial(two_sides))
+    seeds = np.tile([3.5, 0.0], (plan.n_seeds, 1))
+    state = last.state._replace(seeds=seeds, seed_values=two_sides(seeds), spread=np.float64(0.1))
+    fill = jax.jit(fill_level_with_turns, static_argnums=(0, 1))
+    filled, n_turned = fill(plan, evaluate_two_sides, new_stream(random), state, is_turning)
+    points, values = filled.population[:2]
+    np.testing.assert_allclose(values, two_sides(points))
+    assert values.max() <= 0
+    assert (points[:, 0] < 0).any() == (n_turned > 0) == is_turning
+
+
+def evaluate_two_sides(points):
+    return as_evaluation(two_sides(points))
+
+
+def test_a_refit_compiles_no_chains_again(plan):
+    random = np.random.default_rng(0)
+    points = 2 * random.standard_normal((40, 2))
+    fitter = GaussianProcessFitter.checked(np.zeros(2), "matern52", "linear")
+
+    def log_pf(n_points, margin):
+        process = fitter.fit(points[:n_points], margin - points[:n_points, 0])
+        return sample_candidates(plan, random, 2, process.latent_predictor).pf_bounds().log_pf
+
+    log_pf(20, 3.0)
+    with compilations() as compiled:
+        found = log_pf(40, 2.0)
+    assert compiled == []
+    assert found == pytest.approx(np.log(tail(2.0)), abs=0.4)
+
+
+def test_a_box_and_its_expansions_are_the_same_when_compiled(plan):
+    random = np.random.default_rng(0)
+    quantiles = np.stack([np.exp(0.3 * GRID), GRID, GRID])
+    marginals = Marginals.of(quantiles, np.array([0, 1]), np.array([[1, 0], [0.6, 0.8]]))
+    setting = Setting(random, marginals, Truncation(3), 20, plan)
+    root = Box.everywhere(3)
+    box = root.split(2, 1.0)[1].split(0, -0.5)[0]
+    normals = random.standard_normal((60, 3))
+    inside = box.squeezed_in(normals)
+    points = np.concatenate([normals, inside])
+    values = np.sin(points).sum(axis=1)
+    parent = expand(setting, root, None, points, values).piece
+    piece = expand(setting, box, parent, points, values).piece._replace(scatter=0.01)
+
+    @jax.jit
+    def predict(sides, marginals, stacked, normals):
+        variables = marginals.variables(sides.squeezed_in(normals), jnp)
+        return stacked.mean(variables), stacked.std(variables)
+
+    found = predict(box.sides(), marginals, piece.stacked(), normals)
+    np.testing.assert_allclose(found, piece.predict(marginals.variables(inside)), atol=1e-10)
+
+
+def test_u_is_infinite_where_g_is_known():
+    u = u_function(np.array([-2.0, 1.0, 3.0]), np.array([1.5, 0.0, 0.0]), threshold=1.0)
+    np.testing.assert_array_equal(u, [2, np.inf, np.inf])
