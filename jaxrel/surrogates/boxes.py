@@ -8,11 +8,9 @@ import jax.scipy.special
 import numpy as np
 from jax import Array
 
-from jaxrel_kernels.padding import bucket
+from jaxrel_kernels.padding import padded
 from jaxrel_kernels.polynomials import Table
 
-# Splits gather on a few axes, so room for this many serves most runs with one program.
-_USUAL_CUT_AXES = 8
 # Φ⁻¹ of it is −37, which is finite.
 _LEAST_PROBABILITY = 1e-300
 
@@ -51,13 +49,7 @@ class Box(NamedTuple):
     def sides(self) -> "Sides":
         """For compiled code."""
         cut = self._cut
-        dimension = len(self.low)
-        missing = (0, min(bucket(len(cut), _USUAL_CUT_AXES), dimension) - len(cut))
-        return Sides(
-            axes=np.pad(cut, missing, constant_values=dimension),
-            low=np.pad(self.low[cut], missing, constant_values=-np.inf),
-            high=np.pad(self.high[cut], missing, constant_values=np.inf),
-        )
+        return Sides(padded(cut, len(self.low)), np.int32(len(cut)), self.low, self.high)
 
     def split(self, axis: int, at: float) -> tuple["Box", "Box"]:
         """The parts below and above."""
@@ -81,25 +73,28 @@ class Box(NamedTuple):
 
 
 class Sides(NamedTuple):
-    """The axes along which a box ends, padded with an axis that does not exist."""
+    """A box whose shapes do not depend on how many of its axes have a side."""
 
-    axes: np.ndarray
+    axes: np.ndarray  # those that have, and then padding
+    n_axes: np.int32
     low: np.ndarray
     high: np.ndarray
 
     def squeezed_in(self, points: Array) -> Array:
         """`Box.squeezed_in`, in JAX."""
-        scores = points.at[:, self.axes].get(mode="clip")
-        inside = _between(scores, self.low, self.high, jnp, jax.scipy.special)
-        return points.at[:, self.axes].set(inside, mode="drop")
+
+        def squeeze(index: Array, points: Array) -> Array:
+            axis = jnp.asarray(self.axes)[index]
+            low, high = (jnp.asarray(side)[axis] for side in (self.low, self.high))
+            return points.at[:, axis].set(
+                _between(points[:, axis], low, high, jnp, jax.scipy.special)
+            )
+
+        return jax.lax.fori_loop(jnp.int32(0), self.n_axes, squeeze, points)
 
 
-def _between(
-    scores: Table, low: np.ndarray, high: np.ndarray, xp: ModuleType, special: ModuleType
-) -> Table:
+def _between(scores: Table, low: Table, high: Table, xp: ModuleType, special: ModuleType) -> Table:
     """The z with Φ(z) = Φ(low)·Φ(−u) + Φ(high)·Φ(u), from whichever tail is the smaller."""
-    low = low[None]
-    high = high[None]
     below = special.ndtr(scores)
     above = special.ndtr(-scores)
     lower_tail = special.ndtr(low) * above + special.ndtr(high) * below

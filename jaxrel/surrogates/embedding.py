@@ -14,12 +14,16 @@ from jaxrel.surrogates.boxes import Box
 from jaxrel.surrogates.chaos import Expansion
 from jaxrel.surrogates.marginals import Marginals
 from jaxrel.surrogates.model import FittedModel, without_padding
+from jaxrel.surrogates.scaling import size_of
 from jaxrel_kernels.padding import bucket, in_blocks, padded
 
 # Points at once. A table of polynomials holds several numbers for each of their coordinates.
 _BLOCK = 512
-# Few boxes have more ancestors, so one program serves most runs. Unused rows cost no time.
-_USUAL_DEPTH = 32
+# Compiled chains take expansions in parts of this many terms, which is their smallest padded size.
+_TERMS_IN_PART = 32
+# Few boxes have more parts, so one program serves most runs. Unused rows are never visited.
+_USUAL_PARTS = 64
+_USUAL_OWN_PARTS = 8
 
 
 class Piece(NamedTuple):
@@ -51,38 +55,73 @@ class Piece(NamedTuple):
 
     def stacked(self) -> "StackedPiece":
         """For compiled code."""
-        n_terms = max(len(each.coefficients) for each in self.expansions)
-        n_rows = bucket(len(self.expansions), _USUAL_DEPTH)
-        expansions = [each.padded_to(n_terms) for each in jax.device_get(self.expansions)]
-        stack = jax.tree.map(lambda *leaves: padded(np.stack(leaves), n_rows), *expansions)
-        deviations = padded(np.asarray(self.deviations), n_terms)
-        fields = stack, np.int32(len(expansions)), deviations, np.float64(self.scatter)
-        return StackedPiece(*jax.device_put(fields))
+        by_expansion = [_parts_of(each) for each in jax.device_get(self.expansions)]
+        parts = [part for own in by_expansion for part in own]
+        n_rows = bucket(len(parts), _USUAL_PARTS)
+        n_own = len(by_expansion[-1])
+        n_terms = n_own * _TERMS_IN_PART
+        deviations = np.asarray(self.deviations)[:n_terms]
+        unit = size_of(deviations)  # so that g's units cannot overflow the squares
+        by_part = padded(deviations, n_terms).reshape(n_own, _TERMS_IN_PART, -1) / unit
+        return jax.device_put(
+            StackedPiece(
+                parts=jax.tree.map(lambda *leaves: padded(np.stack(leaves), n_rows), *parts),
+                n_parts=np.int32(len(parts)),
+                n_own=np.int32(n_own),
+                deviations=padded(by_part, bucket(n_own, _USUAL_OWN_PARTS)),
+                unit=np.float64(unit),
+                scatter=np.float64(self.scatter),
+            )
+        )
 
 
 class StackedPiece(NamedTuple):
-    """A `Piece` whose shapes do not depend on how deep its box lies."""
+    """A `Piece` whose shapes depend neither on its box's depth nor on its expansions' sizes."""
 
-    expansions: Expansion  # along a padded leading axis
-    depth: Array  # how many of them there are
-    deviations: Array
-    scatter: Array
+    parts: Expansion  # along a padded leading axis
+    n_parts: np.int32
+    n_own: np.int32  # This many, at the end, make up the last expansion.
+    deviations: np.ndarray  # (own parts, terms, replications), in `unit`s
+    unit: np.float64
+    scatter: np.float64
 
     def mean(self, variables: Array) -> Array:
         """(n,) at `variables` (n, dimension)."""
 
         def add(index: Array, total: Array) -> Array:
-            return total + self._expansion(index)(variables)
+            return total + self._part(index)(variables)
 
-        return jax.lax.fori_loop(jnp.int32(0), self.depth, add, jnp.zeros(len(variables)))
+        return jax.lax.fori_loop(jnp.int32(0), self.n_parts, add, jnp.zeros(len(variables)))
 
     def std(self, variables: Array) -> Array:
         """The standard deviation of the mean's error."""
-        spread = _spread(self._expansion(self.depth - 1), self.deviations, variables)
-        return jnp.hypot(spread, self.scatter)
 
-    def _expansion(self, index: Array) -> Expansion:
-        return jax.tree.map(lambda leaf: leaf[index], self.expansions)
+        def add(index: Array, total: Array) -> Array:
+            part = self._part(index + self.n_parts - self.n_own)
+            return total + _shifts(part, jnp.asarray(self.deviations)[index], variables)
+
+        none = jnp.zeros((len(variables), self.deviations.shape[-1]))
+        shifts = jax.lax.fori_loop(jnp.int32(0), self.n_own, add, none)
+        return jnp.hypot(self.unit * jnp.sqrt(jnp.mean(shifts**2, axis=1)), self.scatter)
+
+    def _part(self, index: Array) -> Expansion:
+        return jax.tree.map(lambda leaf: leaf[index], self.parts)
+
+
+def _parts_of(expansion: Expansion) -> list[Expansion]:
+    """Expansions that add up to this one, less its padding."""
+    n_used = np.flatnonzero(expansion.coefficients).max(initial=0) + 1
+    parts = []
+    for start in range(0, n_used, _TERMS_IN_PART):
+        rows = slice(start, start + _TERMS_IN_PART)
+        part = Expansion(
+            recurrence=expansion.recurrence,
+            variables=expansion.variables[rows],
+            degrees=expansion.degrees[rows],
+            coefficients=expansion.coefficients[rows],
+        )
+        parts.append(part.padded_to(_TERMS_IN_PART))
+    return parts
 
 
 class Embedding(FittedModel):
