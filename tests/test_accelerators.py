@@ -44,8 +44,10 @@ def on_accelerator(monkeypatch):
         lambda key, problem: rel.replicate(key, rel.subset_simulation, problem, n_runs=1000),
         thorough(rel.estimate),
         thorough(lambda _, problem: rel.sorm(problem)),
+        thorough(rel.line_sampling),
+        thorough(rel.directional_sampling),
     ],
-    ids=["subset", "susi", "sis", "gradient", "replicate", "estimate", "sorm"],
+    ids=["subset", "susi", "sis", "gradient", "replicate", "estimate", "sorm", "lines", "rays"],
 )
 def test_the_loop_lowers_for_cuda_without_callbacks_or_low_precision(method, on_accelerator):
     def arrays(key, problem):

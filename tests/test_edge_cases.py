@@ -72,8 +72,9 @@ MAY_DECLINE = {
     "certain": {*APPROXIMATE},
     "plateaus": {*APPROXIMATE, *SURROGATES} - {"local_subset_simulation"},
     "none in a pool": {"monte_carlo"},
-    "very rare": {"monte_carlo", "susi", *SURROGATES},  # SuSI's variable reaches 7.5σ.
-    "far tail": {"monte_carlo"},
+    # SuSI's variable reaches 7.5σ, and too few rays in five dimensions point to so remote a plane.
+    "very rare": {"monte_carlo", "susi", "directional_sampling", *SURROGATES},
+    "far tail": {"monte_carlo", "directional_sampling"},
     "infinite": {*SURROGATES} - {"local_subset_simulation"},
     "minus infinite": {*SURROGATES} - {"local_subset_simulation"},
 }

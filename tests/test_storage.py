@@ -109,6 +109,15 @@ def test_the_sample_of_format_2_opens_whole():
     assert result.n_nan == expected["n_nan"]
 
 
+@pytest.mark.parametrize("name", ["lines", "directions"])
+def test_the_samples_of_lines_open_whole(name):
+    result = rel.load(SAMPLES / f"{name}-v2.jaxrel")
+    expected = json.loads((SAMPLES / "expected-lines-v2.json").read_text())[name]
+    found = [result.pf, *result.interval(), result.n_calls, getattr(result, f"n_{name}")]
+    found += [result.failure_samples["R"][0], result.component_shares["bending"]]
+    np.testing.assert_allclose(np.array(found, float), expected, rtol=1e-5)
+
+
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     result, path = rel.load(SAMPLES / "subset-v1.jaxrel"), tmp_path / "result"
     path.write_text("old")

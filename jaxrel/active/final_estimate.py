@@ -1,13 +1,17 @@
 """The pf of a finished surrogate, from fresh samples."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from jax import Array
 
 from jaxrel.active.levels import LevelFunction, subset_levels
 from jaxrel.mcmc.plan import LevelPlan
+from jaxrel.results.pooling import RunMean
 from jaxrel.results.subset import last_level
 from jaxrel.surrogates.compiled import values_at
 
@@ -69,24 +73,22 @@ def pooled(
     done: Sequence[tuple[float, float]] = (),
 ) -> Estimate:
     """The mean of as many runs as it takes. Each gives log pf, and the variance of that."""
-    runs = list(done)
-    found = NO_ESTIMATE
-    while len(runs) < _FEWEST_RUNS or (len(runs) < _MOST_RUNS and found.cov > target_cov):
-        runs.append(one_run())
-        logs, variances = np.array(runs).T
-        if len(runs) > 1 and logs.max() == -math.inf:
+    runs = itertools.chain(done, iter(one_run, None))
+    mean = RunMean.empty()
+    for n_runs, (log_pf, log_variance) in enumerate(runs, start=1):
+        mean, *logs = _with_run(mean, np.float64(log_pf), np.float64(log_variance))
+        log_mean, cov = map(float, logs)
+        if math.isnan(log_mean) and n_runs > 1:
+            return NO_ESTIMATE
+        if n_runs >= _MOST_RUNS or (n_runs >= _FEWEST_RUNS and cov <= target_cov):
             break
-        if len(runs) >= _FEWEST_RUNS:
-            found = _mean_of(logs, variances)
-    return found
+    return Estimate(log_mean, cov, n_runs - 1)
 
 
-def _mean_of(log_pfs: np.ndarray, log_variances: np.ndarray) -> Estimate:
-    ratios = np.exp(log_pfs - log_pfs.max())
-    log_pf = float(log_pfs.max() + np.log(ratios.mean()))
-    # By their scatter alone, the runs would end just when they happened to agree.
-    variance = max(ratios.var(ddof=1) / ratios.mean() ** 2, np.mean(log_variances))
-    return Estimate(log_pf, math.sqrt(variance / len(ratios)), len(ratios) - 1)
+@jax.jit
+def _with_run(mean: RunMean, log_pf: Array, log_variance: Array) -> tuple[RunMean, Array, Array]:
+    mean = mean.plus(log_pf, log_variance)
+    return mean, mean.log_pf, mean.stopping_cov
 
 
 def _by_monte_carlo(

@@ -133,6 +133,8 @@ class LineState(NamedTuple):
     """What passes from one batch of lines to the next. Each batch's lines are set by the last's."""
 
     direction: Array
+    tilt: Array  # the last batch's
+    n_reversals: Array  # of the tilt, before batches counted
     beta: Array  # the typical line's reliability index, and so where to look for a root first
     has_seen_failure: Array
     is_counting: Array
@@ -165,6 +167,8 @@ class LineSampling(Method[LineState, LineSamplingResult]):
         direction = _unit(jnp.where(toward.any(), toward, 1))
         return LineState(
             direction=direction,
+            tilt=origin,
+            n_reversals=jnp.zeros(()),
             beta=jnp.linalg.norm(known.toward),
             has_seen_failure=jnp.bool_(False),
             is_counting=jnp.bool_(False),
@@ -228,9 +232,13 @@ class LineSampling(Method[LineState, LineSamplingResult]):
         typical = jnp.where(is_failing.any(), typical, state.beta)
         betas = jnp.clip(betas, typical - _SCORE_RANGE, typical + _SCORE_RANGE)
         tilt = _tilt(feet, jnp.exp(log_weights), betas)
+        # At a corner the tilts overshoot, so each reversal shortens the steps (Kesten's rule).
+        is_reversed = ~state.is_counting & (jnp.sum(tilt * state.tilt) < 0)
+        n_reversals = state.n_reversals + is_reversed.astype(float)
         n_batches = jnp.where(state.is_counting, tally.n_lines / len(feet), 0)
-        direction = _unit(state.direction + tilt / (1 + n_batches))
-        is_settled = jnp.linalg.norm(tilt) * jnp.maximum(jnp.abs(typical), 1) < _SETTLED
+        turn = tilt / (1 + n_reversals + n_batches)
+        direction = _unit(state.direction + turn)
+        is_settled = jnp.linalg.norm(turn) * jnp.maximum(jnp.abs(typical), 1) < _SETTLED
         is_counting = (
             state.is_counting | (is_settled & is_failing.any()) | (index >= _MOST_WARM_UPS)
         )
@@ -239,9 +247,8 @@ class LineSampling(Method[LineState, LineSamplingResult]):
         recovers = tally.share_of_pf(tally.log_sums.log_recovery) > _MOST_RECOVERY
         spacing = tally.finer_spacing(state.spacing)
         restarts = ~state.is_counting | (recovers & ~state.scans_all) | (spacing < state.spacing)
-        beta = jnp.where(
-            state.is_counting, state.beta, typical * jnp.dot(direction, state.direction)
-        )
+        cosine = jnp.sum(direction * state.direction)
+        beta = jnp.where(state.is_counting, state.beta, typical * cosine)
         has_seen_failure = state.has_seen_failure | is_failing.any()
         log_control = jnp.where(is_failing.mean(dtype=float) > 0.5, tails.log_cdf(-beta), -jnp.inf)
         empty = LineTally.empty(model, len(feet))._replace(
@@ -249,6 +256,8 @@ class LineSampling(Method[LineState, LineSamplingResult]):
         )
         return state._replace(
             direction=direction,
+            tilt=tilt,
+            n_reversals=n_reversals,
             beta=beta,
             has_seen_failure=has_seen_failure,
             is_counting=is_counting,

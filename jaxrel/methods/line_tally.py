@@ -82,6 +82,7 @@ class LineTally(NamedTuple):
     log_offset: Array
     log_sums: Integrals
     log_by_component: Array
+    log_inspected: Array  # of the lines whose failure sample showed which components fail
     # Each row stands for all the lines that have had that row in a batch, with their total weight.
     failures: Array
     log_masses: Array
@@ -94,6 +95,7 @@ class LineTally(NamedTuple):
             log_offset=nothing,
             log_sums=Integrals(*[nothing] * len(Integrals._fields)),
             log_by_component=jnp.full(model.n_components, -jnp.inf),
+            log_inspected=nothing,
             failures=jnp.zeros((batch_size, model.dimension)),
             log_masses=jnp.full(batch_size, -jnp.inf),
         )
@@ -106,10 +108,14 @@ class LineTally(NamedTuple):
             lambda old, new: jnp.logaddexp(old, jax.nn.logsumexp(new)), self.log_sums, weighted
         )
         by_component = self.log_by_component
+        log_inspected = self.log_inspected
         if model.n_components:
-            failed = model.evaluate(failures, weighted.log_pf > -jnp.inf).failed_components
-            gained = jax.nn.logsumexp(jnp.where(failed, weighted.log_pf[:, None], -jnp.inf), axis=0)
-            by_component = jnp.logaddexp(by_component, gained)
+            found = model.evaluate(failures, weighted.log_pf > -jnp.inf)
+            # A call that crashed and is skipped says nothing of the components.
+            log_weights = jnp.where(found.values <= 0, weighted.log_pf, -jnp.inf)
+            gained = jnp.where(found.failed_components, log_weights[:, None], -jnp.inf)
+            by_component = jnp.logaddexp(by_component, jax.nn.logsumexp(gained, axis=0))
+            log_inspected = jnp.logaddexp(log_inspected, jax.nn.logsumexp(log_weights))
         log_masses = jnp.logaddexp(self.log_masses, weighted.log_pf)
         chances = jax.random.uniform(key, log_masses.shape, log_masses.dtype)
         replaces = chances < jnp.exp(weighted.log_pf - log_masses)
@@ -117,6 +123,7 @@ class LineTally(NamedTuple):
             terms=self.terms.plus(log_terms),
             log_sums=log_sums,
             log_by_component=by_component,
+            log_inspected=log_inspected,
             failures=jnp.where(replaces[:, None], failures, self.failures),
             log_masses=log_masses,
         )
@@ -181,6 +188,7 @@ class LineTally(NamedTuple):
         is_short = is_spent | ~(self.cov <= (budget.target_cov or jnp.inf))
         n_lines = jnp.maximum(self.n_lines, 1)
         rows = resampled(jnp.nan_to_num(jax.nn.softmax(self.log_masses)), budget.batch_size, 0.5)
+        shares = jnp.exp(self.log_by_component - self.log_inspected)
         return {
             "log_pf": self.log_pf,
             "cov": self.cov,
@@ -190,7 +198,7 @@ class LineTally(NamedTuple):
                 (is_heavy, Status.HEAVY_WEIGHTS),
                 (is_short, Status.MAX_CALLS),
             ),
-            "component_shares": model.by_component(self.share_of_pf(self.log_by_component)),
+            "component_shares": model.by_component(shares),
             "degrees_of_freedom": self.terms.freedom,
             # A line holds a probability of at most 1, so this is the binomial bound for none in n.
             "log_upper_bound": jnp.log1p(-(0.025 ** (1 / self.n_lines))),

@@ -97,8 +97,8 @@ _MESSAGES = {
     ),
     Status.HEAVY_WEIGHTS: (
         "A few importance weights dominate, or known failures lie where the proposal hardly goes, "
-        "so pf may be too low and its error too small. Raise n_components or batch_size, or use "
-        "rel.estimate or subset_simulation."
+        "so pf may be too low and its error too small. Raise n_components or batch_size (for lines "
+        "and directions, n_samples), or use rel.estimate or subset_simulation."
     ),
     Status.DISAGREEMENT: (
         "A search found much more failure than the final estimate allows, so pf may be too low; "
