@@ -30,13 +30,6 @@ SCIPY_HOOKS = {
     ("jaxrel/inputs/support.py", "_logpdf"),
     ("jaxrel/inputs/tabulation.py", "_ppf"),
 }
-# Aliases of `Inputs.marginals`, `Inputs.coupling` and `status.described`.
-OLD_NAMES = {
-    ("jaxrel/active/experiment.py", "_marginals"),
-    ("jaxrel/methods/sser/method.py", "_coupling"),
-    ("jaxrel/runtime/gradient/rule.py", "_described"),
-    ("jaxrel/runtime/rare_outcomes.py", "_marginals"),
-}
 
 
 def imports_of(path):
@@ -89,7 +82,7 @@ def test_no_module_uses_the_private_attributes_of_another(monkeypatch):
         for node in foreign_private_uses(ast.parse(path.read_text(encoding="utf-8")))
         if ast.unparse(node) != "os._exit"  # It is public, despite its name.
     }
-    assert found - OLD_NAMES == SCIPY_HOOKS
+    assert found == SCIPY_HOOKS
 
 
 def test_kernels_need_only_jax_and_numpy():

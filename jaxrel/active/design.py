@@ -222,7 +222,7 @@ class ExperimentalDesign:
 def quantile_table(problem: Problem, scores: np.ndarray) -> np.ndarray:
     """(dimension, scores): each coordinate's marginal. A random vector's are standard normal."""
     table = np.tile(scores, (problem.dimension, 1))
-    for start, entry in inputs_of(problem)._marginals().items():
+    for start, entry in inputs_of(problem).marginals().items():
         quantiles = entry.from_normal(scores.reshape(-1, *[1] * len(entry.shape)))
         table[start : start + math.prod(entry.shape)] = (
             np.asarray(quantiles).reshape(len(scores), -1).T

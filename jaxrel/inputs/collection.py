@@ -215,9 +215,6 @@ class Inputs:
         starts = itertools.accumulate(map(_size, self.entries), initial=0)
         return zip(starts, self.entries, strict=False)
 
-    _coupling = coupling
-    _marginals = marginals
-
     def _merged(self) -> tuple[Any, ...]:
         return _merge_neighbours(self.entries) if self.listed else self.entries
 

@@ -43,10 +43,6 @@ class Status(enum.IntEnum):
         """What happened, and the remedy."""
         return _MESSAGES[self]
 
-    @property
-    def _described(self) -> str:
-        return described(self)
-
 
 _MESSAGES = {
     Status.OK: "The run converged.",

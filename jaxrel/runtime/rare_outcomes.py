@@ -64,7 +64,7 @@ def has_discrete_input(inputs: Inputs) -> bool:
 
 def misses_an_outcome(inputs: Inputs, drawn: Drawn, log_pf: Array, cov: Array) -> Array:
     """False where there is no estimate."""
-    coupling = inputs._coupling()
+    coupling = inputs.coupling()
     scores = jax.vmap(coupling.couple)(drawn.failures) if coupling else drawn.failures
     log_fewest = jnp.log(_FEWEST_DRAWS / jnp.asarray(drawn.n_samples, float))
     verdicts = []
@@ -85,7 +85,7 @@ def misses_an_outcome(inputs: Inputs, drawn: Drawn, log_pf: Array, cov: Array) -
 
 
 def _tails_of(inputs: Inputs) -> Iterator[_Tail]:
-    for start, entry in inputs._marginals().items():
+    for start, entry in inputs.marginals().items():
         if isinstance(entry, Discrete) and len(edges := entry.steps()[0]):
             columns = start + np.arange(int(np.prod(entry.shape)), dtype=np.int32)
             yield _Tail(columns, 1, edges)
@@ -99,7 +99,7 @@ class _Probes:
         self._model = model
         self._log_pf = log_pf
         self._log_ceiling = log_pf + 3 * jnp.log1p(cov)
-        self._coupling = inputs._coupling()
+        self._coupling = inputs.coupling()
         half = np.random.default_rng(0).standard_normal((_N_PROBES // 2, model.dimension))
         self._points = jnp.asarray(np.concatenate([half, -half]), float)
 

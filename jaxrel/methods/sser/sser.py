@@ -94,7 +94,7 @@ def _marginals(problem: Problem) -> Marginals:
     members = np.zeros(0)
     factor = np.zeros((0, 0))
     with jax.enable_x64(True):
-        if coupling := inputs_of(problem)._coupling():
+        if coupling := inputs_of(problem).coupling():
             members = np.array(coupling.members)
             factor = np.asarray(coupling.factor)
         return Marginals.of(quantile_table(problem, GRID), members, factor)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxrel.checks import is_traced
 from jaxrel.model.parameters import of_some_leaves, traced_parts
 from jaxrel.model.problem import TracedProblem
-from jaxrel.results.status import ReliabilityWarning, Status
+from jaxrel.results.status import ReliabilityWarning, Status, described
 from jaxrel.runtime.gradient.surface import Surface, log_pf_change
 
 Estimator = Callable[[TracedProblem, Any, bool], tuple[Any, Surface | None]]
@@ -34,7 +34,7 @@ def differentiably(estimator: Estimator, problem: TracedProblem, others: Any) ->
         assert surface is not None
         has_estimate = ~jnp.isnan(result.log_pf)
         if not is_traced(surface) and has_estimate and not surface.is_smooth:
-            warnings.warn(Status.NO_DERIVATIVE._described, ReliabilityWarning, stacklevel=2)
+            warnings.warn(described(Status.NO_DERIVATIVE), ReliabilityWarning, stacklevel=2)
         change, size = _derivative(
             lambda own: log_pf_change(rebuild(own), surface), primals[0], tangents[0]
         )
