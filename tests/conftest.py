@@ -9,6 +9,8 @@ import jaxlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxrel.compiling.program import forget_programs
+
 # The tests' time is mostly compilation, which these settings shorten by a third.
 # XLA aborts on a flag that it does not know, hence the version. `.ci/run` also runs without them.
 if jaxlib.__version__.startswith("0.10."):
@@ -26,6 +28,8 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+os.environ.setdefault("JAXREL_CACHE", os.path.join(os.environ["JAX_COMPILATION_CACHE_DIR"], "own"))
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -45,6 +49,7 @@ settings.load_profile("seeded")
 def _release_compiled_programs():
     yield
     jax.clear_caches()
+    forget_programs()
     gc.collect()
 
 

@@ -9,6 +9,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     "checks",
     "tracing",
+    "compiling",
     "record",
     "inputs",
     "model",

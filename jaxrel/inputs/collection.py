@@ -160,6 +160,27 @@ class Inputs:
         native = map(_prepared, self._merged())
         return dataclasses.replace(self, entries=tuple(native), dependence=self.coupling())
 
+    def with_coupling(self) -> Self:
+        """The same map, with any Nataf adjustment made now. Its values must be known."""
+        if not isinstance(self.dependence, Dependence):
+            return self
+        return dataclasses.replace(
+            self, dependence=self.dependence.known_coupling(self.marginals())
+        )
+
+    def without_constants(self) -> Self:
+        """With 0 for each named constant, which is then no part of any program's outline."""
+        if self.names is None:
+            return self
+        entries = tuple(entry if _is_random(entry) else np.zeros(()) for entry in self.entries)
+        return dataclasses.replace(self, entries=entries)
+
+    def has_legal_constants(self) -> bool:
+        """Whether none of the named ones is NaN. Their values must be known."""
+        leaves = jax.tree.leaves([entry for entry in self.entries if not _is_random(entry)])
+        floats = (x for x in leaves if jnp.issubdtype(jax.typeof(x).dtype, jnp.floating))
+        return not any(np.isnan(x).any() for x in floats)
+
     def is_valid(self) -> Array:
         """Whether the parameters are legal; traced ones could not be checked when built."""
         checks = list(map(_is_legal, self._merged()))

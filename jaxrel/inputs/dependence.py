@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxrel.checks import is_traced
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
 from jaxrel.inputs import nataf
 from jaxrel.inputs.copulas import Coupling, GaussianCopula, StudentTCopula
 from jaxrel.inputs.distribution import Distribution, as_float
@@ -76,11 +78,24 @@ class Dependence:
         """The map, given the distributions by their first coordinates. NaN if there is none."""
         return Coupling(jnp.linalg.cholesky(self._matrix(marginals)), self.freedom, self.members)
 
+    def known_coupling(self, marginals: dict[int, Distribution]) -> Coupling:
+        """The same from known values, by the program that `require_attainable` has compiled."""
+        matrix = self._known_matrix(marginals).astype(jnp.result_type(float))
+        try:
+            factor = np.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            factor = np.full_like(matrix, np.nan)
+        return Coupling(factor, self.freedom, self.members)
+
+    def _known_matrix(self, marginals: dict[int, Distribution]) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.asarray(_gaussian_matrix(self, self._involved(marginals)))
+
     def require_attainable(self, marginals: dict[int, Distribution], scalars: list[Scalar]) -> None:
         """Raise, with the cause, unless some joint distribution has these correlations."""
         labels = {scalar.coordinate: scalar.label for scalar in scalars}
+        matrix = self._known_matrix(marginals)
         with jax.enable_x64(True):
-            matrix = np.asarray(_gaussian_matrix(self, marginals))
             if self._needs_solving(marginals):
                 self._require_each_pair(matrix, marginals, labels)
         if (smallest := np.linalg.eigvalsh(matrix)[0]) <= 1e-12:
@@ -158,7 +173,7 @@ class Dependence:
         return self.is_pearson and not all(isinstance(each, Normal) for each in involved)
 
 
-_gaussian_matrix = jax.jit(Dependence._matrix)
+_gaussian_matrix = kept(Effort.LEAST)(Dependence._matrix)
 
 
 def _as_numbers(value: object) -> Any:

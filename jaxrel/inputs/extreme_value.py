@@ -9,7 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxrel.inputs.distribution import Distribution, Parameter, Shape, by_moments, log_of_positive
+from jaxrel.inputs.distribution import (
+    Distribution,
+    Parameter,
+    Shape,
+    as_float,
+    by_moments,
+    log_of_positive,
+)
 from jaxrel_kernels.tails import from_log_neg_log_cdf, log_neg_log_cdf
 
 _GUMBEL_STD = math.pi / math.sqrt(6)
@@ -123,9 +130,8 @@ def _log_moment_ratio(power: Array) -> Array:
     # For small powers the two terms cancel, so there we sum the difference's Taylor series.
     small = jnp.abs(power) < 0.2
     negated = jnp.where(small, -power, 0)
-    series = jnp.zeros_like(power)
-    for order in range(40, 1, -1):
-        series = series * negated + float(zeta(order)) * (2**order - 2) / order
+    orders = np.arange(40, 1, -1)
+    series = jnp.polyval(as_float(zeta(orders) * (2.0**orders - 2) / orders), negated, unroll=1)
     return jnp.where(small, series * negated**2, gammaln(1 + 2 * power) - 2 * gammaln(1 + power))
 
 

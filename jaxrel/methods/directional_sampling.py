@@ -141,6 +141,9 @@ class DirectionalSampling(Method[DirectionalState, DirectionalSamplingResult]):
         fields = tally.result_fields(model, self.budget, tally.is_heavy, state.is_spent)
         return DirectionalSamplingResult(**fields, n_directions=tally.n_lines.astype(jnp.int32))
 
+    def is_small(self) -> bool:
+        return self.budget.is_small
+
     def describe(self, state: DirectionalState) -> str:
         return f"{int(state.tally.n_lines):,} directions, cov {float(state.tally.cov):.2g}"
 

@@ -277,6 +277,9 @@ class LineSampling(Method[LineState, LineSamplingResult]):
             direction=state.direction,
         )
 
+    def is_small(self) -> bool:
+        return self.budget.is_small
+
     def describe(self, state: LineState) -> str:
         return f"{int(state.tally.n_lines):,} lines, cov {float(state.tally.cov):.2g}"
 

@@ -27,6 +27,8 @@ _MOST_WITHOUT_FAILURE = 2000
 # If pf rests on fewer lines than this, their scatter is no guide to its error.
 _FEWEST_EFFECTIVE = 30
 _ROOT_TOLERANCE = 2e-3  # of pf, for each root; a fifth of the target, if that is less
+_TIGHTEST_SMALL_TARGET = 0.02
+_MOST_SMALL_BATCHES = 200
 _BYTES_A_LINE = 20_000  # its table of knots, and what is worked out from it
 
 
@@ -64,6 +66,12 @@ class LineBudget:
         if max_calls is not None:
             max_calls = checks.whole_number("max_calls", max_calls, 1)
         return cls(batch_size, n_samples, target_cov, float(max_calls or math.inf))
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a run is likely to take less time than compiling it as one loop would."""
+        is_loose = self.target_cov is not None and self.target_cov >= _TIGHTEST_SMALL_TARGET
+        return is_loose or self.most_lines <= _MOST_SMALL_BATCHES * self.batch_size
 
     @property
     def root_tolerance(self) -> float:

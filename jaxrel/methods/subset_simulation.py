@@ -173,6 +173,9 @@ class SubsetSimulation(LevelMethod[SubsetState, SubsetResult]):
     def empty_storage(self, model: Model) -> Array:
         return jnp.zeros((self.plan.larger_size, model.dimension))
 
+    def is_small(self) -> bool:
+        return super().is_small() and self.plan.kernel.calls_in_proposal == 0
+
     def sample_counts(self) -> tuple[int, int]:
         return self.plan.n_samples, self.plan.n_kept + self.plan.n_new
 

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ from jaxrel.inputs.distribution import as_float
 from jaxrel.model import bridge
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.layout import row_of
-from jaxrel.model.limit_state import Source
+from jaxrel.model.limit_state import LimitState, Source
 from jaxrel.model.problem import Problem, has_black_box, inputs_of, limit_state_of, traced
 from jaxrel_kernels.batching import in_parts, points_at_once
 from jaxrel_kernels.moves import Evaluation
@@ -27,6 +28,8 @@ class BatchedModel:
     Build it inside the compiled function, ahead of the loop. `channel` is the open `Bridge`'s.
     Its values refuse `jax.grad` unless it is `differentiable`.
     """
+
+    is_detached = False
 
     def __init__(
         self, problem: Problem, channel: Array | None = None, *, differentiable: bool = False
@@ -57,12 +60,15 @@ class BatchedModel:
     @property
     def is_free_to_call(self) -> bool:
         """Whether g is all JAX, so that nobody sees or pays for a few calls more."""
-        traces = self._limit_state.traces
-        return not any(trace is None or trace.operations.calls_out for trace in traces)
+        return self._limit_state.is_free_to_call
 
     def has_valid_parameters(self) -> Array:
         """False for a parameter that was traced, and so escaped the constructors' checks."""
         return inputs_of(self._problem).is_valid()
+
+    def in_parts(self, function: Callable[[Array], Any], points: Array, largest: int) -> Any:
+        """One of this model's functions of points, on at most `largest` at a time."""
+        return in_parts(function, points, largest)
 
     def evaluate(self, points: Array, negated: bool = False) -> Evaluation:
         """g at `points` (n, dimension), with NaN resolved. Only a call's NaN is marked as one."""
@@ -119,19 +125,7 @@ class BatchedModel:
 
     def resolve(self, columns: list[Array], is_repeat: Array) -> Evaluation:
         """The sources' columns as one value a point. A lone column is g itself, system or not."""
-        stand_in = jnp.inf if self._problem.on_nan in ("safe", "skip") else -jnp.inf
-        is_nan = [jnp.isnan(column) for column in columns]
-        has_nan = jnp.stack(is_nan).any(axis=0)
-        resolved = [jnp.where(nan, stand_in, x) for nan, x in zip(is_nan, columns, strict=True)]
-        is_whole = len(columns) < self._limit_state.width
-        values, components = (resolved[0], []) if is_whole else self._limit_state.combine(resolved)
-        failed = (
-            jnp.stack(components, axis=1) <= 0 if components else jnp.zeros((len(values), 0), bool)
-        )
-        if self.skips_nan:
-            # The whole point is skipped, and +inf then means that and nothing else.
-            values = jnp.where(has_nan, jnp.inf, jnp.minimum(values, jnp.finfo(values.dtype).max))
-        return Evaluation(values, has_nan, is_repeat, failed)
+        return resolved(self._limit_state, self.on_nan, columns, is_repeat)
 
     def physical(self, points: Array) -> Any:
         """The random inputs at `points` (n, dimension), each with a leading axis of n."""
@@ -147,6 +141,23 @@ class BatchedModel:
         (trace,) = (x.function for x in self._limit_state.sources if x.label == source.label)
         table = jax.vmap(lambda u: as_float(trace(self._inputs.from_normal(u))[0]))(points)
         return table if self._differentiable else _not_differentiable(table)
+
+
+def resolved(
+    limit_state: LimitState, on_nan: str, columns: list[Array], is_repeat: Array
+) -> Evaluation:
+    """`BatchedModel.resolve`, which needs nothing of the inputs."""
+    stand_in = jnp.inf if on_nan in ("safe", "skip") else -jnp.inf
+    is_nan = [jnp.isnan(column) for column in columns]
+    has_nan = jnp.stack(is_nan).any(axis=0)
+    numbers = [jnp.where(nan, stand_in, x) for nan, x in zip(is_nan, columns, strict=True)]
+    is_whole = len(columns) < limit_state.width
+    values, components = (numbers[0], []) if is_whole else limit_state.combine(numbers)
+    failed = jnp.stack(components, axis=1) <= 0 if components else jnp.zeros((len(values), 0), bool)
+    if on_nan == "skip":
+        # The whole point is skipped, and +inf then means that and nothing else.
+        values = jnp.where(has_nan, jnp.inf, jnp.minimum(values, jnp.finfo(values.dtype).max))
+    return Evaluation(values, has_nan, is_repeat, failed)
 
 
 def values_at(problem: Problem, points: Any) -> Array:

@@ -122,6 +122,11 @@ class LimitState:
         """Once `traced`: one for each source, or None for a black box."""
         return [x.function if isinstance(x.function, Trace) else None for x in self.sources]
 
+    @property
+    def is_free_to_call(self) -> bool:
+        """Once `traced`: whether g is all JAX, so that nobody sees or pays for a few calls more."""
+        return not any(trace is None or trace.operations.calls_out for trace in self.traces)
+
     @functools.cached_property
     def outline(self) -> Self:
         """Without its functions, which compiled programs must not keep alive."""

@@ -12,9 +12,21 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import can_be_kept, kept
 from jaxrel.model.batched import BatchedModel
+from jaxrel.model.detached import Request
+from jaxrel.model.limit_state import LimitState
 from jaxrel.model.overflow import overflow_matters
-from jaxrel.model.problem import Problem, TracedProblem, has_black_box, inputs_of, traced
+from jaxrel.model.problem import (
+    Problem,
+    TracedProblem,
+    has_black_box,
+    inputs_of,
+    limit_state_of,
+    traced,
+)
+from jaxrel.model.staged import StagedModel
 from jaxrel.tracing.trace import Trace
 
 _N_POINTS = 32
@@ -159,20 +171,24 @@ def _disagree(narrow: TracedProblem, wide: TracedProblem) -> bool:
     def draw() -> np.ndarray:
         return random.standard_normal((_N_POINTS, narrow.dimension), np.float32)
 
+    with jax.enable_x64(True):
+        in_double = _margins_of(wide, is_brief=True)
+    rough_at = _margins_of(narrow, is_brief=False)  # A small job goes on to use this program.
+
     def exact_at(points: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
-            return np.asarray(_margins(wide, points.astype(np.float64)))
+            return in_double(points.astype(np.float64))
 
     distance = 0.0
     for points, exact in _way_to_failure(exact_at, draw):
-        if _mean_error(np.asarray(_margins(narrow, points)), exact) > _TOLERANCE:
+        if _mean_error(rough_at(points), exact) > _TOLERANCE:
             return True
         distance += _STRIDE
 
     # Other failure regions, which float32 might hide or invent. Only the sign matters there.
     points = draw()
     points *= distance / np.linalg.norm(points, axis=1, keepdims=True)
-    rough = np.asarray(_margins(narrow, points))
+    rough = rough_at(points)
     exact = exact_at(points)
     return bool(np.any((rough <= 0) != (exact <= 0)) or np.any(np.isnan(rough) != np.isnan(exact)))
 
@@ -203,9 +219,29 @@ def _mean_error(rough: np.ndarray, exact: np.ndarray) -> float:
     return float(np.mean(np.where(is_same, 0, np.fmin(errors, 1))))
 
 
+def _margins_of(problem: TracedProblem, is_brief: bool) -> Callable[[np.ndarray], np.ndarray]:
+    """g with its NaNs."""
+    if not can_be_kept(problem):
+        return lambda points: np.asarray(_margins_in_turn(problem, points))
+    model = StagedModel(problem, is_brief=is_brief)
+    model.start_compiling()
+
+    def margins(points: np.ndarray) -> np.ndarray:
+        (table,) = model.answer(Request.TABLE, points)
+        return np.asarray(_margins_in(limit_state_of(problem).outline, table))
+
+    return margins
+
+
+@kept(Effort.LEAST, static=(0,))
+def _margins_in(outline: LimitState, table: Array) -> Array:
+    values, _ = outline.combine(list(table.T))
+    return jnp.where(jnp.isnan(table).any(axis=1), jnp.nan, values)
+
+
 @jax.jit
-def _margins(problem: TracedProblem, points: Array) -> Array:
-    """g with its NaNs, one point at a time, since a model may need much memory."""
+def _margins_in_turn(problem: TracedProblem, points: Array) -> Array:
+    """One point at a time, since a model may need much memory."""
     model = BatchedModel(problem)
 
     def at(point: Array) -> Array:

@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
 from jaxrel.model.precision import Examined, is_float64
 from jaxrel.record import Fields, Record
 from jaxrel.results import archive, tables
@@ -49,7 +51,7 @@ class Result(Record, abc.ABC):
     @property
     def beta(self) -> Array:
         """The reliability index, −Φ⁻¹(pf)."""
-        return -from_log_cdf(self.log_pf)
+        return _reliability_index(self.log_pf)
 
     @property
     def ok(self) -> Array:
@@ -130,6 +132,10 @@ class Result(Record, abc.ABC):
                 ("pf", np.array2string(np.asarray(self.pf), precision=3, threshold=6)),
                 ("ok", f"{np.sum(self.ok)} of {self.log_pf.size}"),
             ]
+        # In NumPy arrays, on which a comparison or a logarithm compiles nothing.
+        return jax.device_get(self)._rows_of_one_run()
+
+    def _rows_of_one_run(self) -> list[tuple[str, str]]:
         status = Status(int(self.status))
         is_widened = self.log_pf.dtype == np.float64 and not is_float64()
         shares = ", ".join(f"{name} {share:.1%}" for name, share in self.component_shares.items())
@@ -151,6 +157,11 @@ class Result(Record, abc.ABC):
 
     def _repr_html_(self) -> str:
         return tables.as_html(type(self).__name__, self._summary())
+
+
+@kept(Effort.LEAST)
+def _reliability_index(log_pf: Array) -> Array:
+    return -from_log_cdf(log_pf)
 
 
 # These are functions, and not attributes, so that they stay out of a result's public interface.

@@ -11,6 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel import checks
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
 from jaxrel.inputs.distribution import as_float, from_leaves
 from jaxrel.inputs.gamma_beta import Beta
 from jaxrel.record import Fields
@@ -170,7 +172,7 @@ def _at_last(per_level: Array, n_levels: Array) -> Array:
     return jnp.take_along_axis(per_level, n_levels[..., None] - 1, axis=-1)[..., 0]
 
 
-@jax.jit
+@kept(Effort.LEAST)
 def last_level(rows: Array, n_levels: Array) -> tuple[Array, Array, Array, Array]:
     """Its log probability, the variance and degrees of freedom of that, and its share."""
     history = LevelRecord.unpacked(rows)

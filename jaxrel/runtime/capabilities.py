@@ -26,6 +26,14 @@ class HasSampleCounts(Protocol):
 
 
 @runtime_checkable
+class KnowsItsSize(Protocol):
+    """It can run in pieces, with g compiled apart: it calls g in no `scan` or `vmap`."""
+
+    def is_small(self) -> bool:
+        """Whether compiling one fused loop would take far longer than that loop saves."""
+
+
+@runtime_checkable
 class ReusesStorage(Protocol[State]):
     """A step writes its points over the last step's, since clearing costs as much as filling."""
 

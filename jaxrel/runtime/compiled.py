@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.model.batched import BatchedModel
+from jaxrel.model.detached import batched_model
 from jaxrel.model.problem import TracedProblem, inputs_of
 from jaxrel.results.result import Result
 from jaxrel.results.status import Status, first_that_applies
@@ -83,13 +84,12 @@ def single_step(
     return after, Samples(samples.points[:count], samples.values[:count])
 
 
-@jax.jit
-def conclusion(
+def concluded(
     channel: Channel, method: AnyMethod, problem: TracedProblem, packed: Packed | RunState[Any]
 ) -> tuple[Result, Surface | None]:
     """The result, and the limit state if the method knows it without samples."""
     state = packed.unpacked() if isinstance(packed, Packed) else packed
-    batched = BatchedModel(problem, channel)
+    batched = batched_model(problem, channel)
     model = Model(batched, state.calls)
     if isinstance(method, DifferentiableBySurface):
         result, surface = method.result_and_surface(model, state.own)
@@ -100,6 +100,9 @@ def conclusion(
     if has_discrete_input(inputs_of(problem)):
         result = _checked_for_rare_outcomes(method, problem, batched, state, result)
     return result, surface
+
+
+conclusion = jax.jit(concluded)
 
 
 def _checked_for_rare_outcomes(

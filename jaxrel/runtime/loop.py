@@ -1,5 +1,6 @@
 """A method's steps inside compiled code. Every way of running a method goes through these."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -56,6 +57,19 @@ def one_step(
     return RunState(index + 1, done, calls_so_far(model), own), samples
 
 
+def step_of_run(
+    method: Method[StateT, Any],
+    batched: BatchedModel,
+    stream: Array,
+    index: Array,
+    state: RunState[StateT],
+    storage: Storage,
+) -> tuple[RunState[StateT], Storage]:
+    """`one_step` on its own part of the run's `stream`, which passes on the storage alone."""
+    state, samples = one_step(method, batched, substream(stream, index, 0), index, state, storage)
+    return state, None if storage is None else samples.points
+
+
 def steps_until_done(
     method: Method[StateT, Any],
     batched: BatchedModel,
@@ -65,14 +79,7 @@ def steps_until_done(
     stop: Array,
 ) -> tuple[RunState[StateT], Storage]:
     """The steps from number `start` on, and before `stop`, as one compiled loop."""
-
-    def step(
-        index: Array, state: RunState[StateT], storage: Storage
-    ) -> tuple[RunState[StateT], Storage]:
-        own_stream = substream(stream, index, 0)
-        state, samples = one_step(method, batched, own_stream, index, state, storage)
-        return state, None if storage is None else samples.points
-
+    step = partial(step_of_run, method, batched, stream)
     return loop_until_done(step, lambda state: state.done, carry, start, stop)
 
 

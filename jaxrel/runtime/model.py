@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxrel.model.batched import BatchedModel
 from jaxrel.runtime.calls import Calls, calls_behind
-from jaxrel_kernels.batching import in_parts, points_at_once
+from jaxrel_kernels.batching import points_at_once
 from jaxrel_kernels.fusion import sums
 from jaxrel_kernels.moves import Evaluation
 
@@ -83,7 +83,8 @@ class Model:
         if self._batched.has_black_box:  # Whole batches, so that its executor has work for all.
             found = self._batched.evaluate_some(points, where)
         elif where is None:
-            found = in_parts(self._batched.evaluate, points, points_at_once(self.dimension))
+            largest = points_at_once(self.dimension)
+            found = self._batched.in_parts(self._batched.evaluate, points, largest)
         else:
             found = self._at_wanted(self._batched.evaluate, points, where)
         return self._counted(found, where)
@@ -163,6 +164,10 @@ class Model:
         filler = points[jnp.argmax(where)]
         self._calls = self._calls.plus(n_parts * size - n_wanted)
 
+        if self._batched.is_detached:  # One callout costs less than several of fewer points.
+            found = function(jnp.where(where[:, None], points, filler[None]))
+            return jax.tree.map(lambda x: jnp.where(_by_row(where, x), x, jnp.zeros_like(x)), found)
+
         def with_part(part: Array, tables: Any) -> Any:
             rows = lax.dynamic_slice_in_dim(wanted_rows, part * size, size)
             chosen = jnp.where((rows < len(points))[:, None], points[rows], filler[None])
@@ -186,6 +191,10 @@ class Model:
             where & found.is_nan,
             where[:, None] & found.failed_components,
         )
+
+
+def _by_row(flags: Array, table: Array) -> Array:
+    return flags.reshape(-1, *[1] * (table.ndim - 1))
 
 
 # The rest is for methods whose kernels count a whole level's calls at once, which is faster.

@@ -1,13 +1,11 @@
 """The progress bar."""
 
-import sys
 import time
 import warnings
 from typing import Any, Self
 
 from jaxrel import checks
-
-_QUIET_SECONDS = 2.0
+from jaxrel.compiling.notice import QUIET_SECONDS, is_interactive
 
 
 class ProgressBar:
@@ -33,9 +31,9 @@ class ProgressBar:
         if self._forced is not None or self._tqdm is not None:
             return self._forced is not False
         self._began = self._began or time.monotonic()
-        if ending or time.monotonic() - self._began < _QUIET_SECONDS:
+        if ending or time.monotonic() - self._began < QUIET_SECONDS:
             return False
-        return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        return is_interactive()
 
     def show(self, finished: int, total: int | None, remark: str = "") -> None:
         if self._tqdm is None:

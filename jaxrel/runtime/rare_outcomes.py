@@ -110,8 +110,7 @@ class _Probes:
         tried = rare[np.arange(_N_TRIED, dtype=np.int32) * last // (_N_TRIED - 1)]
         middles = jnp.minimum(tail.edges + 0.01, tail.edges + jnp.diff(tail.edges, append=1e3) / 2)
 
-        def matters(case: tuple[Array, Array, Array]) -> Array:
-            column, outcome, is_in_doubt = case
+        def matters(column: Array, outcome: Array, is_in_doubt: Array) -> Array:
             least, likely = self._failure_given(column, tail.side * middles[outcome])
             log_mass = tail.log_masses[outcome]
             is_proven = log_mass + jnp.log(least) > self._log_ceiling
@@ -123,9 +122,12 @@ class _Probes:
             jnp.tile(tried, len(tail.columns)),
             is_doubtful[:, tried].ravel(),
         )
-        return lax.cond(
-            is_rare.any(), lambda: lax.map(matters, cases).any(), lambda: jnp.bool_(False)
-        )
+        n_cases = jnp.where(is_rare.any(), len(cases[0]), 0)
+
+        def with_case(number: Array, found: Array) -> Array:
+            return found | matters(*(jnp.asarray(column)[number] for column in cases))
+
+        return lax.fori_loop(0, n_cases, with_case, jnp.bool_(False))
 
     def _failure_given(self, column: Array, score: Array) -> tuple[Array, Array]:
         """A lower bound on P(failure | that score), and a guess."""

@@ -9,6 +9,7 @@ import jax
 from jax import Array
 
 from jaxrel import checks
+from jaxrel.compiling import notice
 from jaxrel.model.bridge import Bridge
 from jaxrel.model.precision import examined
 from jaxrel.model.problem import Problem, TracedProblem, checked_problem, has_black_box
@@ -29,6 +30,7 @@ from jaxrel.runtime.gradient.surface import Surface, surface_of
 from jaxrel.runtime.method import Method, ResultT
 from jaxrel.runtime.progress import ProgressBar
 from jaxrel.runtime.slices import progress_of, run_in_slices
+from jaxrel.runtime.small_jobs import is_small_job, run_in_pieces
 from jaxrel.runtime.tuning import unchecked, without_nan_checks
 from jaxrel.runtime.workload import workload_of
 
@@ -57,7 +59,7 @@ def run(
     if progress is not None:
         checks.flag("progress", progress)  # before g is traced
     result: Any
-    with without_nan_checks():
+    with without_nan_checks(), notice.one_call(progress):
         model = examined(problem, (key, method))
         model.warn_if_widened(stacklevel=3)
         with model.precision():
@@ -95,6 +97,8 @@ def _compiled_throughout(
         with ProgressBar(method.unit, progress) as bar:
             if wants_derivative and isinstance(method, DifferentiableBySamples):
                 return _with_recorded_samples(method, problem, key, bar)
+            if not wants_derivative and is_small_job(method, problem, key):
+                return run_in_pieces(method, problem, key, bar), None
             return _finished(method, problem, key, _directly, bar)
 
     if isinstance(method, DifferentiableBySamples | DifferentiableBySurface):

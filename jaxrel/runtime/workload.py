@@ -37,12 +37,7 @@ def _workload(structure: Any, leaves: tuple[Any, ...]) -> Workload:
         return BatchedModel(problem).evaluate(jnp.zeros((2, problem.dimension)))
 
     program = jax.make_jaxpr(evaluate)(structure.unflatten(leaves)).jaxpr
-    numbers = sum(
-        n * getattr(x.aval, "size", 0)
-        for n, step in jaxprs.equations(program)
-        for x in step.outvars
-    )
-    return Workload(numbers / 2, must_run_alone(program))
+    return Workload(jaxprs.work_of(program) / 2, must_run_alone(program))
 
 
 @functools.lru_cache(maxsize=64)

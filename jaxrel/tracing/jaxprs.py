@@ -18,7 +18,8 @@ _LIBRARY_FOLDERS = (
     os.path.join(os.path.dirname(jaxrel_kernels.__file__), ""),
 )
 _STANDARD_LIBRARY = os.path.join(sysconfig.get_path("stdlib"), ""), "<frozen "
-_ASSUMED_ITERATIONS = 100
+_ASSUMED_ITERATIONS = 100  # of a loop in a model, such as a solver's
+_USUAL_ITERATIONS = 5  # of a loop of ours
 
 
 def inner_jaxprs(equation: JaxprEqn) -> Iterator[AnyJaxpr]:
@@ -36,6 +37,28 @@ def equations(jaxpr: Any, n_times: int = 1) -> Iterator[tuple[int, Any]]:
         for inner in inner_jaxprs(equation):
             loops = {"scan": equation.params.get("length"), "while": _ASSUMED_ITERATIONS}
             yield from equations(inner, n_times * loops.get(equation.primitive.name, 1))
+
+
+def work_of(jaxpr: AnyJaxpr) -> float:
+    """About how many numbers a model computes."""
+    return sum(n * getattr(x.aval, "size", 0) for n, step in equations(jaxpr) for x in step.outvars)
+
+
+def numbers_computed_by(equation: JaxprEqn) -> float:
+    """About how many: a measure of its work."""
+    inner = (step for each in inner_jaxprs(equation) for step in each.eqns)
+    loops = {"scan": equation.params.get("length"), "while": _USUAL_ITERATIONS}
+    within = loops.get(equation.primitive.name, 1) * sum(map(numbers_computed_by, inner))
+    return within or sum(getattr(x.aval, "size", 0) for x in equation.outvars)
+
+
+def applied(equation: JaxprEqn, arguments: Sequence[Any]) -> list[Any]:
+    """The equation's results for other arguments."""
+    settings = equation.primitive.get_bind_params(equation.params)
+    functions, settings = settings if isinstance(settings, tuple) else ((), settings)  # JAX < 0.10
+    with equation.ctx.manager:
+        found = equation.primitive.bind(*functions, *arguments, **settings)
+    return list(found) if equation.primitive.multiple_results else [found]
 
 
 def constants_inside(jaxpr: AnyJaxpr) -> Iterator[Any]:

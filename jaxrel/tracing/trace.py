@@ -50,6 +50,17 @@ class Operations:
         return _calls_out(self.jaxpr)
 
     @functools.cached_property
+    def work(self) -> float:
+        """About how many numbers it computes."""
+        return jaxprs.work_of(self.jaxpr)
+
+    @functools.cached_property
+    def largest_array(self) -> int:
+        """The size of the largest that it makes."""
+        made = (x.aval for _, equation in jaxprs.equations(self.jaxpr) for x in equation.outvars)
+        return max((getattr(aval, "size", 1) for aval in made), default=1)
+
+    @functools.cached_property
     def _without_prints(self) -> "Operations | None":
         kept = [each for each in self.jaxpr.eqns if "debug" not in each.primitive.name]
         if len(kept) == len(self.jaxpr.eqns):

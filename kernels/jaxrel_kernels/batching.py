@@ -28,7 +28,15 @@ def runs_at_once(largest_bytes: int) -> int:
 
 def on_cpu() -> bool:
     """Whether the default device is a CPU."""
-    return jax.default_backend() == "cpu"
+    if jax.config.jax_default_device is None:  # type: ignore[attr-defined]
+        return jax.default_backend() == "cpu"
+    return default_device().platform == "cpu"
+
+
+def default_device() -> Any:
+    """Where a computation runs whose arguments are not placed, as `jax.default_device` may say."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 def part_size(total: int, largest: int) -> int:

@@ -225,6 +225,9 @@ class DesignPointSearch(Method[SearchState, FormResult]):
     def describe(self, state: SearchState) -> str:
         return f"{state.has_ended.sum()} searches ended"
 
+    def is_small(self) -> bool:
+        return True
+
     def sample_counts(self) -> tuple[int, int]:
         return len(self.starts), len(self.starts)
 

@@ -95,6 +95,9 @@ class AdaptiveImportanceSampler(Method[AdaptiveState, ResultT]):
 
     # What follows is optional; see runtime/capabilities.py.
 
+    def is_small(self) -> bool:
+        return self.plan.is_small
+
     def sample_counts(self) -> tuple[int, int]:
         return self.plan.batch_size, self.plan.batch_size
 

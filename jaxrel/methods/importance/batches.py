@@ -23,7 +23,6 @@ from jaxrel.runtime.conclusion import completed
 from jaxrel.runtime.method import Samples
 from jaxrel.runtime.model import Model
 from jaxrel_kernels import fusion
-from jaxrel_kernels.batching import in_parts
 from jaxrel_kernels.moves import Evaluation
 from jaxrel_kernels.noise import substream, uniform
 
@@ -72,7 +71,7 @@ class Batches:
         )
 
         points = proposals.sample(fit.proposal, stream, plan.batch_size)
-        found = in_parts(self.model.evaluate, points, plan.points_at_once)
+        found = self.model.in_parts(self.model.evaluate, points, plan.points_at_once)
         n_nan, n_free = fusion.sums(found.is_nan, found.was_free)
         log_weights = jnp.where(start.is_common, 0, proposals.log_weights(fit.proposal, points))
         log_terms = jnp.where(found.values <= 0, log_weights, -jnp.inf)

@@ -19,6 +19,8 @@ _DEFAULT_BATCH = 2000
 _WHOLE_SPACE = 16
 _DEFAULT_RANK = 8
 _FEWEST_BATCHES = 3  # so that one lucky batch does not end the run
+_TIGHTEST_SMALL_TARGET = 0.002  # It takes about a million samples.
+_MOST_SMALL_BATCHES = 500
 _RESTARTS = 2  # Each discards the samples so far.
 
 
@@ -35,6 +37,12 @@ class BatchPlan:
     n_components: int
     rank: int
     target_cov: float | None
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a run is likely to take at most a few thousand batches."""
+        is_loose = self.target_cov is not None and self.target_cov >= _TIGHTEST_SMALL_TARGET
+        return is_loose or self.n_batches <= _MOST_SMALL_BATCHES
 
     def calls_to_refine(self, dimension: int) -> int:
         """At most."""

@@ -1,0 +1,230 @@
+"""A g in JAX as programs of its own, which answer the callouts of a `DetachedModel`.
+
+The map to physical space is one program and g another, each for one size of block. So an edit to g
+compiles g alone, once, whatever batches a method asks for.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import Program, kept, program_for
+from jaxrel.inputs.collection import Inputs
+from jaxrel.inputs.distribution import as_float
+from jaxrel.model.batched import BatchedModel, resolved
+from jaxrel.model.detached import DetachedProblem, Request
+from jaxrel.model.limit_state import LimitState
+from jaxrel.model.problem import TracedProblem, inputs_of, limit_state_of
+
+# Both divide the usual numbers of samples and chains. A block is filled up with copies of a point,
+# so a costly g gets the smaller, in which a loop over time still vectorises across the points.
+_BLOCK = 250
+_COSTLY_BLOCK = 50
+_SLOPES_BLOCK = 25  # FORM's starts, or its nodes on one line
+_COSTLY = 2000  # numbers that are computed for one point
+_WORTH_FULL_EFFORT = 1e5
+_MOST_NUMBERS_IN_ARRAY = 2**24
+
+
+class StagedModel:
+    """Built for one call of a method, in its precision. `answer` is for a `Program`.
+
+    With `is_brief`, it is to be called so little that its speed does not matter.
+    """
+
+    def __init__(self, problem: TracedProblem, *, is_brief: bool = False) -> None:
+        limit_state = limit_state_of(problem)
+        inputs = inputs_of(problem).with_coupling()
+        self._problem = TracedProblem(limit_state, inputs, problem.on_nan)
+        self._random = inputs.without_constants()
+        self._preparation = program_for(_prepared, self._random, effort=Effort.LEAST)
+        self._inputs_type = self._preparation.output[0]
+        self._g = _LimitStateOfX(
+            limit_state.traces,
+            OrderedDict(inputs.constants()),
+            limit_state.outline,
+            inputs.names,
+            problem.on_nan,
+        )
+
+        operations = [trace.operations for trace in limit_state.traces if trace is not None]
+        work = problem.dimension + sum(each.work for each in operations)
+        largest = max(problem.dimension, *(each.largest_array for each in operations))
+        block = _COSTLY_BLOCK if work > _COSTLY else _BLOCK
+        self._block = max(min(block, _MOST_NUMBERS_IN_ARRAY // largest), 1)
+        self._effort = Effort.FULL if work > _WORTH_FULL_EFFORT else Effort.SOME
+        self._map_effort = Effort.SOME
+        if is_brief:
+            self._effort = Effort.SOME if work > _WORTH_FULL_EFFORT else Effort.LEAST
+            self._map_effort = Effort.LEAST
+
+    def start_compiling(self) -> None:
+        """What nearly every method asks for, in the background."""
+        _ = self._table
+
+    @property
+    def detached(self) -> DetachedProblem:
+        """What a method's program gets. It is taken to have gradients."""
+        _, are_legal = self._prepared
+        is_valid = np.bool_(are_legal and inputs_of(self._problem).has_legal_constants())
+        return DetachedProblem(self._g.outline, self._random, self._problem.on_nan, is_valid, True)
+
+    @property
+    def has_gradients(self) -> bool:
+        """Whether JAX can differentiate g and the inputs' map."""
+        return self._slopes is not None
+
+    def answer(self, request: Request, points: Array) -> list[Any]:
+        """The leaves of what `DetachedModel` announces for this request."""
+        if request is Request.HESSIAN:
+            return [_hessian(self._problem, points)]
+        if request is Request.PHYSICAL:
+            return _in_blocks(self._physical, self._block, points)
+        if request is Request.TABLE:
+            return _in_blocks(self._table, self._block, points)
+        assert self._slopes is not None
+        return _in_blocks(self._slopes, min(self._block, _SLOPES_BLOCK), points)
+
+    def _points_type(self, size: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((size, self._problem.dimension), jnp.result_type(float))
+
+    @functools.cached_property
+    def _prepared(self) -> tuple[list[Array], Array]:
+        """The leaves of the prepared inputs, and whether their parameters are legal."""
+        inputs, are_legal = self._preparation(self._random)
+        return jax.tree.leaves(inputs), are_legal
+
+    def _of_inputs(self, function: Callable[..., Any], effort: Effort, *types: Any) -> "_Stage":
+        program = program_for(function, self._inputs_type, *types, effort=effort)
+        return _Stage(program, lambda: self._prepared[0])
+
+    def _of_g(self, function: Callable[..., Any], effort: Effort, x: Any) -> "_Stage":
+        leaves = jax.tree.leaves(self._g)
+        return _Stage(program_for(function, self._g, x, effort=effort), lambda: leaves)
+
+    @functools.cached_property
+    def _physical(self) -> "_Stage":
+        return self._of_inputs(_mapped, self._map_effort, self._points_type(self._block))
+
+    @functools.cached_property
+    def _table(self) -> Callable[[np.ndarray], list[Array]]:
+        physical = self._physical
+        g = self._of_g(_LimitStateOfX.table, self._effort, physical.program.output)
+        return lambda points: g(*physical(points))
+
+    @functools.cached_property
+    def _slopes(self) -> Callable[[np.ndarray], list[Array]] | None:
+        """By the chain rule through the two stages."""
+        points = self._points_type(min(self._block, _SLOPES_BLOCK))
+        effort = Effort.LEAST if self._effort is Effort.SOME else Effort.SOME
+        physical = self._of_inputs(_mapped, Effort.LEAST, points)
+        try:
+            g = self._of_g(_LimitStateOfX.table_and_slopes, effort, physical.program.output)
+            pull_back = self._of_inputs(_pulled_back, Effort.LEAST, points, g.program.output[1])
+        except _NoDerivative:
+            return None
+
+        def slopes(points: np.ndarray) -> list[Array]:
+            table, *by_input = g(*physical(points))
+            return [table, *pull_back(points, *by_input)]
+
+        return slopes
+
+
+class _Stage(NamedTuple):
+    """A program whose first leaves are the same in every call."""
+
+    program: Program
+    fixed: Callable[[], list[Any]]
+
+    def __call__(self, *leaves: Any) -> list[Array]:
+        return self.program.on_leaves([*self.fixed(), *leaves])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _LimitStateOfX:
+    """g as a function of the random inputs in physical space, with a leading axis of points."""
+
+    traces: list[Any]
+    constants: OrderedDict[str, Any]
+    outline: LimitState = dataclasses.field(metadata={"static": True})
+    names: tuple[str, ...] | None = dataclasses.field(metadata={"static": True})
+    on_nan: str = dataclasses.field(metadata={"static": True})
+
+    def table(self, x: Any) -> Array:
+        return jax.vmap(self._row)(x)
+
+    def table_and_slopes(self, x: Any) -> tuple[Array, list[Array]]:
+        """With the gradients of the whole system's value, for each leaf of `x`."""
+
+        def value(x: Any) -> tuple[Array, Array]:
+            row = self._row(x)
+            found = resolved(self.outline, self.on_nan, list(row[:, None]), jnp.zeros(1, bool))
+            return found.values[0], row
+
+        x = jax.tree.map(as_float, x)
+        slopes, table = _by_either_mode(lambda grad: jax.vmap(grad(value, has_aux=True))(x))
+        return table, jax.tree.leaves(slopes)
+
+    def _row(self, x: Any) -> Array:
+        if self.names is not None:
+            known = self.constants | x
+            x = OrderedDict((name, known[name]) for name in self.names)
+        return jnp.concatenate([as_float(trace(x)[0]) for trace in self.traces])
+
+
+class _NoDerivative(Exception):
+    pass
+
+
+def _in_blocks(
+    function: Callable[[np.ndarray], list[Array]], size: int, points: Array
+) -> list[np.ndarray]:
+    rows = np.asarray(points)
+    n_points = len(rows)
+    if missing := -n_points % size:
+        rows = np.concatenate([rows, np.repeat(rows[:1], missing, axis=0)])
+    blocks = [function(rows[start : start + size]) for start in range(0, len(rows), size)]
+    return [np.concatenate(parts)[:n_points] for parts in zip(*blocks, strict=True)]
+
+
+def _prepared(inputs: Inputs) -> tuple[Inputs, Array]:
+    return inputs.prepared(), inputs.is_valid()
+
+
+@kept(Effort.LEAST)
+def _hessian(problem: TracedProblem, point: Array) -> Array:
+    return BatchedModel(problem).hessian(point)
+
+
+def _mapped(inputs: Inputs, points: Array) -> Any:
+    return jax.vmap(lambda u: inputs.from_normal(u, constants=False))(points)
+
+
+def _pulled_back(inputs: Inputs, points: Array, by_input: list[Array]) -> Array:
+    """The gradients with respect to u, from those with respect to each leaf of x."""
+
+    def linearised(u: Array, slopes: list[Array]) -> Array:
+        leaves = jax.tree.leaves(inputs.from_normal(u, constants=False))
+        terms = (jnp.sum(as_float(x) * as_float(s)) for x, s in zip(leaves, slopes, strict=True))
+        return functools.reduce(jnp.add, terms)
+
+    return _by_either_mode(lambda derivative: jax.vmap(derivative(linearised))(points, by_input))
+
+
+def _by_either_mode(differentiated: Callable[[Callable[..., Any]], Any]) -> Any:
+    """A while loop allows forward mode only, and some operations neither."""
+    for derivative in (jax.grad, jax.jacfwd):
+        with contextlib.suppress(ValueError, NotImplementedError):
+            return differentiated(derivative)
+    raise _NoDerivative
