@@ -16,11 +16,11 @@ from common import describe_machine, print_header, print_row
 PROBLEMS = {
     "line_sampling": [
         *("linear", "truss", "short_column", "pulse_oscillator", "four_branch"),
-        *("hidden_branch", "quadratic", "oscillator", "cut_sets", "retaining_wall"),
+        *("hidden_branch", "quadratic", "oscillator", "cut_sets"),
     ],
     "directional_sampling": [
-        *("four_branch", "hidden_branch", "cut_sets", "hypersphere", "gaussian_mixture"),
-        *("piecewise_linear", "truss"),
+        *("four_branch", "hidden_branch", "cut_sets", "hypersphere"),
+        "piecewise_linear",
     ],
 }
 

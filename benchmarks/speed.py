@@ -23,6 +23,7 @@ from common import describe_machine, print_header, print_row
 from jaxrel.model.batched import BatchedModel
 from jaxrel.model.problem import traced
 from jaxrel.runtime.tuning import tuned
+from jaxrel.x64 import enable_x64
 from jaxrel_kernels.batching import points_at_once
 from jaxrel_kernels.noise import standard_normal, substream
 
@@ -38,7 +39,7 @@ def ours(name: str, n_samples: int, n_runs: int, precision: str) -> Contender:
     problem = rel.problems.get(name).problem
 
     def run(seed: int) -> tuple[float, int]:
-        with jax.enable_x64(precision == "float64"):
+        with enable_x64(precision == "float64"):
             key = jax.random.key(seed)
             if n_runs == 1:
                 result = rel.subset_simulation(key, problem, n_samples=n_samples)

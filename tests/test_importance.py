@@ -12,6 +12,7 @@ from jaxrel_kernels import mixture
 from jaxrel_kernels.moments import Moments
 
 KEYS = jax.random.split(KEY, 100)
+FUSED_ESTIMATE = jax.jit(rel.estimate)  # For hundreds of runs, one loop repays its compilation.
 SHAPES = {
     "four branches": (lambda u: 3 - jnp.abs(u).max(), 1 - (1 - 2 * tail(3)) ** 2),
     "hidden": (
@@ -45,7 +46,7 @@ def runs_of(method, problem, n_runs=100, **options):
     "shape", ["four branches", "hidden", "ring", "plateau", thorough("thin slab")]
 )
 def test_estimate_is_right_and_knows_its_error(shape):
-    runs = runs_of(rel.estimate, problem_of(shape))
+    runs = runs_of(FUSED_ESTIMATE, problem_of(shape))
     assert_mean_is(runs.pf, SHAPES[shape][1], bias=0.01, resolution=0.01)
     assert_covers(runs, SHAPES[shape][1])
     assert np.mean(runs.ok) > 0.95
@@ -53,7 +54,7 @@ def test_estimate_is_right_and_knows_its_error(shape):
 
 
 def test_estimate_reports_what_it_did():
-    runs = runs_of(rel.estimate, problem_of("hidden"), 10)
+    runs = runs_of(FUSED_ESTIMATE, problem_of("hidden"), 10)
     assert np.mean(runs.agreed) < 0.5
     assert np.median(runs.parts["subset_simulation"].pf) < 1e-8
     np.testing.assert_array_equal(runs.n_calls, sum(part.n_calls for part in runs.parts.values()))
@@ -64,7 +65,7 @@ def test_estimate_reports_what_it_did():
 
 
 def test_estimate_pools_subset_runs_where_weights_would_be_slower():
-    runs = runs_of(rel.estimate, problem_of("thin slab"), 20)
+    runs = runs_of(FUSED_ESTIMATE, problem_of("thin slab"), 20)
     assert np.all(runs.method != "importance_sampling")
     assert np.all(runs.n_terms >= 10)
 

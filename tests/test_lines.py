@@ -63,7 +63,7 @@ def assert_is_sound(runs, truth, error=0.0):
 @pytest.mark.parametrize(
     ("method", "name"),
     [
-        (rel.line_sampling, "truss"),
+        thorough(rel.line_sampling, "truss"),
         thorough(rel.line_sampling, "short_column"),
         (rel.directional_sampling, "four_branch"),
         thorough(rel.directional_sampling, "hidden_branch"),

@@ -47,6 +47,7 @@ def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     assert not any(cell.get("outputs") for cell in notebook.cells)
     nbclient.execute(notebook, cwd=tmp_path, timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("runs on cpu" in output.get("text", "") for output in outputs)
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 

@@ -12,7 +12,7 @@ from jaxrel.runtime import slices
 
 @pytest.fixture
 def always_long(monkeypatch):
-    monkeypatch.setattr(progress_bar, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress_bar, "QUIET_SECONDS", 0)
     monkeypatch.setattr(slices, "_SLICE_SECONDS", 0)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)  # The notebooks' tests import it.
     slices._pace_of.cache_clear()

@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -13,12 +12,16 @@ from jax.typing import ArrayLike
 from jaxrel import checks
 from jaxrel.active.call_log import CallLog
 from jaxrel.active.first_design import spread_out
+from jaxrel.compiling import notice
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
 from jaxrel.model.on_demand import OnDemand, to_normal
 from jaxrel.model.problem import Problem, inputs_of, limit_state_of
 from jaxrel.runtime.method import NeedsPython
 from jaxrel.runtime.progress import ProgressBar
 from jaxrel.runtime.tuning import without_nan_checks
 from jaxrel.surrogates.scaling import squeeze_for, squeeze_grid, tamed
+from jaxrel.x64 import float64
 from jaxrel_kernels.noise import stream_of
 
 EarlierEvaluations = tuple[object, ArrayLike]
@@ -26,6 +29,8 @@ EarlierEvaluations = tuple[object, ArrayLike]
 
 # If this many first designs return mostly NaN, more of them will not help.
 _MOST_FIRST_DESIGNS = 5
+
+_stream_of = kept(Effort.LEAST)(stream_of)
 
 
 class Stage(NamedTuple):
@@ -68,11 +73,12 @@ class ExperimentalDesign:
             )
         self.problem = problem
         self.dimension = problem.dimension
-        self.random = np.random.default_rng(np.asarray(jax.jit(stream_of)(key)))
+        self.random = np.random.default_rng(np.asarray(_stream_of(key)))
         self._budget = (
             math.inf if max_calls is None else checks.whole_number("max_calls", max_calls, 1)
         )
         self._model = model
+        self._progress = progress
         self._bar = ProgressBar("call", progress)
         self.points = np.zeros((0, self.dimension))
         self.values = np.zeros(0)
@@ -81,7 +87,7 @@ class ExperimentalDesign:
         self.n_calls = 0
         self.was_cut_short = False
         self.history = list[Stage]()
-        with jax.enable_x64(True):
+        with float64():
             self.squeezes = _squeezes(problem)
             if evaluations is not None:
                 self._adopt(evaluations)
@@ -94,8 +100,9 @@ class ExperimentalDesign:
     def running(self) -> Iterator[None]:
         """Within this, JAX is in float64 and `evaluate` may be used."""
         with (
-            jax.enable_x64(True),
+            float64(),
             without_nan_checks(),
+            notice.one_call(self._progress),
             self._bar,
             self._model.opened(self._bar.add),
         ):

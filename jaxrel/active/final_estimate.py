@@ -5,11 +5,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxrel.active.levels import LevelFunction, subset_levels
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
 from jaxrel.mcmc.plan import LevelPlan
 from jaxrel.results.pooling import RunMean
 from jaxrel.results.subset import last_level
@@ -85,7 +86,7 @@ def pooled(
     return Estimate(log_mean, cov, n_runs - 1)
 
 
-@jax.jit
+@kept(Effort.FULL)
 def _with_run(mean: RunMean, log_pf: Array, log_variance: Array) -> tuple[RunMean, Array, Array]:
     mean = mean.plus(log_pf, log_variance)
     return mean, mean.log_pf, mean.stopping_cov

@@ -6,7 +6,6 @@ size of surrogate. Cutting it is compiled apart from that, and once for all of t
 
 import math
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
 from jaxrel.mcmc.level import Filled, SubsetState, before_first_level, close_level
 from jaxrel.mcmc.plan import LevelPlan, level_plan
 from jaxrel.mcmc.threshold import next_threshold
@@ -98,12 +99,12 @@ def as_evaluation(values: Array) -> Evaluation:
     return Evaluation(values, never, never, jnp.zeros((len(values), 0), bool))
 
 
-@partial(jax.jit, static_argnums=0)
+@kept(Effort.FULL, static=("plan",))
 def _blank(plan: LevelPlan) -> SubsetState:
     return before_first_level(plan, dimension=0, n_components=0)
 
 
-@partial(jax.jit, static_argnums=0)
+@kept(Effort.FULL, static=("plan",))
 def _fill(
     plan: LevelPlan, function: LevelFunction, stream: Array, state: SubsetState, is_turning: Array
 ) -> tuple[Array, ...]:
@@ -117,7 +118,7 @@ def _fill(
     return population.points, population.values, population.is_new, filled.started_by, n_turned
 
 
-@partial(jax.jit, static_argnums=0)
+@kept(Effort.FULL, static=("plan",))
 def _close(
     plan: LevelPlan,
     state: SubsetState,

@@ -12,6 +12,8 @@ import numpy as np
 from jaxrel.active.bounds import PfBounds
 from jaxrel.active.design import ExperimentalDesign, Stage
 from jaxrel.active.final_estimate import Estimate
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
 from jaxrel.model.on_demand import physical
 from jaxrel.model.problem import inputs_of
 from jaxrel.results import intervals
@@ -23,11 +25,12 @@ from jaxrel.runtime.rare_outcomes import Drawn, has_discrete_input, misses_an_ou
 from jaxrel.runtime.tuning import without_nan_checks
 from jaxrel.surrogates.model import FittedModel
 from jaxrel.surrogates.scaling import features, jumps_at_zero, rests_at_zero
+from jaxrel.x64 import float64
 from jaxrel_kernels.counting import Count
 
 ResultT = TypeVar("ResultT", bound=SurrogateResult)
 
-_shared_status = jax.jit(shared_status)
+_shared_status = kept(Effort.FULL)(shared_status)
 
 
 class Outcome(NamedTuple):
@@ -91,14 +94,14 @@ def report(
         log_pf = math.nan
         sampling_cov = math.inf
     cov = math.hypot(sampling_cov, outcome.bounds.cov)
-    with jax.enable_x64(True), without_nan_checks():
+    with float64(), without_nan_checks():
         ledger = log.ledger(lambda points: outcome.model.predict(points)[0])
         own = np.int32(_own_status(design, outcome))
         status = Status(int(_shared_status(own, np.float64(log_pf), np.float64(cov), ledger)))
         if not status and _misses_an_outcome(design, log_pf, cov):
             status = Status.UNSEEN_OUTCOME
     inputs = inputs_of(design.problem)
-    with jax.enable_x64(True):
+    with float64():
         x = physical(inputs, log.points)
     result = kind(
         log_pf=log_pf,

@@ -22,4 +22,4 @@ def callout(request: Hashable, result_types: Any, *arrays: Array) -> Any:
     """
     leaves, structure = jax.tree.flatten(result_types)
     types = tuple(jax.core.ShapedArray(leaf.shape, leaf.dtype) for leaf in leaves)
-    return structure.unflatten(callout_p.bind(*arrays, request=request, types=types))
+    return jax.tree.unflatten(structure, callout_p.bind(*arrays, request=request, types=types))

@@ -8,9 +8,13 @@ from collections import OrderedDict
 from typing import Any
 
 import numpy as np
+from jax.tree_util import Partial
+
+LEFT_OUT = {"described": False}
+"""The metadata of a field that the other fields of its dataclass fully determine."""
 
 _PLAIN = (types.NoneType, bool, int, float, str, bytes)
-_STANDARD = (*_PLAIN, tuple, list, dict, OrderedDict)
+_STANDARD = (*_PLAIN, tuple, list, dict, OrderedDict, Partial)
 _PACKAGES = ("jaxrel.", "jaxrel_kernels.")
 
 
@@ -41,8 +45,8 @@ def _parts(value: Any) -> object:
     if isinstance(value, enum.Enum):
         return _name_of(kind), value.name
     if dataclasses.is_dataclass(value):
-        fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
-        return _name_of(kind), _parts(fields)
+        fields = (each for each in dataclasses.fields(value) if each.metadata != LEFT_OUT)
+        return _name_of(kind), [_parts(getattr(value, field.name)) for field in fields]
     raise _Unknown
 
 

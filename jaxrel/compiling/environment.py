@@ -5,7 +5,6 @@ import functools
 import hashlib
 import os
 import platform
-import re
 import sys
 from collections.abc import Hashable
 from pathlib import Path
@@ -17,29 +16,29 @@ import numpy as np
 import jaxrel_kernels
 from jaxrel_kernels.batching import default_device
 
-_HARMLESS_SETTINGS = re.compile("cache|log_|logging|dump|traceback|debug_nans|debug_infs")
+# Those of JAX's settings that change what a trace computes, or whether it is allowed.
+_SETTINGS = (
+    *("jax_enable_x64", "jax_default_matmul_precision", "jax_default_prng_impl"),
+    *("jax_threefry_partitionable", "jax_numpy_dtype_promotion", "jax_numpy_rank_promotion"),
+)
 _PROCESSOR_FIELDS = ("vendor_id", "model name", "flags", "Features", "CPU part", "isa")
 
 
 def settings() -> Hashable:
     """JAX's configuration, and the device, as they are in this thread now."""
-    return default_device(), tuple(str(holder()) for holder in _settings_that_matter())
+    return default_device(), _values()
 
 
 def digest_of(*parts: str) -> str:
     """A name for these parts, which no other versions, processor or settings share."""
     device = default_device()
     about_device = device.platform, device.id, device.device_kind, device.client.platform_version
-    values = [str(holder()) for holder in _settings_that_matter()]
-    everything = (_installation(), repr((about_device, values)), *parts)
+    everything = (_installation(), repr((about_device, _values())), *parts)
     return hashlib.sha256("\0".join(everything).encode(errors="replace")).hexdigest()
 
 
-@functools.cache
-def _settings_that_matter() -> list[functools.partial[object]]:
-    """Libraries that are imported later may add settings, which our programs do not read."""
-    names = sorted(name for name in jax.config.values if not _HARMLESS_SETTINGS.search(name))
-    return [functools.partial(getattr, jax.config, name, None) for name in names]
+def _values() -> tuple[object, ...]:
+    return tuple(getattr(jax.config, name, None) for name in _SETTINGS)
 
 
 @functools.cache

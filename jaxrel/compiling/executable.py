@@ -5,6 +5,7 @@ import enum
 import functools
 import os
 import pickle
+import re
 import threading
 import uuid
 import weakref
@@ -19,14 +20,15 @@ from jax.experimental import serialize_executable
 
 from jaxrel.compiling import cache, notice
 from jaxrel.compiling.environment import digest_of
+from jaxrel.x64 import enable_x64
 from jaxrel_kernels.batching import default_device, on_cpu
 
 _MOST_THREADS = 8
 
 # Handing half an array to another thread takes longer than most of our kernels do.
-NO_SPLITTING = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_NO_SPLITTING = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # XLA stops at 256 bits by itself, and the noise is a third faster with AVX-512.
-WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 # The older emitters compile in half the time, and our threads already keep the cores busy.
 _QUICKLY = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 
@@ -37,12 +39,14 @@ class Effort(enum.Enum):
     LEAST = enum.auto()  # Its code is about five times slower.
     SOME = enum.auto()
     FULL = enum.auto()
+    FULL_ON_ONE_CORE = enum.auto()  # The other cores have work of their own.
 
 
 _OPTIONS: dict[Effort, dict[str, Any]] = {
-    Effort.LEAST: _QUICKLY | NO_SPLITTING | {"xla_backend_optimization_level": 0},
-    Effort.SOME: _QUICKLY | NO_SPLITTING | {"xla_backend_optimization_level": 1},
-    Effort.FULL: WIDE_VECTORS,
+    Effort.LEAST: _QUICKLY | _NO_SPLITTING | {"xla_backend_optimization_level": 0},
+    Effort.SOME: _QUICKLY | _NO_SPLITTING | {"xla_backend_optimization_level": 1},
+    Effort.FULL: _WIDE_VECTORS,
+    Effort.FULL_ON_ONE_CORE: _WIDE_VECTORS | _NO_SPLITTING,
 }
 
 _known: weakref.WeakValueDictionary[str, "Executable"] = weakref.WeakValueDictionary()
@@ -80,11 +84,12 @@ class Executable:
         # What comes out of JAX's own cache lacks its machine code when it is written out again.
         # That cache goes by the name too, so a new name keeps it from answering.
         named.__name__ = f"jaxrel_{uuid.uuid4().hex if cache.folder() else 'piece'}"
-        lowered = jax.jit(named, donate_argnums=donated).lower(*types)
+        # With unused arguments dropped, the text would not tell f(a, b) = a from f(a, b) = b.
+        lowered = jax.jit(named, donate_argnums=donated, keep_unused=True).lower(*types)
         options = _OPTIONS[effort] if on_cpu() else {}
         text = lowered.as_text().replace(named.__name__, "")
-        if "callback" in text:  # The text does not say which Python function that is.
-            return cls(None, _in_background(compiled_with, lowered, options))
+        if not _says_all(text, len(types)):
+            return cls(None, _in_background(_compiled_with, lowered, options))
         digest = digest_of(text, repr(options))
         with _lock:
             if (known := _known.get(digest)) is None:
@@ -117,7 +122,14 @@ class Executable:
         return Executable.kept, (self._digest,)
 
 
-def compiled_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+@functools.cache
+def options_for(effort: Effort) -> dict[str, Any]:
+    """A CPU's, for a program that `jax.jit` is to compile."""
+    _compiled_with(jax.jit(lambda: None).lower(), _OPTIONS[effort])
+    return {name: x for name, x in _OPTIONS[effort].items() if name not in _refused_options}
+
+
+def _compiled_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
     """With those of the options that this version of XLA has."""
     options = {name: value for name, value in options.items() if name not in _refused_options}
     try:
@@ -127,7 +139,14 @@ def compiled_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.s
         if not refused:
             raise
     _refused_options.update(refused)
-    return compiled_with(lowered, options)
+    return _compiled_with(lowered, options)
+
+
+def _says_all(text: str, n_arguments: int) -> bool:
+    """It does not name a Python callback, or hold a constant that JAX has made an argument."""
+    signature = re.search(r"func\.func public @main\(.*", text)
+    is_as_asked = signature is not None and signature[0].count("%arg") == n_arguments
+    return is_as_asked and "callback" not in text
 
 
 def _obtained(
@@ -135,7 +154,7 @@ def _obtained(
 ) -> jax.stages.Compiled:
     with contextlib.suppress(NotKept):
         return _loaded(digest)
-    compiled = compiled_with(lowered, options)
+    compiled = _compiled_with(lowered, options)
     if cache.folder() is not None:
         with contextlib.suppress(Exception):  # Not every backend can write its programs out.
             stored = serialize_executable.serialize(compiled), needs_lapack
@@ -148,10 +167,12 @@ def _loaded(digest: str) -> jax.stages.Compiled:
         raise NotKept
     device = default_device()
     try:
-        serialized, needs_lapack = pickle.loads(contents)
+        (code, inputs, outputs), needs_lapack = pickle.loads(contents)
         if needs_lapack:
             _find_lapack()
-        return serialize_executable.deserialize_and_load(*serialized, device.client, [device])
+        return serialize_executable.deserialize_and_load(
+            code, inputs, outputs, device.client, [device]
+        )
     except Exception as error:
         raise NotKept from error
 
@@ -167,7 +188,7 @@ def _in_background(function: Callable[..., Any], *arguments: Any) -> futures.Fut
     device = default_device()
 
     def with_our_settings() -> Any:
-        with jax.enable_x64(is_float64), jax.default_device(device):
+        with enable_x64(is_float64), jax.default_device(device):
             return function(*arguments)
 
     try:

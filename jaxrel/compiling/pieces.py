@@ -34,7 +34,8 @@ def _pruned(block: Block) -> tuple[Block, set[int]]:
     needed = set(block.results)
     steps = []
     for step in reversed(block.steps):
-        if not needed.isdisjoint(step.outputs):
+        has_effects = isinstance(step, Operation) and step.equation.effects
+        if has_effects or not needed.isdisjoint(step.outputs):
             step = _with_outputs(step, [slot in needed for slot in step.outputs])
             needed.difference_update(step.outputs)
             needed |= _read_by(step)

@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import functools
 import gc
+import inspect
 import pickle
 import threading
 from collections.abc import Callable, Hashable, Iterator
@@ -16,19 +17,19 @@ import numpy as np
 from jaxrel import checks
 from jaxrel.compiling import cache, notice
 from jaxrel.compiling.callout import Answer
-from jaxrel.compiling.description import described
+from jaxrel.compiling.description import LEFT_OUT, described
 from jaxrel.compiling.environment import digest_of, settings
-from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.executable import Effort, Executable
 from jaxrel.compiling.pieces import in_pieces, read_in
 from jaxrel.compiling.steps import Block, Callout, Piece, Slots, steps_in
 from jaxrel.compiling.unnesting import Unnested
 from jaxrel_kernels.batching import default_device
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Made = TypeVar("Made")
 
 _MOST_IN_MEMORY = 256
 
-_recent: collections.OrderedDict[Hashable, "Program"] = collections.OrderedDict()
+_recent: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
@@ -60,13 +61,17 @@ class Program:
         return self
 
     def __call__(self, *arguments: Any, answer: Answer | None = None) -> Any:
-        return self.structure.unflatten(self.on_leaves(jax.tree.leaves(arguments), answer))
+        found = self.on_leaves(jax.tree.leaves(arguments), answer)
+        on_host = [x for x in found if not isinstance(x, jax.Array)]
+        placed = iter(jax.device_put(on_host) if on_host else ())
+        return self.structure.unflatten(
+            x if isinstance(x, jax.Array) else next(placed) for x in found
+        )
 
     def on_leaves(self, leaves: list[Any], answer: Answer | None = None) -> list[Any]:
-        """The same, without the cost of pytrees."""
+        """The same without the cost of pytrees. What no piece has made may be a NumPy array."""
         values = self.constants | dict(zip(self.inputs, leaves, strict=True))
-        found = self.body.evaluated(values, cast(Answer, answer))
-        return [x if isinstance(x, jax.Array) else jax.device_put(x) for x in found]
+        return self.body.evaluated(values, cast(Answer, answer))
 
 
 def program_for(
@@ -79,18 +84,8 @@ def program_for(
     """
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple(map(_type_of, leaves))
-    key = function, structure, types, effort, settings()
-    with _lock:
-        if (program := _recent.get(key)) is not None:
-            _recent.move_to_end(key)
-            return program
-    with notice.compiling(), _without_collection():
-        program = _from_disk_or_anew(function, structure, types, effort)
-    with _lock:
-        _recent[key] = program
-        if len(_recent) > _MOST_IN_MEMORY:
-            _recent.popitem(last=False)
-    return program
+    parts = function, structure, types, effort
+    return _remembered(parts, functools.partial(_from_disk_or_anew, *parts))
 
 
 def can_be_kept(arguments: Any) -> bool:
@@ -104,24 +99,56 @@ def can_be_kept(arguments: Any) -> bool:
 
 
 def kept(
-    effort: Effort | None = None, *, static: tuple[int, ...] = ()
-) -> Callable[[Function], Function]:
-    """Like `jax.jit`, for a function of ours with positional arguments. It is kept on disk."""
+    effort: Effort, *, static: tuple[str, ...] = ()
+) -> Callable[[Callable[..., Made]], Callable[..., Made]]:
+    """Like `jax.jit` with these `static_argnames`, for a function of ours. It is kept on disk."""
 
-    def decorate(function: Function) -> Function:
-        plain = jax.jit(function, static_argnums=static)
+    def decorate(function: Callable[..., Made]) -> Callable[..., Made]:
+        plain = jax.jit(function, static_argnames=static)
+        names = list(inspect.signature(function).parameters)
+        # By name, since a decorator such as `jax.grad` makes a function that cannot be described.
+        known = _Known(f"{function.__module__}.{function.__qualname__}", function)
 
         @functools.wraps(function)
-        def call(*given: Any) -> Any:
-            arguments = [_Static(x) if i in static else x for i, x in enumerate(given)]
-            if not can_be_kept(arguments):
-                return plain(*given)
-            arguments.insert(0, _Static(function))
-            return program_for(_applied, *arguments, effort=effort)(*arguments)
+        def call(*given: Any, **by_name: Any) -> Any:
+            named = dict(zip(names, given, strict=False)) | by_name
+            fixed = _Static(tuple((name, named.pop(name)) for name in static if name in named))
+            if not can_be_kept(named):
+                return plain(*given, **by_name)
+            return program_for(_applied, known, fixed, named, effort=effort)(named)
 
-        return cast(Function, call)
+        return call
 
     return decorate
+
+
+def whole_program_for(
+    function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    donated: tuple[int, ...],
+    effort: Effort,
+) -> Callable[..., Any]:
+    """As one piece, which may overwrite the `donated` arguments. It is traced once a process."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(arguments)
+    types = tuple(map(_type_of, leaves))
+    owners = (
+        number for number, own in enumerate(structure.children()) for _ in range(own.num_leaves)
+    )
+    positions = tuple(position for position, owner in enumerate(owners) if owner in donated)
+
+    def made() -> Callable[..., Any]:
+        outputs: list[Any] = []
+
+        def flat(*leaves: Any) -> list[Any]:
+            found, output = jax.tree.flatten(function(*structure.unflatten(leaves)))
+            outputs.append(output)
+            return found
+
+        executable = Executable.of(flat, _structs(types), effort, positions)
+        return lambda *given: outputs[0].unflatten(executable.call(*jax.tree.leaves(given)))
+
+    return _remembered((function, structure, types, effort, positions), made)
 
 
 def forget_programs() -> None:
@@ -136,9 +163,35 @@ class _Static:
     value: Any
 
 
-def _applied(*arguments: Any) -> Any:
-    function, *rest = (x.value if isinstance(x, _Static) else x for x in arguments)
-    return function(*rest)
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Known:
+    name: str
+    function: Callable[..., Any] = dataclasses.field(metadata=LEFT_OUT)
+
+
+def _applied(known: _Known, fixed: _Static, named: dict[str, Any]) -> Any:
+    arguments = inspect.signature(known.function).bind(**dict(fixed.value), **named)
+    return known.function(*arguments.args, **arguments.kwargs)
+
+
+def _remembered(parts: tuple[Hashable, ...], make: Callable[[], Made]) -> Made:
+    key = *parts, settings()
+    with _lock:
+        if key in _recent:
+            _recent.move_to_end(key)
+            return _recent[key]
+    with notice.compiling(), _without_collection():
+        made = make()
+    with _lock:
+        _recent[key] = made
+        if len(_recent) > _MOST_IN_MEMORY:
+            _recent.popitem(last=False)
+    return made
+
+
+def _structs(types: tuple[Any, ...]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
 
 
 def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
@@ -168,7 +221,7 @@ def _traced(
 ) -> Program:
     jaxpr, output = jax.make_jaxpr(
         lambda *leaves: function(*structure.unflatten(leaves)), return_shape=True
-    )(*(jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types))
+    )(*_structs(types))
     unnested = Unnested(jaxpr)
     body = in_pieces(unnested, effort)
     constants = {

@@ -10,6 +10,7 @@ from jaxrel.compiling.callout import callout_p
 from jaxrel.compiling.steps import Block, Branch, Callout, Loop, Slots
 from jaxrel.tracing import jaxprs
 from jaxrel.tracing.jaxprs import AnyJaxpr
+from jaxrel_kernels.batching import default_device
 
 # A piece of its own would copy each array that passes through one of these.
 _ALWAYS_OPENED = ("custom_vmap_call",)
@@ -70,6 +71,8 @@ class Unnested:
         if is_opened and name in _CALLS:
             (inner,) = jaxprs.inner_jaxprs(equation)
             return self._block(inner, inputs)
+        if is_opened and (platforms := equation.params.get("branches_platforms")):
+            return self._block(equation.params["branches"][_case_for_here(platforms)], inputs[1:])
         if is_opened and name == "while":
             return self._loop(equation, inputs)
         outputs = self._new_slots(equation.outvars)
@@ -112,3 +115,9 @@ class Unnested:
             if self._has_callout[id(inner)]:
                 return True
         return False
+
+
+def _case_for_here(platforms: Sequence[Sequence[str] | None]) -> int:
+    """Of `lax.platform_dependent`, whose default case has no platforms."""
+    here = default_device().platform
+    return next(i for i, own in enumerate(platforms) if own is None or here in own)

@@ -175,6 +175,11 @@ class Inputs:
         entries = tuple(entry if _is_random(entry) else np.zeros(()) for entry in self.entries)
         return dataclasses.replace(self, entries=entries)
 
+    def only_constants(self) -> Self:
+        """With 0 for each random input, which is enough for `with_constants`."""
+        entries = tuple(np.zeros(()) if _is_random(entry) else entry for entry in self.entries)
+        return dataclasses.replace(self, entries=entries, dependence=None)
+
     def has_legal_constants(self) -> bool:
         """Whether none of the named ones is NaN. Their values must be known."""
         leaves = jax.tree.leaves([entry for entry in self.entries if not _is_random(entry)])
@@ -193,16 +198,30 @@ class Inputs:
         """g's argument at one point u (dimension,). A dict may leave out its constants."""
         if coupling := self.coupling():
             u = coupling.couple(u)
-        values = []
-        for start, entry in self.with_starts():
-            scores = u[start : start + _size(entry)]
-            if isinstance(entry, Distribution):
-                scores = scores.reshape(entry.shape)
-            values.append(entry.from_normal(scores) if _is_random(entry) else _as_jax(entry))
+        x = self.random_from_scores(u, {})
+        return self.with_constants(x) if constants else x
+
+    def random_from_scores(self, scores: Array, known: dict[int, Array]) -> Any:
+        """The same from dependent scores, with no named constants. Some entries may be `known`."""
+        values = dict(known)
+        for index, (start, entry) in enumerate(self.with_starts()):
+            if _is_random(entry) and index not in known:
+                own = scores[start : start + _size(entry)]
+                is_shaped = isinstance(entry, Distribution)
+                values[index] = entry.from_normal(own.reshape(entry.shape) if is_shaped else own)
+        if self.names is not None:
+            return OrderedDict((self.names[index], values[index]) for index in sorted(values))
+        parts = [values[i] if i in values else _as_jax(x) for i, x in enumerate(self.entries)]
+        return jnp.concatenate([part.ravel() for part in parts]) if self.listed else parts[0]
+
+    def with_constants(self, x: Any) -> Any:
+        """g's argument, from the random inputs at one point."""
         if self.names is None:
-            return jnp.concatenate([x.ravel() for x in values]) if self.listed else values[0]
-        named = zip(self.names, self.entries, values, strict=True)
-        return OrderedDict((name, x) for name, entry, x in named if constants or _is_random(entry))
+            return x
+        named = zip(self.names, self.entries, strict=True)
+        return OrderedDict(
+            (name, x[name] if name in x else _as_jax(entry)) for name, entry in named
+        )
 
     def to_normal(self, x: Any) -> Array:
         """The point (dimension,) at which g receives `x`. Constants in `x` are ignored."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,9 @@ from jax.typing import ArrayLike
 
 from jaxrel import checks
 from jaxrel.inputs.distribution import as_float
-from jaxrel_kernels import log_concave
+from jaxrel_kernels import log_concave, tables
+from jaxrel_kernels.fusion import computed_once
+from jaxrel_kernels.tables import Table
 
 CorrelationSpec = Mapping[tuple[Any, Any], ArrayLike] | ArrayLike | list[list[float]]
 
@@ -57,7 +59,7 @@ class StudentTCopula:
 class Coupling:
     """A copula ready to use, acting on some coordinates of standard normal space."""
 
-    factor: Array  # lower Cholesky factor of the correlation matrix
+    factor: Array | np.ndarray  # lower Cholesky factor of the correlation matrix
     freedom: Array | None
     members: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
@@ -81,26 +83,97 @@ class Coupling:
         # Given those before it, each coordinate of a t vector is a scaled t with one more degree
         # of freedom. As angles, t = √ν sinh(y), the scale is the product of the earlier cosh(y).
         freedoms = self._conditional_freedoms()
-        guess = u / jnp.sqrt(freedoms) + u * jnp.abs(u) / (2 * freedoms)
-        angles = log_concave.quantile(lambda y: -freedoms * _log_cosh(y), u, guess)
-        log_scales = jnp.cumsum(_log_cosh(angles)) - _log_cosh(angles)
-        spherical = jnp.sinh(angles) * jnp.exp(log_scales)
-        angles = jnp.arcsinh(jnp.matmul(self.factor, spherical, precision="highest"))
-        return log_concave.normal_score(lambda y: -freedoms[0] * _log_cosh(y), angles)
+        angles = _angles_at(freedoms, u)
+        return _scores_at(freedoms[0], _mixed(self.factor, angles))
 
     def _decouple(self, scores: Array) -> Array:
         if self.freedom is None:
             return solve_triangular(self.factor, scores, lower=True)
         freedoms = self._conditional_freedoms()
-        guess = scores / jnp.sqrt(freedoms[0]) + scores * jnp.abs(scores) / (2 * freedoms[0])
-        angles = log_concave.quantile(lambda y: -freedoms[0] * _log_cosh(y), scores, guess)
+        angles = _angles_at(freedoms[0], scores)
         spherical = solve_triangular(self.factor, jnp.sinh(angles), lower=True)
         earlier = jnp.pad(jnp.cumsum(spherical**2)[:-1], (1, 0))
         angles = jnp.arcsinh(spherical / jnp.sqrt(1 + earlier))
-        return log_concave.normal_score(lambda y: -freedoms * _log_cosh(y), angles)
+        return _scores_at(freedoms, angles)
 
     def _conditional_freedoms(self) -> Array:
         return as_float(self.freedom) + jnp.arange(len(self.members), dtype=float)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TabulatedCoupling:
+    """A Student's t copula for batches, with its two maps that have no closed form in tables."""
+
+    factor: Array | np.ndarray
+    freedom: Array
+    angles: Table  # of each member, by its independent score
+    scores: Table  # by `_rough_score`
+    members: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, coupling: Coupling) -> Self:
+        """For one that has a `freedom`."""
+        freedoms = coupling._conditional_freedoms()
+        angles, scores = _tables_for(freedoms)
+        return cls(coupling.factor, freedoms[0], angles, scores, coupling.members)
+
+    def couple(self, columns: Array) -> Array:
+        """`Coupling.couple` for points (dimension, n) along the last axis."""
+        members = np.array(self.members)
+        is_whole = len(members) == len(columns)
+        own = computed_once(lambda: columns if is_whole else columns[members])
+        angles = computed_once(lambda: self.angles.at(own))
+        # With s = sinh y, the scale of each member is the product of the earlier √(1 + s²).
+        sines = computed_once(lambda: jnp.sinh(angles))
+        spherical = sines * _products_before(jnp.hypot(1.0, sines))
+        mixed = jnp.matmul(self.factor, spherical, precision="highest")
+        rough = computed_once(lambda: _rough_score(self.freedom, mixed))
+        scores = computed_once(lambda: self.scores.at(rough))
+        return scores if is_whole else columns.at[members].set(scores, unique_indices=True)
+
+
+@jax.jit
+def _tables_for(freedoms: Array) -> tuple[Table, Table]:
+    nodes = as_float(tables.nodes())
+    by_member = jnp.broadcast_to(nodes, (len(freedoms), len(nodes)))
+    # The angle whose rough score is each node: arccosh of exp(node²/2ν).
+    log_cosines = nodes**2 / (2 * freedoms[0])
+    angles = jnp.sign(nodes) * (log_cosines + jnp.log1p(jnp.sqrt(-jnp.expm1(-2 * log_cosines))))
+    scores = _scores_at(freedoms[0], angles)
+    return Table.of(_angles_at(freedoms[:, None], by_member)), Table.of(scores[None])
+
+
+def _rough_score(freedom: Array, sines: Array) -> Array:
+    """±√(ν·log(1 + t²/ν)), which is smooth in the true score and close to it."""
+    size = jnp.abs(sines)
+    is_large = size > 1e6  # The square may overflow.
+    logs = jnp.log1p(jnp.where(is_large, size, size * size)) * jnp.where(is_large, 2, 1)
+    return jnp.sign(sines) * jnp.sqrt(freedom * logs)
+
+
+def _products_before(rows: Array) -> Array:
+    """Row i is the product of the rows before it."""
+
+    def with_row(product: Array, row: Array) -> tuple[Array, Array]:
+        return product * row, product
+
+    return jax.lax.scan(with_row, jnp.ones_like(rows[0]), rows)[1]
+
+
+def _angles_at(freedoms: Array, scores: Array) -> Array:
+    guess = scores / jnp.sqrt(freedoms) + scores * jnp.abs(scores) / (2 * freedoms)
+    return log_concave.quantile(lambda y: -freedoms * _log_cosh(y), scores, guess)
+
+
+def _scores_at(freedoms: Array, angles: Array) -> Array:
+    return log_concave.normal_score(lambda y: -freedoms * _log_cosh(y), angles)
+
+
+def _mixed(factor: ArrayLike, angles: Array) -> Array:
+    log_scales = jnp.cumsum(_log_cosh(angles)) - _log_cosh(angles)
+    spherical = jnp.sinh(angles) * jnp.exp(log_scales)
+    return jnp.arcsinh(jnp.matmul(factor, spherical, precision="highest"))
 
 
 def _log_cosh(y: Array) -> Array:

@@ -19,6 +19,7 @@ from jaxrel.inputs.copulas import Coupling, GaussianCopula, StudentTCopula
 from jaxrel.inputs.distribution import Distribution, as_float
 from jaxrel.inputs.elementary import Normal
 from jaxrel.inputs.labels import in_order_of, matrix_labels
+from jaxrel.x64 import float64
 
 
 class Scalar(NamedTuple):
@@ -88,14 +89,14 @@ class Dependence:
         return Coupling(factor, self.freedom, self.members)
 
     def _known_matrix(self, marginals: dict[int, Distribution]) -> np.ndarray:
-        with jax.enable_x64(True):
+        with float64():
             return np.asarray(_gaussian_matrix(self, self._involved(marginals)))
 
     def require_attainable(self, marginals: dict[int, Distribution], scalars: list[Scalar]) -> None:
         """Raise, with the cause, unless some joint distribution has these correlations."""
         labels = {scalar.coordinate: scalar.label for scalar in scalars}
         matrix = self._known_matrix(marginals)
-        with jax.enable_x64(True):
+        with float64():
             if self._needs_solving(marginals):
                 self._require_each_pair(matrix, marginals, labels)
         if (smallest := np.linalg.eigvalsh(matrix)[0]) <= 1e-12:

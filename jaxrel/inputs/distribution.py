@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
@@ -102,6 +103,10 @@ class Distribution(abc.ABC):
     def _supported(self, x: Array, upward: Array | bool) -> Array:
         """`x`, or if that lies in a gap of the support, the next value beyond the gap."""
         return x
+
+    def _for_batches(self) -> "Distribution":
+        """A stand-in whose `_from_normal` takes one more axis, of points, after a draw's own."""
+        return jax.tree.map(lambda leaf: leaf[..., None], self)
 
     def _match_moments(self, mean: Array, std: Array) -> tuple[Array, ...]:
         """The native parameters that give these moments."""
@@ -223,7 +228,7 @@ class Distribution(abc.ABC):
         return valid
 
 
-@jax.jit(static_argnames="inverse")
+@partial(jax.jit, static_argnames="inverse")
 def _transform(distribution: Distribution, argument: Array, *, inverse: bool) -> Array:
     shape = jnp.broadcast_shapes(argument.shape, distribution.shape)
     native = jax.tree.map(
@@ -274,6 +279,16 @@ def stacked(scalars: Sequence[Distribution]) -> Distribution:
 def native_form_of(distribution: Family) -> Family:
     """The same distribution, in the parameters that its transforms work with."""
     return distribution._native()
+
+
+def for_batches(native: Distribution) -> Distribution:
+    """Ready for `columns_from_normal`, and for nothing else."""
+    return native._for_batches()
+
+
+def columns_from_normal(stand_in: Distribution, scores: Array) -> Array:
+    """`from_normal` for scores of a draw's shape, followed by an axis of points."""
+    return stand_in._from_normal(scores)
 
 
 def has_legal_parameters(distribution: Distribution) -> Array:

@@ -103,6 +103,9 @@ class Tabulated(Distribution):
     def _native(self) -> Self:
         return self
 
+    def _for_batches(self) -> Self:
+        return jax.tree.map(lambda leaf: leaf.reshape(()) if leaf.size == 1 else leaf, self)
+
     @jax.jit
     def _is_valid(self) -> Array:
         return jnp.bool_(True)

@@ -1,14 +1,66 @@
 """The gamma and beta distributions, whose quantiles have no closed form."""
 
+import abc
+import math
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel.inputs.distribution import Distribution, Parameter, Shape, by_moments, log_of_positive
-from jaxrel_kernels import log_concave
+from jaxrel.inputs.distribution import (
+    Distribution,
+    Parameter,
+    Shape,
+    as_float,
+    by_moments,
+    log_of_positive,
+)
+from jaxrel_kernels import log_concave, tables, tails
+from jaxrel_kernels.tables import Table
+
+# A table takes as long as 150 draws of each element, and holds 1152 numbers for it.
+_MOST_TABLES = 2000
 
 
-class Gamma(Distribution):
+class _LogConcave(Distribution):
+    """x is a simple function of a variable y whose density is log-concave."""
+
+    @abc.abstractmethod
+    def _log_density(self, y: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _first_guess(self, u: Array) -> Array:
+        """At y, from the outer side."""
+
+    @abc.abstractmethod
+    def _x_at(self, y: Array) -> Array: ...
+
+    def _from_normal(self, u: Array) -> Array:
+        finite = jnp.where(jnp.isinf(u), 0, u)
+        table = self._given.get("table")
+        return self._x_at(
+            jnp.where(jnp.isinf(u), u, table.at(finite) if table else self._y_at(finite))
+        )
+
+    def _y_at(self, u: Array) -> Array:
+        return log_concave.quantile(self._log_density, u, self._first_guess(u))
+
+    def _for_batches(self) -> Distribution:
+        shape = jnp.broadcast_shapes(*(leaf.shape for leaf in self._parameters))
+        columns = jax.tree.map(lambda leaf: leaf[..., None], self)
+        if math.prod(shape) > _MOST_TABLES:
+            return columns
+        return self._replaced(columns.parameters | {"table": _table_of(columns, shape)})
+
+
+@partial(jax.jit, static_argnums=1)
+def _table_of(columns: _LogConcave, shape: tuple[int, ...]) -> Table:
+    nodes = as_float(tables.nodes())
+    return Table.of(columns._y_at(jnp.broadcast_to(nodes, (*shape, len(nodes)))))
+
+
+class Gamma(_LogConcave):
     """Density ∝ x^(concentration − 1) exp(−x/scale). Or give `mean` with `std` or `cov`."""
 
     _NATIVE = ("concentration", "scale")
@@ -40,20 +92,21 @@ class Gamma(Distribution):
         """Of y = log(x / mean)."""
         return -self._parameters[0] * _exp_remainder(jnp.minimum(y, 40))
 
-    def _from_normal(self, u: Array) -> Array:
+    def _first_guess(self, u: Array) -> Array:
+        concentration, _ = self._parameters
+        distance = jnp.abs(u) / jnp.sqrt(concentration) + u**2 / (2 * concentration)
+        return jnp.where(u > 0, jnp.log1p(distance), -distance)
+
+    def _x_at(self, y: Array) -> Array:
         concentration, scale = self._parameters
-        finite = jnp.where(jnp.isinf(u), 0, u)
-        distance = jnp.abs(finite) / jnp.sqrt(concentration) + finite**2 / (2 * concentration)
-        guess = jnp.where(u > 0, jnp.log1p(distance), -distance)
-        y = log_concave.quantile(self._log_density, finite, guess)
-        return concentration * scale * jnp.exp(jnp.where(jnp.isinf(u), u, y))
+        return concentration * scale * jnp.exp(y)
 
     def _to_normal(self, x: Array) -> Array:
         concentration, scale = self._parameters
         return _normal_score(self._log_density, log_of_positive(x / (concentration * scale)), 30)
 
 
-class Beta(Distribution):
+class Beta(_LogConcave):
     """Density ∝ (x − low)^(alpha − 1) (high − x)^(beta − 1). Or `mean` with `std` or `cov`."""
 
     _NATIVE = ("alpha", "beta", "low", "high")
@@ -109,24 +162,22 @@ class Beta(Distribution):
         exact_far = jnp.logaddexp(jnp.log(left) + rising, jnp.log(right) + falling)
         return -(alpha + beta) * jnp.where(far, exact_far, jnp.log1p(excess))
 
-    def _from_normal(self, u: Array) -> Array:
-        alpha, beta, low, high = self._parameters
-        finite = jnp.where(jnp.isinf(u), 0, u)
+    def _first_guess(self, u: Array) -> Array:
+        alpha, beta, _, _ = self._parameters
 
         def outward(near: Array, opposite: Array) -> Array:
             # The tail's own exponent, plus the slower growth that the opposite one allows.
-            half_square = finite**2 / 2
-            distance = jnp.abs(finite) * jnp.sqrt(1 / near + 1 / opposite) + half_square / opposite
+            half_square = u**2 / 2
+            distance = jnp.abs(u) * jnp.sqrt(1 / near + 1 / opposite) + half_square / opposite
             return half_square / near + jnp.log1p(distance)
 
-        guess = jnp.where(u > 0, outward(beta, alpha), -outward(alpha, beta))
-        y = log_concave.quantile(self._log_density, finite, guess)
-        logit = jnp.where(jnp.isinf(u), u, y + jnp.log(alpha / beta))
-        return jnp.where(
-            logit > 0,
-            high - (high - low) * jax.nn.sigmoid(-logit),
-            low + (high - low) * jax.nn.sigmoid(logit),
-        )
+        return jnp.where(u > 0, outward(beta, alpha), -outward(alpha, beta))
+
+    def _x_at(self, y: Array) -> Array:
+        alpha, beta, low, high = self._parameters
+        logit = y + jnp.log(alpha / beta)
+        from_nearer_end = (high - low) * jax.nn.sigmoid(-tails.magnitude(logit))
+        return jnp.where(logit > 0, high - from_nearer_end, low + from_nearer_end)
 
     def _to_normal(self, x: Array) -> Array:
         alpha, beta, low, high = self._parameters

@@ -1,7 +1,7 @@
 """Any distribution, conditioned on an interval."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,46 @@ from jaxrel.inputs.distribution import (
     Distribution,
     Parameter,
     Shape,
+    for_batches,
     has_legal_parameters,
     log_of_positive,
 )
 from jaxrel.inputs.from_scipy import Discrete, as_distribution
 from jaxrel.inputs.labels import matched
+from jaxrel.x64 import float64
 from jaxrel_kernels import tails
 
 # Stands for an infinite normal score: no mass lies beyond it, and gradients stay finite.
 _UNBOUNDED = 1e4
+
+
+class _Masses(NamedTuple):
+    """Probabilities before truncation, in terms of the two bounds."""
+
+    log_below_low: Array
+    log_below_high: Array
+    log_above_low: Array
+    log_above_high: Array
+    log_inside: Array
+    central_score: Array  # the u of the median before truncation; infinite if that is cut off
+
+    @classmethod
+    def around(cls, a: Array, b: Array) -> Self:
+        """From the bounds' normal scores."""
+        a, b, zero = _opaque((a, b, jnp.zeros_like(a)))
+        log_inside = tails.log_mass(a, b)
+        sides = (tails.log_mass(*ends) - log_inside for ends in ((a, zero), (zero, b)))
+        central = jnp.where(
+            a >= 0, -jnp.inf, jnp.where(b <= 0, jnp.inf, tails.from_log_tails(*sides))
+        )
+        return cls(
+            log_below_low=tails.log_cdf(a),
+            log_below_high=tails.log_cdf(b),
+            log_above_low=tails.log_cdf(-a),
+            log_above_high=tails.log_cdf(-b),
+            log_inside=log_inside,
+            central_score=jax.lax.stop_gradient(central),
+        )
 
 
 class Truncated(Distribution):
@@ -57,7 +88,7 @@ class Truncated(Distribution):
         self._require("low must be below high", lambda low, high: low < high, "low", "high")
         if in_trace(self):
             return
-        with jax.enable_x64(True):  # The numbers may be beyond float32's range or digits.
+        with float64():  # The numbers may be beyond float32's range or digits.
             is_valid = bool(self._is_valid())
         if not is_valid:
             raise ValueError(f"Truncated: {dist} has no probability between {low=!s}, {high=!s}.")
@@ -70,8 +101,9 @@ class Truncated(Distribution):
         high = self._aligned(self._given["high"])
 
         def score(bound: Array) -> Array:
+            bound = _opaque(jnp.broadcast_to(bound, self.shape))
             infinite = jnp.isinf(bound)
-            inside = jnp.where(infinite, dist.from_normal(0.0), bound)
+            inside = jnp.where(infinite, dist.from_normal(_opaque(jnp.zeros_like(bound))), bound)
             return jnp.clip(
                 jnp.where(infinite, bound, dist.to_normal(inside)), -_UNBOUNDED, _UNBOUNDED
             )
@@ -97,20 +129,29 @@ class Truncated(Distribution):
     def _supported(self, x: Array, upward: Array | bool) -> Array:
         return self._given["dist"]._supported(x, upward)
 
+    def _for_batches(self) -> Self:
+        plain = {name: leaf[..., None] for name, leaf in self._given.items() if name != "dist"}
+        masses = _Masses.around(plain["low_score"], plain["high_score"])
+        return self._replaced(plain | {"dist": for_batches(self._given["dist"]), "masses": masses})
+
     def _from_normal(self, u: Array) -> Array:
         dist: Distribution = self._given["dist"]
         _, low, high, a, b = self._parameters
+        masses = self._given.get("masses") or _Masses.around(a, b)
         below = tails.log_cdf(u)
         above = tails.log_cdf(-u)
-        score = tails.from_log_tails(
-            jnp.logaddexp(tails.log_cdf(a) + above, tails.log_cdf(b) + below),
-            jnp.logaddexp(tails.log_cdf(-a) + above, tails.log_cdf(-b) + below),
+        # Φ(score) = Φ(a)·Φ(−u) + Φ(b)·Φ(u), or the same for the other tail if that is smaller.
+        is_lower = u <= masses.central_score
+        log_tail = tails.log_sum(
+            jnp.where(is_lower, masses.log_below_low, masses.log_above_low) + above,
+            jnp.where(is_lower, masses.log_below_high, masses.log_above_high) + below,
         )
+        score = jnp.where(is_lower, 1, -1) * tails.lower_quantile(log_tail)
 
         # Next to a bound the score rounds to the bound's, so there we step from the bound.
         bound = jnp.where(u > 0, high, low)
         edge = jnp.where(u > 0, b, a)
-        log_gap = tails.log_mass(a, b) + jnp.where(u > 0, above, below) - tails.log_density(edge)
+        log_gap = masses.log_inside + jnp.where(u > 0, above, below) - tails.log_density(edge)
         near = _is_near(edge, jnp.exp(log_gap))
         edge = jnp.where(near, edge, 0)
         gap = jnp.where(u > 0, -1, 1) * jnp.exp(jnp.where(near, log_gap, -10))
@@ -135,6 +176,11 @@ class Truncated(Distribution):
         u = tails.from_log_tails(log_mass_to(low, a, -1), log_mass_to(high, b, 1))
         u = jnp.where((x <= low) | (score == -_UNBOUNDED), -jnp.inf, u)
         return jnp.where((x >= high) | (score == _UNBOUNDED), jnp.inf, u)
+
+
+def _opaque(arrays: Any) -> Any:
+    """XLA would move a broadcast through a long formula one step a pass, and then log an error."""
+    return jax.lax.optimization_barrier(arrays)
 
 
 def _is_near(edge: Array, gap: Array) -> Array:

@@ -15,6 +15,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxrel import checks
 from jaxrel.tracing import jaxprs
 from jaxrel.tracing.trace import Trace
+from jaxrel.x64 import float64
 from jaxrel_kernels import moves
 from jaxrel_kernels.noise import key_of
 
@@ -107,7 +108,7 @@ def checked_kernel(kernel: KernelOption, dimension: int, is_black_box: bool) -> 
 
     by_precision = {np.dtype(jnp.result_type(float)): trace}
     # The model may turn out to need float64. A kernel that is for float32 alone stays in it.
-    with contextlib.suppress(TypeError, ValueError), jax.enable_x64(True):
+    with contextlib.suppress(TypeError, ValueError), float64():
         by_precision.setdefault(np.dtype("float64"), _traced(kernel, dimension))
     identity = tuple(each.as_key() for each in by_precision.values())
     return UsersKernel(identity, n_calls, by_precision, kernel if n_calls else None)

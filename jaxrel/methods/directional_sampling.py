@@ -19,6 +19,7 @@ from jaxrel.runtime.registry import register
 from jaxrel.runtime.run import run
 
 _MOST_DIRECTIONS = 100_000
+_MOST_INPUTS_IN_SMALL_JOB = 3
 _SMALLEST_RADIUS = 0.01  # Nearer the origin than this, g keeps its sign.
 _N_TABULATED = 8192  # Interpolation between so many radii is good to 1e-6.
 
@@ -70,7 +71,9 @@ def directional_sampling(
     budget = LineBudget.checked(
         dimension, n_samples, target_cov, max_calls, batch_size, _MOST_DIRECTIONS
     )
-    return run(key, DirectionalSampling(budget=budget), problem, progress=progress)
+    return run(
+        key, DirectionalSampling(budget=budget, dimension=dimension), problem, progress=progress
+    )
 
 
 class DirectionalState(NamedTuple):
@@ -87,6 +90,7 @@ class DirectionalSampling(Method[DirectionalState, DirectionalSamplingResult]):
     unit: ClassVar[str] = "batch"
 
     budget: LineBudget
+    dimension: int
 
     def init(self, model: Model) -> DirectionalState:
         tally = LineTally.empty(model, self.budget.batch_size)
@@ -142,7 +146,8 @@ class DirectionalSampling(Method[DirectionalState, DirectionalSamplingResult]):
         return DirectionalSamplingResult(**fields, n_directions=tally.n_lines.astype(jnp.int32))
 
     def is_small(self) -> bool:
-        return self.budget.is_small
+        # With more inputs, a run may need a thousand batches to meet its target.
+        return self.budget.is_small and self.dimension <= _MOST_INPUTS_IN_SMALL_JOB
 
     def describe(self, state: DirectionalState) -> str:
         return f"{int(state.tally.n_lines):,} directions, cov {float(state.tally.cov):.2g}"

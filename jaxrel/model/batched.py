@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.inputs.batch_map import BatchMap
 from jaxrel.inputs.collection import Inputs
 from jaxrel.inputs.distribution import as_float
 from jaxrel.model import bridge
@@ -20,6 +21,9 @@ from jaxrel.model.limit_state import LimitState, Source
 from jaxrel.model.problem import Problem, has_black_box, inputs_of, limit_state_of, traced
 from jaxrel_kernels.batching import in_parts, points_at_once
 from jaxrel_kernels.moves import Evaluation
+
+# Fewer points than this get the exact map. They may be design points, whose digits count.
+FEWEST_FOR_TABLES = 32
 
 
 class BatchedModel:
@@ -39,6 +43,9 @@ class BatchedModel:
         self._channel = channel
         self._differentiable = differentiable
         self._inputs = inputs_of(problem).prepared()
+        # Journals know a black box's points to the last bit, and its time is not in the map.
+        is_exact = differentiable or has_black_box(problem) or self.is_detached
+        self._map = BatchMap.exact(self._inputs) if is_exact else BatchMap.of(self._inputs)
         self._limit_state = limit_state_of(problem)
         self.dimension = problem.dimension
         self.n_components = len(self._limit_state.component_names)
@@ -129,7 +136,8 @@ class BatchedModel:
 
     def physical(self, points: Array) -> Any:
         """The random inputs at `points` (n, dimension), each with a leading axis of n."""
-        return jax.vmap(lambda u: self._inputs.from_normal(u, constants=False))(points)
+        is_few = len(points) < FEWEST_FOR_TABLES
+        return (BatchMap.exact(self._inputs) if is_few else self._map)(points)
 
     def by_component(self, shares: Array) -> OrderedDict[str, Array]:
         """One number for each column of `failed_components`, by the component's name."""
@@ -139,7 +147,8 @@ class BatchedModel:
         """(n, width): what a source that is JAX code returns at `points`."""
         # A source of the user's own problem stands for its trace.
         (trace,) = (x.function for x in self._limit_state.sources if x.label == source.label)
-        table = jax.vmap(lambda u: as_float(trace(self._inputs.from_normal(u))[0]))(points)
+        x = self.physical(points)
+        table = jax.vmap(lambda own: as_float(trace(self._inputs.with_constants(own))[0]))(x)
         return table if self._differentiable else _not_differentiable(table)
 
 

@@ -6,6 +6,7 @@ and every compiled method serves black boxes unchanged.
 """
 
 import contextlib
+import contextvars
 import itertools
 import queue
 import threading
@@ -23,6 +24,7 @@ from jaxrel import checks
 from jaxrel.model import waiting
 from jaxrel.model.evaluator import evaluators_of, opened_together
 from jaxrel.model.problem import Problem
+from jaxrel.x64 import enable_x64, float64
 
 _channels = itertools.count()
 _open: dict[int, "Bridge"] = {}
@@ -39,7 +41,7 @@ class Bridge:
                 "to distribution parameters, use rel.sensitivities."
             )
         self._users_x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        with jax.enable_x64(True):
+        with float64():
             self._evaluators = evaluators_of(problem)
         # A number, so that one compiled program serves every run.
         self.channel = np.int32(next(_channels))
@@ -48,7 +50,7 @@ class Bridge:
     @contextlib.contextmanager
     def opened(self, on_calls: Callable[[int], None] = lambda _: None) -> Iterator[None]:
         """Within this, JAX is in float64 and `call` may be used."""
-        with jax.enable_x64(True), opened_together(self._evaluators, on_calls):
+        with float64(), opened_together(self._evaluators, on_calls):
             yield
 
     def call(self, compiled: Callable[..., Any], *arguments: Any) -> Any:
@@ -59,19 +61,21 @@ class Bridge:
 
         def run() -> None:
             try:
-                with jax.enable_x64(True), jax.default_device(device):
+                with float64(), jax.default_device(device):
                     outcome.set_result(jax.block_until_ready(compiled(*arguments)))
             except BaseException as error:
                 outcome.set_exception(error)
             requests.put(None)
 
         _open[int(self.channel)] = self
-        thread = threading.Thread(target=run, name="jaxrel-loop")
+        thread = threading.Thread(
+            target=contextvars.copy_context().run, args=[run], name="jaxrel-loop"
+        )
         try:
             thread.start()
             while (request := waiting.next_in(requests)) is not None:
                 index, rows, reply = request
-                with jax.enable_x64(self._users_x64):  # The black box may use JAX itself.
+                with enable_x64(self._users_x64):  # The black box may use JAX itself.
                     reply.set_result(self._evaluators[index](rows))
         except (Exception, SystemExit):
             del _open[int(self.channel)]

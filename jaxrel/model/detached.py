@@ -8,6 +8,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel.compiling.callout import callout
 from jaxrel.inputs.collection import Inputs
@@ -36,7 +37,12 @@ class DetachedProblem(TracedProblem):
     """
 
     def __init__(
-        self, outline: LimitState, inputs: Inputs, on_nan: str, is_valid: Array, has_gradients: bool
+        self,
+        outline: LimitState,
+        inputs: Inputs,
+        on_nan: str,
+        is_valid: ArrayLike,
+        has_gradients: bool,
     ) -> None:
         super().__init__(outline, inputs, on_nan)
         self.is_valid = is_valid
@@ -73,7 +79,7 @@ class DetachedModel(BatchedModel):
         return True
 
     def has_valid_parameters(self) -> Array:
-        return self._detached.is_valid
+        return jnp.asarray(self._detached.is_valid)
 
     def in_parts(self, function: Callable[[Array], Any], points: Array, largest: int) -> Any:
         return function(points)  # Whoever answers cuts them up.

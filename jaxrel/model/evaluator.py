@@ -23,6 +23,7 @@ from jaxrel.model.limit_state import Source, as_margins
 from jaxrel.model.problem import Problem, inputs_of, limit_state_of
 from jaxrel.model.submission import Submission
 from jaxrel.model.time_limit import call_within
+from jaxrel.x64 import float64
 
 # A vectorized batch is cut into this many tasks for an executor, whose size we cannot ask.
 _VECTORIZED_TASKS = 32
@@ -106,7 +107,7 @@ class Evaluator:
 
     def contradicts_journal(self) -> bool:
         """Whether one stored call gives another value when it is made anew. Use it unopened."""
-        with jax.enable_x64(True), self.opened(lambda _: None):
+        with float64(), self.opened(lambda _: None):
             stored = self._journal.latest() if self._journal else None
         self._journal = None
         if stored is None:

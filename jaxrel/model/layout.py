@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
 from jaxrel.inputs.collection import Inputs
 
 
@@ -21,7 +23,7 @@ def row_of(inputs: Inputs, u: Array) -> Array:
     return jnp.concatenate([leaf.ravel() for leaf in leaves])
 
 
-@jax.jit
+@kept(Effort.FULL)
 def rows_of(inputs: Inputs, points: Array) -> Array:
     """`row_of` for each of `points`."""
     prepared = inputs.prepared()

@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
 from jaxrel.inputs.collection import Inputs
 from jaxrel.model.batched import BatchedModel
 from jaxrel.model.black_box import BlackBox
@@ -19,6 +21,7 @@ from jaxrel.model.evaluator import evaluators_of, opened_together
 from jaxrel.model.layout import Layout, rows_of
 from jaxrel.model.precision import in_float64, is_float64, same_in_float64
 from jaxrel.model.problem import Problem, has_black_box, inputs_of, limit_state_of, traced
+from jaxrel.x64 import enable_x64, float64
 from jaxrel_kernels.padding import in_blocks
 
 _BLOCK = 64
@@ -48,7 +51,7 @@ class OnDemand:
         self._is_wide = wide is not None
         self._problem = wide or traced(problem)
         self._inputs = inputs_of(self._problem)
-        with jax.enable_x64(True):
+        with float64():
             self._evaluators = evaluators_of(self._problem)
 
     @property
@@ -70,7 +73,7 @@ class OnDemand:
         sources = limit_state_of(self._problem).sources
         for index, source in enumerate(sources):
             if isinstance(source.function, BlackBox):
-                with jax.enable_x64(self._users_x64):  # The black box may use JAX itself.
+                with enable_x64(self._users_x64):  # The black box may use JAX itself.
                     table, was_free = next(boxes)(rows)  # type: ignore[arg-type]
             else:
                 table = self._compiled_table(index, points, is_last=index == len(sources) - 1)
@@ -83,7 +86,7 @@ class OnDemand:
 
     def _compiled_table(self, index: int, points: np.ndarray, is_last: bool) -> np.ndarray:
         table = []
-        with jax.enable_x64(self._is_wide):
+        with enable_x64(self._is_wide):
             for point in points:
                 table.append(np.asarray(_one_point(self._problem, index, point), np.float64))
                 self._on_compiled_call(is_last)
@@ -148,16 +151,16 @@ def to_normal(inputs: Inputs, x: Any, name: str) -> tuple[np.ndarray, tuple[int,
     return points, leading.pop()
 
 
-@partial(jax.jit, static_argnums=1)
+@kept(Effort.FULL, static=("index",))
 def _one_point(problem: Problem, index: int, point: Array) -> Array:
     return BatchedModel(problem).compiled_table(limit_state_of(problem).sources[index], point[None])
 
 
-@jax.jit
+@kept(Effort.FULL)
 def _resolved(problem: Problem, table: Array) -> tuple[Array, Array]:
     return BatchedModel(problem).resolve(list(table.T), jnp.zeros(len(table), bool))[:2]
 
 
-@jax.jit
+@kept(Effort.FULL)
 def _to_normal(inputs: Inputs, x: Any) -> Array:
     return jax.vmap(inputs.to_normal)(x)

@@ -17,6 +17,7 @@ from jax.extend.core import Literal
 from jaxrel import checks
 from jaxrel.inputs.distribution import as_float
 from jaxrel.model.problem import TracedProblem, inputs_of, limit_state_of
+from jaxrel.tracing import jaxprs
 from jaxrel.tracing.jaxprs import AnyJaxpr
 
 _PRODUCTS = {"mul", "div", "pow", "integer_pow", "square", "exp", "exp2"}
@@ -84,15 +85,14 @@ def _outputs_of(equation: Any, operands: list[Any]) -> list[Any]:
     if primitive.name == "jit":
         inner = equation.params["jaxpr"]
         return _saturating(inner.jaxpr, inner.consts, *operands)
-    bind = functools.partial(primitive.bind, **primitive.get_bind_params(equation.params))
     is_float32 = all(atom.aval.dtype == np.float32 for atom in equation.invars)
     if primitive.name not in _PRODUCTS | _SUMS or not is_float32:
-        return bind(*operands) if primitive.multiple_results else [bind(*operands)]
+        return jaxprs.applied(equation, operands)
 
     limits = np.finfo(np.float32)
     # A literal that is too large has become infinite already.
     operands = [jnp.clip(x, limits.min, limits.max) for x in operands]
-    output = jnp.clip(bind(*operands), limits.min, limits.max)
+    output = jnp.clip(jaxprs.applied(equation, operands)[0], limits.min, limits.max)
     if primitive.name in _SUMS:
         return [output]
     has_vanished = functools.reduce(jnp.logical_and, [x != 0 for x in operands], output == 0)

@@ -28,6 +28,7 @@ from jaxrel.model.problem import (
 )
 from jaxrel.model.staged import StagedModel
 from jaxrel.tracing.trace import Trace
+from jaxrel.x64 import float64
 
 _N_POINTS = 32
 _N_LEADERS = 8
@@ -54,7 +55,7 @@ class Examined(NamedTuple):
 
     def precision(self) -> contextlib.AbstractContextManager[object]:
         """The setting to run it in."""
-        return jax.enable_x64(True) if self.is_widened else contextlib.nullcontext()
+        return float64() if self.is_widened else contextlib.nullcontext()
 
     def warn_if_widened(self, stacklevel: int) -> None:
         """Say so, blaming the caller's `stacklevel`. Black boxes always run in float64."""
@@ -83,7 +84,7 @@ def examined(
     """
 
     def for_float64() -> Problem:
-        with jax.enable_x64(True):
+        with float64():
             return rebuild() if rebuild else problem
 
     if isinstance(problem, TracedProblem) or is_float64():
@@ -115,7 +116,7 @@ def is_float64() -> bool:
 def in_float64(problem: Problem) -> TracedProblem:
     """The problem's trace in float64, which is to be run within `jax.enable_x64`."""
     # g may read JAX arrays that were made in float32.
-    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+    with float64(), jax.numpy_dtype_promotion("standard"):
         return traced(problem)
 
 
@@ -171,12 +172,12 @@ def _disagree(narrow: TracedProblem, wide: TracedProblem) -> bool:
     def draw() -> np.ndarray:
         return random.standard_normal((_N_POINTS, narrow.dimension), np.float32)
 
-    with jax.enable_x64(True):
+    with float64():
         in_double = _margins_of(wide, is_brief=True)
     rough_at = _margins_of(narrow, is_brief=False)  # A small job goes on to use this program.
 
     def exact_at(points: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True):
+        with float64():
             return in_double(points.astype(np.float64))
 
     distance = 0.0
@@ -233,7 +234,7 @@ def _margins_of(problem: TracedProblem, is_brief: bool) -> Callable[[np.ndarray]
     return margins
 
 
-@kept(Effort.LEAST, static=(0,))
+@kept(Effort.LEAST, static=("outline",))
 def _margins_in(outline: LimitState, table: Array) -> Array:
     values, _ = outline.combine(list(table.T))
     return jnp.where(jnp.isnan(table).any(axis=1), jnp.nan, values)

@@ -7,9 +7,9 @@ compiles g alone, once, whatever batches a method asks for.
 import contextlib
 import dataclasses
 import functools
-from collections import OrderedDict
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,19 +18,20 @@ from jax import Array
 
 from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import Program, kept, program_for
+from jaxrel.inputs.batch_map import BatchMap
 from jaxrel.inputs.collection import Inputs
 from jaxrel.inputs.distribution import as_float
-from jaxrel.model.batched import BatchedModel, resolved
+from jaxrel.model.batched import FEWEST_FOR_TABLES, BatchedModel, resolved
 from jaxrel.model.detached import DetachedProblem, Request
 from jaxrel.model.limit_state import LimitState
 from jaxrel.model.problem import TracedProblem, inputs_of, limit_state_of
 
-# Both divide the usual numbers of samples and chains. A block is filled up with copies of a point,
-# so a costly g gets the smaller, in which a loop over time still vectorises across the points.
-_BLOCK = 250
-_COSTLY_BLOCK = 50
+# The points in a block, by the most numbers that are computed for each. A block is filled up with
+# copies of a point, so these divide the usual numbers of samples and chains. In the last, a loop
+# over time still vectorises across the points.
+_BLOCKS = {300: 1000, 1500: 200, math.inf: 100}
+_WORK_OF_AN_INPUT = 10
 _SLOPES_BLOCK = 25  # FORM's starts, or its nodes on one line
-_COSTLY = 2000  # numbers that are computed for one point
 _WORTH_FULL_EFFORT = 1e5
 _MOST_NUMBERS_IN_ARRAY = 2**24
 
@@ -46,21 +47,18 @@ class StagedModel:
         inputs = inputs_of(problem).with_coupling()
         self._problem = TracedProblem(limit_state, inputs, problem.on_nan)
         self._random = inputs.without_constants()
-        self._preparation = program_for(_prepared, self._random, effort=Effort.LEAST)
-        self._inputs_type = self._preparation.output[0]
+        prepared = _exactly_prepared if is_brief else _prepared
+        self._preparation = program_for(prepared, self._random)
         self._g = _LimitStateOfX(
-            limit_state.traces,
-            OrderedDict(inputs.constants()),
-            limit_state.outline,
-            inputs.names,
-            problem.on_nan,
+            limit_state.traces, inputs.only_constants(), limit_state.outline, problem.on_nan
         )
 
         operations = [trace.operations for trace in limit_state.traces if trace is not None]
-        work = problem.dimension + sum(each.work for each in operations)
+        work = _WORK_OF_AN_INPUT * problem.dimension + sum(each.work for each in operations)
         largest = max(problem.dimension, *(each.largest_array for each in operations))
-        block = _COSTLY_BLOCK if work > _COSTLY else _BLOCK
+        block = next(size for most_work, size in _BLOCKS.items() if work <= most_work)
         self._block = max(min(block, _MOST_NUMBERS_IN_ARRAY // largest), 1)
+        self._small_block = min(self._block, _SLOPES_BLOCK)
         self._effort = Effort.FULL if work > _WORTH_FULL_EFFORT else Effort.SOME
         self._map_effort = Effort.SOME
         if is_brief:
@@ -83,37 +81,53 @@ class StagedModel:
         """Whether JAX can differentiate g and the inputs' map."""
         return self._slopes is not None
 
-    def answer(self, request: Request, points: Array) -> list[Any]:
+    def answer(self, request: Request, points: Array | np.ndarray) -> list[Any]:
         """The leaves of what `DetachedModel` announces for this request."""
         if request is Request.HESSIAN:
             return [_hessian(self._problem, points)]
+        if request is Request.PHYSICAL and len(points) < FEWEST_FOR_TABLES:
+            return _in_blocks(self._exact_physical, self._small_block, points)
         if request is Request.PHYSICAL:
             return _in_blocks(self._physical, self._block, points)
         if request is Request.TABLE:
             return _in_blocks(self._table, self._block, points)
         assert self._slopes is not None
-        return _in_blocks(self._slopes, min(self._block, _SLOPES_BLOCK), points)
+        return _in_blocks(self._slopes, self._small_block, points)
 
     def _points_type(self, size: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((size, self._problem.dimension), jnp.result_type(float))
 
     @functools.cached_property
-    def _prepared(self) -> tuple[list[Array], Array]:
-        """The leaves of the prepared inputs, and whether their parameters are legal."""
-        inputs, are_legal = self._preparation(self._random)
-        return jax.tree.leaves(inputs), are_legal
+    def _prepared(self) -> tuple[BatchMap, Array]:
+        """The map, and whether its parameters are legal."""
+        batch_map, are_legal = self._preparation(self._random)
+        return batch_map.settled() if batch_map.tables else batch_map, are_legal
 
-    def _of_inputs(self, function: Callable[..., Any], effort: Effort, *types: Any) -> "_Stage":
-        program = program_for(function, self._inputs_type, *types, effort=effort)
-        return _Stage(program, lambda: self._prepared[0])
+    def _of_inputs(
+        self, function: Callable[..., Any], effort: Effort, *types: Any, is_exact: bool = True
+    ) -> "_Stage":
+        def chosen(batch_map: BatchMap) -> BatchMap:
+            return BatchMap.exact(batch_map.inputs) if is_exact else batch_map
+
+        outline, _ = self._preparation.output
+        if chosen(outline).tables:  # Otherwise there is no need to wait for the values.
+            outline, _ = self._prepared
+        program = program_for(function, chosen(outline), *types, effort=effort)
+        return _Stage(program, functools.cache(lambda: jax.tree.leaves(chosen(self._prepared[0]))))
 
     def _of_g(self, function: Callable[..., Any], effort: Effort, x: Any) -> "_Stage":
-        leaves = jax.tree.leaves(self._g)
+        # Once, and not for each block.
+        leaves = [jax.device_put(x) if np.ndim(x) else x for x in jax.tree.leaves(self._g)]
         return _Stage(program_for(function, self._g, x, effort=effort), lambda: leaves)
 
     @functools.cached_property
     def _physical(self) -> "_Stage":
-        return self._of_inputs(_mapped, self._map_effort, self._points_type(self._block))
+        points = self._points_type(self._block)
+        return self._of_inputs(_mapped, self._map_effort, points, is_exact=False)
+
+    @functools.cached_property
+    def _exact_physical(self) -> "_Stage":
+        return self._of_inputs(_mapped, Effort.LEAST, self._points_type(self._small_block))
 
     @functools.cached_property
     def _table(self) -> Callable[[np.ndarray], list[Array]]:
@@ -124,9 +138,9 @@ class StagedModel:
     @functools.cached_property
     def _slopes(self) -> Callable[[np.ndarray], list[Array]] | None:
         """By the chain rule through the two stages."""
-        points = self._points_type(min(self._block, _SLOPES_BLOCK))
+        points = self._points_type(self._small_block)
         effort = Effort.LEAST if self._effort is Effort.SOME else Effort.SOME
-        physical = self._of_inputs(_mapped, Effort.LEAST, points)
+        physical = self._exact_physical
         try:
             g = self._of_g(_LimitStateOfX.table_and_slopes, effort, physical.program.output)
             pull_back = self._of_inputs(_pulled_back, Effort.LEAST, points, g.program.output[1])
@@ -140,7 +154,8 @@ class StagedModel:
         return slopes
 
 
-class _Stage(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Stage:
     """A program whose first leaves are the same in every call."""
 
     program: Program
@@ -156,9 +171,8 @@ class _LimitStateOfX:
     """g as a function of the random inputs in physical space, with a leading axis of points."""
 
     traces: list[Any]
-    constants: OrderedDict[str, Any]
+    constants: Inputs
     outline: LimitState = dataclasses.field(metadata={"static": True})
-    names: tuple[str, ...] | None = dataclasses.field(metadata={"static": True})
     on_nan: str = dataclasses.field(metadata={"static": True})
 
     def table(self, x: Any) -> Array:
@@ -177,9 +191,7 @@ class _LimitStateOfX:
         return table, jax.tree.leaves(slopes)
 
     def _row(self, x: Any) -> Array:
-        if self.names is not None:
-            known = self.constants | x
-            x = OrderedDict((name, known[name]) for name in self.names)
+        x = self.constants.with_constants(x)
         return jnp.concatenate([as_float(trace(x)[0]) for trace in self.traces])
 
 
@@ -188,7 +200,7 @@ class _NoDerivative(Exception):
 
 
 def _in_blocks(
-    function: Callable[[np.ndarray], list[Array]], size: int, points: Array
+    function: Callable[..., list[Array]], size: int, points: Array | np.ndarray
 ) -> list[np.ndarray]:
     rows = np.asarray(points)
     n_points = len(rows)
@@ -198,8 +210,12 @@ def _in_blocks(
     return [np.concatenate(parts)[:n_points] for parts in zip(*blocks, strict=True)]
 
 
-def _prepared(inputs: Inputs) -> tuple[Inputs, Array]:
-    return inputs.prepared(), inputs.is_valid()
+def _prepared(inputs: Inputs) -> tuple[BatchMap, Array]:
+    return BatchMap.of(inputs.prepared()), inputs.is_valid()
+
+
+def _exactly_prepared(inputs: Inputs) -> tuple[BatchMap, Array]:
+    return BatchMap.exact(inputs.prepared()), inputs.is_valid()
 
 
 @kept(Effort.LEAST)
@@ -207,15 +223,15 @@ def _hessian(problem: TracedProblem, point: Array) -> Array:
     return BatchedModel(problem).hessian(point)
 
 
-def _mapped(inputs: Inputs, points: Array) -> Any:
-    return jax.vmap(lambda u: inputs.from_normal(u, constants=False))(points)
+def _mapped(batch_map: BatchMap, points: Array) -> Any:
+    return batch_map(points)
 
 
-def _pulled_back(inputs: Inputs, points: Array, by_input: list[Array]) -> Array:
+def _pulled_back(batch_map: BatchMap, points: Array, by_input: list[Array]) -> Array:
     """The gradients with respect to u, from those with respect to each leaf of x."""
 
     def linearised(u: Array, slopes: list[Array]) -> Array:
-        leaves = jax.tree.leaves(inputs.from_normal(u, constants=False))
+        leaves = jax.tree.leaves(batch_map.inputs.from_normal(u, constants=False))
         terms = (jnp.sum(as_float(x) * as_float(s)) for x, s in zip(leaves, slopes, strict=True))
         return functools.reduce(jnp.add, terms)
 

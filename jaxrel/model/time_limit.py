@@ -11,6 +11,7 @@ from typing import TypeVar
 import jax
 
 from jaxrel.model import waiting
+from jaxrel.x64 import enable_x64
 
 # For a stopped call's `finally` blocks, so that they do not overlap the next call.
 _CLEAN_UP_SECONDS = 0.1
@@ -29,7 +30,7 @@ def call_within(
 
     def run() -> None:
         try:
-            with jax.enable_x64(is_x64):  # A new thread does not inherit it.
+            with enable_x64(is_x64):  # A new thread does not inherit it.
                 report = partial(outcome.set_result, function(argument))
         except BaseException as error:
             report = partial(outcome.set_exception, error)

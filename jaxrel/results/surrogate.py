@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -15,6 +14,7 @@ from jaxrel.record import Fields, Record
 from jaxrel.results import intervals
 from jaxrel.results.result import Result
 from jaxrel.surrogates.model import FittedModel
+from jaxrel.x64 import float64
 
 BAND = 2.0
 """How many of the surrogate's standard deviations its band reaches to each side."""
@@ -42,7 +42,7 @@ class Surrogate(Record):
                 "A file does not hold the problem's distributions. "
                 "Call result.surrogate.for_problem(problem) first."
             )
-        with jax.enable_x64(True):
+        with float64():
             points, shape = to_normal(self._inputs, x, "x")
             mean, std = model.predict(points)
         return mean.reshape(shape)[()], std.reshape(shape)[()]
@@ -52,7 +52,7 @@ class Surrogate(Record):
 
         For a sound model, about 95% of the errors are within two of their standard deviations.
         """
-        with jax.enable_x64(True):
+        with float64():
             return self._of_one_run().leave_one_out()
 
     def for_problem(self, problem: Problem) -> "Surrogate":

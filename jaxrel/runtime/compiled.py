@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
 from jaxrel.model.batched import BatchedModel
 from jaxrel.model.detached import batched_model
 from jaxrel.model.problem import TracedProblem, inputs_of
@@ -40,9 +42,9 @@ class Carry(NamedTuple):
         return cls(jnp.array([state.n_steps, state.done], jnp.int32), Packed.of(state), storage)
 
 
-@jax.jit
+@tuned
 def first_carry(channel: Channel, method: AnyMethod, problem: TracedProblem) -> Carry:
-    """Before any step."""
+    """Before any step. No two of its arrays are one, since the first slice overwrites them."""
     return Carry.of(*before_first_step(method, BatchedModel(problem, channel)))
 
 
@@ -61,11 +63,11 @@ def slice_of_steps(
     return Carry.of(*steps_until_done(method, batched, stream_of(key), before, start, stop))
 
 
-advance = tuned(slice_of_steps, donate_argnames="carry")
-advance_on_one_core = tuned(slice_of_steps, one_core=True, donate_argnames="carry")
+advance = tuned(slice_of_steps, donated=(4,))
+advance_on_one_core = tuned(slice_of_steps, one_core=True, donated=(4,))
 
 
-@jax.jit
+@kept(Effort.FULL)
 def single_step(
     channel: Channel,
     method: AnyMethod,
@@ -102,7 +104,7 @@ def concluded(
     return result, surface
 
 
-conclusion = jax.jit(concluded)
+conclusion = kept(Effort.FULL)(concluded)
 
 
 def _checked_for_rare_outcomes(

@@ -43,10 +43,12 @@ def run_in_pieces(
         programs = _programs(method, detached, key)
     first, step, conclusion = programs
 
-    stream, (state, storage) = first(method, detached, key, answer=model.answer)
+    fixed = jax.tree.leaves((method, detached))
+    stream, *carry = first.on_leaves([*fixed, key], model.answer)
     is_done = False
     while not is_done:
-        state, storage = step(method, detached, stream, (state, storage), answer=model.answer)
+        carry = step.on_leaves([*fixed, stream, *carry], model.answer)
+        state, _ = step.structure.unflatten(carry)
         is_done = bool(np.asarray(state.done))
         if bar.is_due(ending=is_done):
             bar.show(*progress_of(method, jax.device_get(state)))

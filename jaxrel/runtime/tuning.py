@@ -8,26 +8,25 @@ from typing import Any
 import jax
 
 from jaxrel import checks
+from jaxrel.compiling.executable import Effort, options_for
+from jaxrel.compiling.program import can_be_kept, whole_program_for
 from jaxrel_kernels.batching import on_cpu
-
-# XLA stops at 256 bits by itself, and the noise is a third faster with AVX-512.
-_WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
-# Handing half an array to another thread takes longer than most of our kernels do.
-_NO_SPLITTING = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 
 
 def tuned(
-    function: Callable[..., Any], *, one_core: bool = False, **options: Any
+    function: Callable[..., Any], *, donated: tuple[int, ...] = (), one_core: bool = False
 ) -> Callable[..., Any]:
-    """`jax.jit(function, **options)`. With `one_core`, the other cores have work of their own."""
-    plain = jax.jit(function, **options)
+    """`jax.jit` for a loop that must be fast. With `one_core`, the other cores have other work."""
+    effort = Effort.FULL_ON_ONE_CORE if one_core else Effort.FULL
+    plain = jax.jit(function, donate_argnums=donated)
 
     @functools.cache
     def for_cpu() -> Callable[..., Any]:
-        wanted = [_WIDE_VECTORS, *[_NO_SPLITTING] * one_core]
-        return jax.jit(function, compiler_options=dict(filter(_is_known, wanted)), **options)
+        return jax.jit(function, donate_argnums=donated, compiler_options=options_for(effort))
 
     def call(*arguments: Any) -> Any:
+        if can_be_kept(arguments):
+            return whole_program_for(function, arguments, donated, effort)(*arguments)
         # Only the outermost jit may have such options.
         return (for_cpu() if on_cpu() and not checks.in_trace(arguments) else plain)(*arguments)
 
@@ -45,12 +44,3 @@ def unchecked(compiled: Callable[..., Any], *arguments: Any) -> Any:
     """`compiled(*arguments)` in another thread, which has settings of its own."""
     with without_nan_checks():
         return compiled(*arguments)
-
-
-@functools.cache
-def _is_known(option: tuple[str, Any]) -> bool:
-    try:
-        jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True

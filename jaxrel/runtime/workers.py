@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrel.runtime.tuning import tuned, without_nan_checks
+from jaxrel.x64 import enable_x64
 from jaxrel_kernels.batching import on_cpu
 
 _MOST_CORES = 16
@@ -59,7 +60,7 @@ class Workers:
         x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
 
         def in_thread(own: np.ndarray, recycled: Any) -> Any:
-            with jax.enable_x64(x64), jax.default_device(device), without_nan_checks():
+            with enable_x64(x64), jax.default_device(device), without_nan_checks():
                 return jax.block_until_ready(compiled(shared, own, recycled))
 
         # The first call compiles, if need be, and returns while its worker is still running.
@@ -84,7 +85,7 @@ def _count_cores() -> int:
 
 @functools.cache
 def _on_a_core(work: Work, all_are_busy: bool) -> Callable[..., Any]:
-    return tuned(work, one_core=all_are_busy, donate_argnums=2)
+    return tuned(work, one_core=all_are_busy, donated=(2,))
 
 
 @functools.cache
@@ -97,4 +98,4 @@ def _on_devices(work: Work, mesh: Mesh) -> Callable[..., Any]:
         out_specs=_SPLIT,
         check_vma=False,
     )
-    return tuned(sharded, one_core=mesh.size >= _count_cores(), donate_argnums=2)
+    return tuned(sharded, one_core=mesh.size >= _count_cores(), donated=(2,))

@@ -16,6 +16,7 @@ from jaxrel.model.precision import in_float64
 from jaxrel.model.problem import Problem, checked_problem, has_black_box, limit_state_of
 from jaxrel.studies import probing
 from jaxrel.studies.naming import Point, name_of
+from jaxrel.x64 import float64
 
 Builder = Callable[..., Problem]
 
@@ -169,7 +170,7 @@ class _Journals:
             if len(self._claims.get(path, ())) < 2 or not path.is_file():
                 continue
             wide = in_float64(problem)
-            with jax.enable_x64(True):
+            with float64():
                 evaluator = evaluators_of(wide)[index]
             if evaluator.contradicts_journal():
                 raise ValueError(

@@ -20,6 +20,7 @@ from jaxrel.model.systems import KOutOfN
 from jaxrel.results.result import Result
 from jaxrel.studies import probing
 from jaxrel.studies.naming import in_words
+from jaxrel.x64 import float64
 
 Description = dict[str, Any]
 
@@ -36,7 +37,7 @@ def describe(
         values = [] if has_black_box(problem) else values_at(model.problem, points).tolist()
         components = _components_of(model.problem)
         numbers = probing.numbers_in(model.problem)
-    with jax.enable_x64(True):
+    with float64():
         inputs = fingerprint.describe(inputs_of(problem))
     named = {"method": method} | options
     arguments = {name: contents_of(value, ignoring="state") for name, value in named.items()}

@@ -20,6 +20,7 @@ from jaxrel.model.layout import rows_of
 from jaxrel.model.problem import Problem, inputs_of, limit_state_of, traced
 from jaxrel.tracing import jaxprs
 from jaxrel.tracing.trace import Trace
+from jaxrel.x64 import float64
 
 _TOLERANCE = 1e-4  # far above rounding differences between devices
 _TAIL_DISTANCES = (4.0, 5.5, 7.0)  # where pf is about 1e-5, 1e-8 and 1e-12
@@ -68,7 +69,7 @@ def input_tails(problem: Problem) -> np.ndarray:
     points = np.concatenate([side * far * signs for far in _TAIL_DISTANCES for side in (1, -1)])
     # As many as the journal's, for which the map is compiled already.
     padded = np.resize(points, fingerprint.probes(problem.dimension).shape)
-    with jax.enable_x64(True):
+    with float64():
         return np.asarray(rows_of(inputs_of(problem), padded))[: len(points)].T
 
 

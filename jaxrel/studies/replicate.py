@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel import checks
+from jaxrel.compiling import notice
 from jaxrel.model.precision import Examined, examined
 from jaxrel.model.problem import Problem, checked_problem, has_black_box
 from jaxrel.results.pooled import PooledResult, pool
@@ -27,6 +28,7 @@ from jaxrel.studies.collecting import Collection
 from jaxrel.studies.naming import Point
 from jaxrel.studies.processes import Team
 from jaxrel.studies.runners import Compiled, OneByOne, is_settled
+from jaxrel.x64 import enable_x64
 
 
 def replicate(
@@ -109,7 +111,7 @@ class Study:
         In a sweep, `point` names the problem, and compiled code builds it by any `problem_for`.
         """
         problem = checked_problem(problem)
-        with without_nan_checks():
+        with without_nan_checks(), notice.one_call(self.progress):
             runner, model = self._runner(problem, point, problem_for)
             if model is None:
                 return self._pooled(runner, problem, point)
@@ -139,7 +141,7 @@ class Study:
                     stack.enter_context(contextlib.closing(checkpoint)).adopt(description)
             bar = stack.enter_context(ProgressBar("run", self.progress))
             runs = Collection(self.n_runs, team, checkpoint).completed(runner, bar)
-        with jax.enable_x64(runs.log_pf.dtype == "float64"):
+        with enable_x64(runs.log_pf.dtype == "float64"):
             pooled = pool(runs)
         return with_precision_kept(pooled)
 

@@ -26,6 +26,7 @@ from jaxrel.results.pooling import counted_logs
 from jaxrel.results.result import Result, fields_of, warn_unless_ok
 from jaxrel.results.status import Status
 from jaxrel.studies.replicate import Study
+from jaxrel.x64 import float64
 
 _MOST_SHOWN = 40
 _NEEDS_FAILURE_SAMPLES = (
@@ -181,7 +182,7 @@ def sensitivities(
     gradients[:, ~is_pathwise] = np.nan
     # Under either estimator, only the score serves the probabilities of a discrete law.
     if (by_score := has_score & ~is_pathwise).any() and has_failures:
-        with jax.enable_x64(True):
+        with float64():
             scores = np.array(_scores(inputs_of(problem), positions, study.runs.failure_samples))
         gradients[:, by_score] = scores[:, by_score[is_leaf]]
 

@@ -22,6 +22,7 @@ from jaxrel.inputs.labels import in_order_of
 from jaxrel.results import tables
 from jaxrel.results.conditional import INSIDE, LOG_ZERO, Curve, log_q_at
 from jaxrel.results.susi import HasCurve, curve_of, interval_of, logs_of, warn_if_outside
+from jaxrel.x64 import float64
 from jaxrel_kernels import tails
 
 Effect = Callable[[np.ndarray], ArrayLike] | ArrayLike
@@ -164,7 +165,7 @@ def change_period(distribution: Distribution, *, old: float, new: float) -> Dist
         raise ValueError(f"old and new must be positive lengths of time; got {old} and {new}.")
     log_ratio = math.log(new / old) * (1 if isinstance(distribution, Gumbel | Frechet) else -1)
     # The numbers may be beyond float32's range or digits.
-    with contextlib.nullcontext() if checks.in_trace(distribution) else jax.enable_x64(True):
+    with contextlib.nullcontext() if checks.in_trace(distribution) else float64():
         native = native_form_of(distribution).parameters
         if "loc" in native:
             native["loc"] += native["scale"] * log_ratio

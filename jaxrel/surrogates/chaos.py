@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
 from jaxrel.record import Record
 from jaxrel.surrogates.scaling import size_of
 from jaxrel.surrogates.truncation import Terms, Truncation
@@ -195,7 +197,7 @@ def _ranked(candidates: np.ndarray, target: np.ndarray, most_terms: int) -> np.n
     return np.array([0, *(1 + np.array(path[1], int))])
 
 
-@jax.jit
+@kept(Effort.FULL)
 def _refitted(basis: Array, residuals: Array, counts: Array) -> Array:
     def solve(count: Array) -> Array:
         counted = basis.T * count[None]

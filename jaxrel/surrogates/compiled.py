@@ -9,10 +9,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
 
-import jax
 import numpy as np
 from jax import Array
 
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
 from jaxrel_kernels.padding import in_blocks
 
 Output = TypeVar("Output")
@@ -42,6 +43,6 @@ def _block_for(points: np.ndarray) -> int:
     return _SMALL_BLOCK if len(points) <= 2 * _SMALL_BLOCK else _BLOCK
 
 
-@jax.jit
+@kept(Effort.FULL)
 def _called(function: Callable[[Array], Output], points: Array) -> Output:
     return function(points)

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
 from jaxrel.surrogates.boxes import Box
 from jaxrel.surrogates.chaos import Expansion
 from jaxrel.surrogates.marginals import Marginals
@@ -196,15 +198,15 @@ class Embedding(FittedModel):
         ]
 
 
-_value = jax.jit(Expansion.__call__)
+_value = kept(Effort.FULL)(Expansion.__call__)
 
 
-@jax.jit
+@kept(Effort.FULL)
 def _shifts(expansion: Expansion, deviations: Array, variables: Array) -> Array:
     return jnp.matmul(expansion.basis(variables).T, deviations, precision="highest")
 
 
-@jax.jit
+@kept(Effort.FULL)
 def _spread(expansion: Expansion, deviations: Array, variables: Array) -> Array:
     # Relative to the largest, so that g's units cannot overflow the squares.
     unit = jnp.maximum(jnp.abs(deviations).max(), 1e-300)

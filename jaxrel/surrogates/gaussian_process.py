@@ -19,6 +19,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxrel import checks
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
 from jaxrel.surrogates.compiled import Predictor, ValueFunction, predictions_at
 from jaxrel.surrogates.model import FittedModel, without_padding
 from jaxrel.surrogates.optimise import minimise
@@ -226,7 +228,7 @@ def _unpacked(vector: Table, xp: ModuleType) -> tuple[Table, Table, Table]:
     return positive[:-2], LEAST_NUGGET + positive[-2], 0.5 + positive[-1]
 
 
-@partial(jax.jit, static_argnames="degree")
+@kept(Effort.FULL, static=("degree",))
 @jax.value_and_grad
 def _score(vector: Array, data: kriging.Data, family: Array, degree: int) -> Array:
     """The deviance, with weak priors that keep a small design from wild hyperparameters."""
@@ -242,9 +244,9 @@ def _score(vector: Array, data: kriging.Data, family: Array, degree: int) -> Arr
     return kriging.deviance(data._replace(values=latent), shape, degree) + prior
 
 
-_condition = jax.jit(kriging.condition, static_argnames="degree")
-_covariance = jax.jit(kriging.covariance, static_argnames="degree")
-_leave_one_out = jax.jit(kriging.leave_one_out)
+_condition = kept(Effort.FULL, static=("degree",))(kriging.condition)
+_covariance = kept(Effort.FULL, static=("degree",))(kriging.covariance)
+_leave_one_out = kept(Effort.FULL)(kriging.leave_one_out)
 
 
 def _features(points: Array, squeezes: Array | None) -> Array:

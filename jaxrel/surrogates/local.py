@@ -16,6 +16,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
 from jaxrel.surrogates.gaussian_process import LEAST_NUGGET, SPARE_POINTS
 from jaxrel.surrogates.model import FittedModel, without_padding
 from jaxrel.surrogates.optimise import minimise
@@ -154,12 +156,12 @@ def _in_local_axes(patch: kriging.Data, form: _Form) -> kriging.Data:
     return patch._replace(points=points / jnp.maximum(radius, 1e-100))
 
 
-@partial(jax.jit, static_argnames="form")
+@kept(Effort.FULL, static=("form",))
 def _local_data(patches: kriging.Data, form: _Form) -> kriging.Data:
     return jax.vmap(partial(_in_local_axes, form=form))(patches)
 
 
-@partial(jax.jit, static_argnames="form")
+@kept(Effort.FULL, static=("form",))
 def _predictions(patches: kriging.Data, shape: kriging.Shape, form: _Form) -> tuple[Array, Array]:
     def at_centre(data: kriging.Data) -> tuple[Array, Array]:
         fit = kriging.condition(data, shape, form.degree)
@@ -174,7 +176,7 @@ def _shape_of(vector: Array | np.ndarray, family: ArrayLike, xp: ModuleType) -> 
     return kriging.Shape(positive[:-1], 10 * LEAST_NUGGET + positive[-1], family)
 
 
-@partial(jax.jit, static_argnames="degree")
+@kept(Effort.FULL, static=("degree",))
 @jax.value_and_grad
 def _score(vector: Array, data: kriging.Data, family: Array, degree: int) -> Array:
     shape = _shape_of(vector, family, jnp)

@@ -11,6 +11,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
+
 if TYPE_CHECKING:
     import optax
 
@@ -66,12 +69,12 @@ def _lbfgs() -> "optax.GradientTransformation":
     return optax.scale_by_lbfgs()
 
 
-@jax.jit
+@kept(Effort.FULL)
 def _forget(vector: Array) -> "optax.OptState":
     return _lbfgs().init(vector)
 
 
-@jax.jit
+@kept(Effort.FULL)
 def _direction(
     gradient: Array, memory: "optax.OptState", vector: Array
 ) -> tuple[Array, "optax.OptState"]:

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
 from jaxrel.surrogates.chaos import Expansion, fit_sparse
 from jaxrel.surrogates.compiled import Predictor
 from jaxrel.surrogates.model import FittedModel, without_padding
@@ -201,7 +203,7 @@ class PlsPceFitter:
         )
 
 
-_mean = jax.jit(Reduced.__call__)
+_mean = kept(Effort.FULL)(Reduced.__call__)
 
 
 def _mean_and_std(
@@ -213,7 +215,7 @@ def _mean_and_std(
     return reduced(coordinates), jnp.hypot(std, other_std)
 
 
-@jax.jit
+@kept(Effort.FULL)
 def _basis_and_slopes(reduced: Reduced, coordinates: Array) -> tuple[Array, Array]:
     variables = reduced.variables(coordinates)
     slopes = jax.grad(lambda x: reduced.expansion(x).sum())(variables)

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
 from jaxrel.surrogates.optimise import minimise
 from jaxrel.surrogates.scaling import size_of
 from jaxrel.surrogates.truncation import Truncation
@@ -154,7 +156,7 @@ def _unit_vector(vector: np.ndarray) -> np.ndarray:
     return vector / np.linalg.norm(vector)
 
 
-@jax.jit
+@kept(Effort.FULL)
 def _slope_and_curvature(data: Sequence[Array], residuals: Array) -> tuple[Array, Array]:
     """The PLS regression's gradient, and Li's principal Hessian matrix."""
     points, _, weights = data
@@ -162,7 +164,7 @@ def _slope_and_curvature(data: Sequence[Array], residuals: Array) -> tuple[Array
     return slope, jnp.matmul(points.T * residuals[None], points, precision="highest")
 
 
-@partial(jax.jit, static_argnames="ridges")
+@kept(Effort.FULL, static=("ridges",))
 def _residuals(directions: Array, terms: Array, data: Sequence[Array], ridges: Ridges) -> Array:
     points, values, weights = data
     scores = jnp.matmul(points, directions, precision="highest").T
@@ -177,7 +179,7 @@ def _residuals(directions: Array, terms: Array, data: Sequence[Array], ridges: R
     return values - jnp.sum(basis * coefficients[:, None], axis=0)
 
 
-@partial(jax.jit, static_argnames="ridges")
+@kept(Effort.FULL, static=("ridges",))
 @jax.value_and_grad
 def _log_squares(vector: Array, data: Sequence[Array], terms: Array, ridges: Ridges) -> Array:
     residuals = _residuals(vector.reshape(-1, ridges.most_directions), terms, data, ridges)

@@ -47,8 +47,8 @@ def work_of(jaxpr: AnyJaxpr) -> float:
 def numbers_computed_by(equation: JaxprEqn) -> float:
     """About how many: a measure of its work."""
     inner = (step for each in inner_jaxprs(equation) for step in each.eqns)
-    loops = {"scan": equation.params.get("length"), "while": _USUAL_ITERATIONS}
-    within = loops.get(equation.primitive.name, 1) * sum(map(numbers_computed_by, inner))
+    n_times = _USUAL_ITERATIONS if equation.primitive.name == "while" else 1
+    within = equation.params.get("length", n_times) * sum(map(numbers_computed_by, inner))
     return within or sum(getattr(x.aval, "size", 0) for x in equation.outvars)
 
 

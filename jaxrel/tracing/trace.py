@@ -207,8 +207,7 @@ def _rule_of(equation: JaxprEqn) -> Hashable:
 
     def pulled_back(*arrays: Any) -> Any:
         def call(*varied: Any) -> Any:
-            settings = equation.primitive.get_bind_params(equation.params)
-            return equation.primitive.bind(*arrays[:n_fixed], *varied, **settings)
+            return jaxprs.applied(equation, [*arrays[:n_fixed], *varied])
 
         outputs, pull_back = jax.vjp(call, *arrays[n_fixed:])
         return pull_back(outputs)

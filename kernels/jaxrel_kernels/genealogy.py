@@ -22,6 +22,8 @@ _FOUNDERS, _OLDEST, _SECOND_OLDEST, _NEWEST = range(4)
 _ROWS = np.arange(4, dtype=np.int32)[:, None]
 # The variance of two equal families. Beyond it the founders' estimate is little but noise.
 _FOUNDERS_LIMIT = math.log(2)
+# Shares are added as whole parts of this. An accelerator's order of adding then cannot matter.
+_PARTS = 2.0**30
 
 
 class Genealogy(NamedTuple):
@@ -60,12 +62,13 @@ def select(
     family, score, settled = genealogy
     # One flat scatter adds up both kinds of share for all rows.
     starts = family.shape[1] * np.arange(2 * _ROWS.size, dtype=np.int32).reshape(2, -1, 1)
-    before, after = (
-        jnp.zeros(2 * family.size, score.dtype)
+    parts = jnp.round(shares * _PARTS).astype(jnp.int32)
+    by_family = (
+        jnp.zeros(2 * family.size, jnp.int32)
         .at[starts + family[None]]
-        .add(shares[:, None], mode="promise_in_bounds", wrap_negative_indices=False)
-        .reshape(2, *family.shape)
+        .add(parts[:, None], mode="promise_in_bounds", wrap_negative_indices=False)
     )
+    before, after = by_family.reshape(2, *family.shape).astype(score.dtype) / _PARTS
     score += _stabilised(after) - _stabilised(before)
     squares, fourths, concentration = sums(score**2, score**4, after**2)
 

@@ -1,9 +1,12 @@
 """Filling a population of standard normal points: independently, or by confined Markov chains.
 
-Both ways take `when`, and loop zero times if it is false. A conditional would copy the population.
+Both ways take `when`. On a CPU they loop zero times if it is false, since a conditional would copy
+the population. An accelerator asks its host after each trip of a loop without a fixed count, so
+there they use the conditional.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -11,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel_kernels.batching import by_platform
 from jaxrel_kernels.noise import standard_normal, substream, uniform
 from jaxrel_kernels.selection import take
 
@@ -213,7 +217,17 @@ def fill_by_chains(
 def _repeat(
     when: Array, count: Array | int, body: Callable[[Array, State], State], state: State
 ) -> State:
-    return lax.fori_loop(np.int32(0), when.astype(jnp.int32) * count, body, state)
+    def counted(trip: Callable[[Array, State], State], state: State) -> State:
+        return lax.fori_loop(np.int32(0), when.astype(jnp.int32) * count, trip, state)
+
+    def fixed(trip: Callable[[Array, State], State], state: State) -> State:
+        every_trip = partial(lax.fori_loop, np.int32(0), np.int32(count), trip)
+        return lax.cond(when, every_trip, lambda state: state, state)
+
+    if not isinstance(count, int):  # A worker's share
+        return counted(body, state)
+    trip = jax.jit(body, inline=True)  # Both ways share one trace of it.
+    return by_platform(state, cpu=partial(counted, trip), accelerator=partial(fixed, trip))
 
 
 def _written(

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel_kernels.batching import by_platform
 from jaxrel_kernels.fusion import sums
 
 _WORD_BITS = 16
@@ -14,9 +15,20 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 def kth_smallest(values: Array, rank: Array | int) -> Array:
-    """The exact `rank`-th smallest of `values` (n,), counting from 1. Positive NaNs sort last.
+    """The exact `rank`-th smallest of `values` (n,), counting from 1. Positive NaNs sort last."""
+    # An accelerator sorts quickly, and would wait for its host after each pass of a search.
+    return by_platform(values, jnp.asarray(rank, jnp.int32), cpu=_by_secants, accelerator=_by_sort)
 
-    Each pass counts the values up to a pivot, and shrinks a bracket onto the data on one side of
+
+def _by_sort(values: Array, rank: Array) -> Array:
+    integer = jnp.dtype(f"int{8 * values.dtype.itemsize}")
+    keys = lax.sort(_flip_negatives(lax.bitcast_convert_type(values, integer)), is_stable=False)
+    key = lax.dynamic_index_in_dim(keys, rank - 1, keepdims=False)
+    return lax.bitcast_convert_type(_flip_negatives(key), values.dtype)
+
+
+def _by_secants(values: Array, rank: Array) -> Array:
+    """Each pass counts the values up to a pivot, and shrinks a bracket onto the data on one side of
     it. The next pivot is a secant step on the log of the count, which is nearly straight in a
     tail. Where that step is of no use, the integers that order floats are bisected instead.
     """

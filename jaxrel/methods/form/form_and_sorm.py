@@ -3,7 +3,6 @@
 import math
 from typing import Any, Literal
 
-import jax
 import numpy as np
 
 from jaxrel import checks
@@ -17,6 +16,7 @@ from jaxrel.runtime.memory import require_memory
 from jaxrel.runtime.model import Model
 from jaxrel.runtime.registry import register
 from jaxrel.runtime.run import run
+from jaxrel.x64 import float64
 
 _STARTS = 17  # the origin and eight opposite pairs
 _BLACK_BOX_STARTS = 9  # four pairs, since each iteration of each costs d + 1 calls
@@ -122,7 +122,7 @@ def _searches(
         n_starts = _BLACK_BOX_STARTS if is_black_box else _STARTS
     points = default_starts(checks.whole_number("n_starts", n_starts, 1, 1000), dimension)
     if starts is not None:
-        with jax.enable_x64(True):
+        with float64():
             points = np.concatenate([points, to_normal(inputs_of(problem), starts, "starts")[0]])
     if step is not None:
         step = checks.fraction("step", step)

@@ -6,19 +6,20 @@ that happens between levels, are the compiled ones.
 
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxrel.active.levels import Level, LevelSamples, cut_level, new_stream
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
 from jaxrel.mcmc.level import SubsetState
 from jaxrel.mcmc.plan import LevelPlan
 from jaxrel.mcmc.turning import are_turns_useful
 from jaxrel.methods.local.refinement import Refinement
 from jaxrel_kernels import moves
 
-_step = jax.jit(moves.conditional_sampling)
-_turn = jax.jit(moves.random_direction)
+_step = kept(Effort.FULL)(moves.conditional_sampling)
+_turn = kept(Effort.FULL)(moves.random_direction)
 
 
 def refined_levels(

@@ -5,7 +5,6 @@ there are. A sample gets its other coordinates only if it may be evaluated.
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,6 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxrel.active.levels import as_evaluation, new_stream
+from jaxrel.compiling.executable import Effort
+from jaxrel.compiling.program import kept
 from jaxrel.methods.sis.levels import SisState, before_first_level, next_level
 from jaxrel.methods.sis.plan import SisPlan
 from jaxrel.surrogates.pls_pce import PlsPce, Reduced
@@ -39,7 +40,7 @@ def run_on(
     plan: SisPlan, random: np.random.Generator, model: PlsPce, n_levels: float = math.inf
 ) -> SisRun:
     """From the inputs' own density, for `n_levels` levels or until the run ends."""
-    state, storage = _blank(plan, model.frame.shape[1])
+    state, storage = _blank(plan, model.frame.shape[1], n_components=0)
     while True:
         state, storage = _level(plan, model.reduced, new_stream(random), state, storage)
         if np.asarray(state.is_last) or np.asarray(state.n_levels) >= n_levels:
@@ -52,10 +53,10 @@ def lifted(random: np.random.Generator, model: PlsPce, coordinates: np.ndarray) 
     return noise + (coordinates - noise @ model.frame) @ model.frame.T
 
 
-_blank = jax.jit(partial(before_first_level, n_components=0), static_argnums=(0, 1))
+_blank = kept(Effort.LEAST, static=("plan", "dimension", "n_components"))(before_first_level)
 
 
-@partial(jax.jit, static_argnums=0)
+@kept(Effort.FULL, static=("plan",))
 def _level(
     plan: SisPlan, reduced: Reduced, stream: Array, state: SisState, storage: Array
 ) -> tuple[SisState, Array]:

@@ -1,6 +1,5 @@
 """Stochastic spectral embedding-based reliability: the method and its options."""
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -15,6 +14,7 @@ from jaxrel.results.sser import SserResult
 from jaxrel.runtime.registry import register
 from jaxrel.surrogates.marginals import GRID, Marginals
 from jaxrel.surrogates.truncation import Truncation
+from jaxrel.x64 import float64
 
 
 @register
@@ -93,7 +93,7 @@ def sser(
 def _marginals(problem: Problem) -> Marginals:
     members = np.zeros(0)
     factor = np.zeros((0, 0))
-    with jax.enable_x64(True):
+    with float64():
         if coupling := inputs_of(problem).coupling():
             members = np.array(coupling.members)
             factor = np.asarray(coupling.factor)
