@@ -20,7 +20,7 @@ def is_traced(tree: Any) -> bool:
 
 def in_trace(tree: Any) -> bool:
     """Whether `tree` is traced, or we are under `jit`, where even a new constant is."""
-    return is_traced((tree, jax.numpy.negative(np.int32(0))))
+    return is_traced((tree, jax.lax.stop_gradient(np.float32(0))))  # which compiles nothing
 
 
 def whole_number(name: str, value: Any, minimum: int, maximum: float = float("inf")) -> int:
@@ -110,7 +110,7 @@ def random_key(key: Any) -> jax.Array:
         typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
         if typed or key.dtype == np.uint32:
             if key.ndim == (0 if typed else 1):
-                return key if isinstance(key, jax.Array) else jax.numpy.asarray(key)
+                return key if isinstance(key, jax.Array) else jax.device_put(key.copy())
             raise ValueError(
                 f"key must be a single key; got shape {key.shape}. "
                 "For many runs use rel.replicate or jax.vmap."

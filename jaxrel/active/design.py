@@ -13,7 +13,6 @@ from jaxrel import checks
 from jaxrel.active.call_log import CallLog
 from jaxrel.active.first_design import spread_out
 from jaxrel.compiling import notice
-from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
 from jaxrel.model.on_demand import OnDemand, to_normal
 from jaxrel.model.problem import Problem, inputs_of, limit_state_of
@@ -30,7 +29,7 @@ EarlierEvaluations = tuple[object, ArrayLike]
 # If this many first designs return mostly NaN, more of them will not help.
 _MOST_FIRST_DESIGNS = 5
 
-_stream_of = kept(Effort.LEAST)(stream_of)
+_stream_of = kept()(stream_of)
 
 
 class Stage(NamedTuple):

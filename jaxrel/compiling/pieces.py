@@ -1,4 +1,4 @@
-"""Compiling the stretches between callouts, without what no result depends on."""
+"""The stretches between callouts as pieces, without what no result depends on."""
 
 import itertools
 import math
@@ -9,12 +9,15 @@ import jax
 from jax import Array
 
 from jaxrel.compiling.executable import Effort, Executable
-from jaxrel.compiling.steps import Block, Branch, Donation, Loop, Piece, Slots
+from jaxrel.compiling.interpreter.translation import Translation
+from jaxrel.compiling.steps import Block, Branch, Donation, Interpreted, Loop, Piece, Slots
 from jaxrel.compiling.unnesting import Operation, Unnested
 from jaxrel.tracing import jaxprs
 
-# Numbers that a piece computes. With more, optimising it repays within a few hundred calls.
-_WORTH_SOME_EFFORT = 1e7
+# A piece's work is in numbers computed, which take NumPy a nanosecond each. Compiling takes about a
+# second, so with more work than this it repays within a few dozen calls.
+_WORTH_COMPILING = 3e7
+_WORK_OF_A_NUMPY_CALL = 1500
 _WORTH_FULL_EFFORT = 1e8
 _WORTH_OVERWRITING = 2**15  # numbers, where a copy takes about as long as a piece's call
 
@@ -22,7 +25,7 @@ _WORTH_OVERWRITING = 2**15  # numbers, where a copy takes about as long as a pie
 def in_pieces(program: Unnested, effort: Effort | None) -> Block:
     """The program's body, with pieces in place of its operations.
 
-    Without an `effort`, each piece gets what its work deserves.
+    Without an `effort`, each piece gets what its work deserves, which may be no compiling at all.
     """
     body, _ = _pruned(program.body)
     # Whoever passed an argument may use it again.
@@ -109,12 +112,17 @@ class _Compiler:
             return step._replace(body=self.block(step.body, around | for_next_trip))
         return step
 
-    def _piece(self, operations: list[Operation], needed_after: set[int]) -> Piece:
+    def _piece(self, operations: list[Operation], needed_after: set[int]) -> Piece | Interpreted:
         made = _in_order(slot for each in operations for slot in each.outputs)
         read = _in_order(slot for each in operations for slot in each.inputs)
         outside = set(read).difference(made, self._constants)
         inputs = tuple(slot for slot in read if slot in outside)
         outputs = tuple(slot for slot in made if slot in needed_after)
+        effort = self._effort or effort_for([jaxprs.load_of(x.equation) for x in operations])
+        if any(x.equation.effects for x in operations):  # NumPy would drop those without results.
+            effort = effort or Effort.LEAST
+        if effort is None:
+            return self._interpreted(operations, inputs, outputs)
 
         def piece(*arrays: Array) -> list[Array]:
             values = self._constants | dict(zip(inputs, arrays, strict=True))
@@ -127,10 +135,26 @@ class _Compiler:
         executable = Executable.of(
             piece,
             [jax.ShapeDtypeStruct(self._types[x].shape, self._types[x].dtype) for x in inputs],
-            self._effort or _effort_for(operations),
+            effort,
             tuple(each.position for each in donations),
         )
         return Piece(executable, inputs, outputs, donations)
+
+    def _interpreted(
+        self, operations: list[Operation], inputs: Slots, outputs: Slots
+    ) -> Interpreted:
+        translation = Translation(len(inputs), executables=[])
+        numbers = {slot: number for number, slot in enumerate(inputs)}
+        for equation, arguments, results in operations:
+            for slot in arguments:
+                if slot not in numbers:
+                    value = self._constants[slot]
+                    numbers[slot] = translation.constant(value, self._types[slot].dtype)
+            found = translation.add(equation, [numbers[slot] for slot in arguments])
+            numbers.update(zip(results, found, strict=True))
+        routine = translation.finished([numbers[slot] for slot in outputs])
+        dtypes = [self._types[slot].dtype for slot in inputs]
+        return Interpreted(routine, inputs, outputs, dtypes, translation.executables)
 
     def _donations(
         self, operations: list[Operation], inputs: Slots, outputs: Slots, needed_after: set[int]
@@ -165,8 +189,9 @@ def _in_order(things: Iterable[Any]) -> list[Any]:
     return list(dict.fromkeys(things))
 
 
-def _effort_for(operations: Sequence[Operation]) -> Effort:
-    work = sum(jaxprs.numbers_computed_by(each.equation) for each in operations)
-    if work >= _WORTH_FULL_EFFORT:
-        return Effort.FULL
-    return Effort.SOME if work >= _WORTH_SOME_EFFORT else Effort.LEAST
+def effort_for(loads: Sequence[tuple[float, float]]) -> Effort | None:
+    """For a piece whose equations have these loads. None leaves it to NumPy."""
+    n_calls, work = map(sum, zip(*loads, strict=True))
+    if work + _WORK_OF_A_NUMPY_CALL * n_calls < _WORTH_COMPILING:
+        return None
+    return Effort.FULL if work >= _WORTH_FULL_EFFORT else Effort.SOME

@@ -21,7 +21,7 @@ from jaxrel.compiling.description import LEFT_OUT, described
 from jaxrel.compiling.environment import digest_of, settings
 from jaxrel.compiling.executable import Effort, Executable
 from jaxrel.compiling.pieces import in_pieces, read_in
-from jaxrel.compiling.steps import Block, Callout, Piece, Slots, steps_in
+from jaxrel.compiling.steps import Block, Callout, Interpreted, Piece, Slots, steps_in
 from jaxrel.compiling.unnesting import Unnested
 from jaxrel_kernels.batching import default_device
 
@@ -56,8 +56,8 @@ class Program:
     def wait(self) -> Self:
         """Until all its pieces have been compiled or loaded."""
         for step in steps_in(self.body):
-            if isinstance(step, Piece):
-                _ = step.executable.call
+            if isinstance(step, Piece | Interpreted):
+                _ = [executable.call for executable in step.executables]
         return self
 
     def __call__(self, *arguments: Any, answer: Answer | None = None) -> Any:
@@ -99,9 +99,12 @@ def can_be_kept(arguments: Any) -> bool:
 
 
 def kept(
-    effort: Effort, *, static: tuple[str, ...] = ()
+    effort: Effort | None = None, *, static: tuple[str, ...] = ()
 ) -> Callable[[Callable[..., Made]], Callable[..., Made]]:
-    """Like `jax.jit` with these `static_argnames`, for a function of ours. It is kept on disk."""
+    """Like `jax.jit` with these `static_argnames`, for a function of ours. It is kept on disk.
+
+    Without an `effort`, it is run in NumPy if it has little work.
+    """
 
     def decorate(function: Callable[..., Made]) -> Callable[..., Made]:
         plain = jax.jit(function, static_argnames=static)

@@ -1,4 +1,4 @@
-"""A program as Python runs it: compiled pieces, callouts, and the control flow around those.
+"""A program as Python runs it: pieces, callouts, and the control flow around those.
 
 Values live in numbered slots, of which each has one place that writes it.
 """
@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxrel.compiling.callout import Answer
 from jaxrel.compiling.executable import Executable
+from jaxrel.compiling.interpreter.routine import Routine, on_host
 
 Slots = tuple[int, ...]
 Values = dict[int, Any]
@@ -30,12 +31,31 @@ class Piece(NamedTuple):
     outputs: Slots
     donations: tuple[Donation, ...]
 
+    @property
+    def executables(self) -> list[Executable]:
+        return [self.executable]
+
     def run(self, values: Values, answer: Answer) -> None:
         arguments = _read(values, self.inputs)
         for position, rivals in self.donations:
             if any(values.get(slot) is arguments[position] for slot in rivals):
                 arguments[position] = np.array(arguments[position])
         _write(values, self.outputs, self.executable.call(*arguments))
+
+
+class Interpreted(NamedTuple):
+    """A piece that NumPy runs."""
+
+    routine: Routine
+    inputs: Slots
+    outputs: Slots
+    input_dtypes: list[Any]
+    executables: list[Executable]
+
+    def run(self, values: Values, answer: Answer) -> None:
+        arguments = map(on_host, _read(values, self.inputs), self.input_dtypes)
+        with np.errstate(all="ignore"):
+            _write(values, self.outputs, self.routine(*arguments))
 
 
 class Callout(NamedTuple):

@@ -10,11 +10,9 @@ from jaxrel.compiling.callout import callout_p
 from jaxrel.compiling.steps import Block, Branch, Callout, Loop, Slots
 from jaxrel.tracing import jaxprs
 from jaxrel.tracing.jaxprs import AnyJaxpr
-from jaxrel_kernels.batching import default_device
 
 # A piece of its own would copy each array that passes through one of these.
 _ALWAYS_OPENED = ("custom_vmap_call",)
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", *_ALWAYS_OPENED)
 
 
 class Operation(NamedTuple):
@@ -68,11 +66,11 @@ class Unnested:
     def _steps_of(self, equation: JaxprEqn, inputs: Slots) -> Block:
         name = equation.primitive.name
         is_opened = name in _ALWAYS_OPENED or self._holds_callout(equation)
-        if is_opened and name in _CALLS:
+        if is_opened and name in jaxprs.CALLS:
             (inner,) = jaxprs.inner_jaxprs(equation)
             return self._block(inner, inputs)
-        if is_opened and (platforms := equation.params.get("branches_platforms")):
-            return self._block(equation.params["branches"][_case_for_here(platforms)], inputs[1:])
+        if is_opened and (case := jaxprs.case_for_this_platform(equation)) is not None:
+            return self._block(equation.params["branches"][case], inputs[1:])
         if is_opened and name == "while":
             return self._loop(equation, inputs)
         outputs = self._new_slots(equation.outvars)
@@ -82,7 +80,7 @@ class Unnested:
         elif not is_opened:
             step = Operation(equation, inputs, outputs)
         elif name == "cond":
-            cases = tuple(self._block(case, inputs[1:]) for case in equation.params["branches"])
+            cases = tuple(self._block(each, inputs[1:]) for each in equation.params["branches"])
             step = Branch(inputs[0], outputs, cases)
         else:
             raise NotImplementedError(f"A callout cannot be made inside {name}.")
@@ -115,9 +113,3 @@ class Unnested:
             if self._has_callout[id(inner)]:
                 return True
         return False
-
-
-def _case_for_here(platforms: Sequence[Sequence[str] | None]) -> int:
-    """Of `lax.platform_dependent`, whose default case has no platforms."""
-    here = default_device().platform
-    return next(i for i, own in enumerate(platforms) if own is None or here in own)

@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from jaxrel.checks import is_traced
-from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
 from jaxrel.inputs import nataf
 from jaxrel.inputs.copulas import Coupling, GaussianCopula, StudentTCopula
@@ -174,7 +173,7 @@ class Dependence:
         return self.is_pearson and not all(isinstance(each, Normal) for each in involved)
 
 
-_gaussian_matrix = kept(Effort.LEAST)(Dependence._matrix)
+_gaussian_matrix = kept()(Dependence._matrix)
 
 
 def _as_numbers(value: object) -> Any:

@@ -12,7 +12,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel.checks import is_traced
-from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
 from jaxrel.inputs.labels import Labels, matched
 from jaxrel.inputs.signatures import explaining_misuse
@@ -239,7 +238,7 @@ def _transform(distribution: Distribution, argument: Array, *, inverse: bool) ->
     return native._to_normal(argument) if inverse else native._from_normal(argument)
 
 
-@kept(Effort.LEAST)
+@kept()
 def _mean_and_std(distribution: Distribution) -> list[Array]:
     return [jnp.broadcast_to(x, distribution.shape) for x in distribution._native()._moments()]
 

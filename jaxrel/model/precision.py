@@ -2,7 +2,6 @@
 
 import contextlib
 import warnings
-import zlib
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import can_be_kept, kept
 from jaxrel.model.batched import BatchedModel
+from jaxrel.model.by_value import by_value
 from jaxrel.model.detached import Request
 from jaxrel.model.limit_state import LimitState
 from jaxrel.model.overflow import overflow_matters
@@ -147,9 +146,8 @@ def _silenced(problem: TracedProblem) -> TracedProblem:
 
 def _needs_float64(for_float64: Callable[[], Problem], narrow: TracedProblem) -> bool | None:
     """None if there is no float64 to compare with."""
-    leaves, structure = jax.tree.flatten(narrow)
     with jax.core.eval_context(), np.errstate(all="ignore"):  # The caller may be under jit.
-        key = structure, *map(_checksum, leaves)
+        key = by_value(narrow)
         if (verdict := _verdicts.get(key, ...)) is ...:
             wide = same_in_float64(for_float64())
             verdict = None if wide is None else _disagree(narrow, _silenced(wide))
@@ -159,12 +157,6 @@ def _needs_float64(for_float64: Callable[[], Problem], narrow: TracedProblem) ->
     return verdict
 
 
-def _checksum(leaf: Any) -> Hashable:
-    if jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key):
-        leaf = jax.random.key_data(leaf)
-    return np.shape(leaf), zlib.crc32(np.ascontiguousarray(leaf).view(np.uint8).data)
-
-
 def _disagree(narrow: TracedProblem, wide: TracedProblem) -> bool:
     """Compare the two on the way from the origin to failure, and all round at that distance."""
     random = np.random.default_rng(0)
@@ -172,9 +164,9 @@ def _disagree(narrow: TracedProblem, wide: TracedProblem) -> bool:
     def draw() -> np.ndarray:
         return random.standard_normal((_N_POINTS, narrow.dimension), np.float32)
 
+    rough_at = _margins_of(narrow, is_brief=False)  # A small job goes on to use this program.
     with float64():
         in_double = _margins_of(wide, is_brief=True)
-    rough_at = _margins_of(narrow, is_brief=False)  # A small job goes on to use this program.
 
     def exact_at(points: np.ndarray) -> np.ndarray:
         with float64():
@@ -234,7 +226,7 @@ def _margins_of(problem: TracedProblem, is_brief: bool) -> Callable[[np.ndarray]
     return margins
 
 
-@kept(Effort.LEAST, static=("outline",))
+@kept(static=("outline",))
 def _margins_in(outline: LimitState, table: Array) -> Array:
     values, _ = outline.combine(list(table.T))
     return jnp.where(jnp.isnan(table).any(axis=1), jnp.nan, values)

@@ -8,7 +8,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -16,12 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.compiling.environment import settings
 from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import Program, kept, program_for
 from jaxrel.inputs.batch_map import BatchMap
 from jaxrel.inputs.collection import Inputs
 from jaxrel.inputs.distribution import as_float
 from jaxrel.model.batched import FEWEST_FOR_TABLES, BatchedModel, resolved
+from jaxrel.model.by_value import by_value
 from jaxrel.model.detached import DetachedProblem, Request
 from jaxrel.model.limit_state import LimitState
 from jaxrel.model.problem import TracedProblem, inputs_of, limit_state_of
@@ -35,6 +37,10 @@ _SLOPES_BLOCK = 25  # FORM's starts, or its nodes on one line
 _WORTH_FULL_EFFORT = 1e5
 _MOST_NUMBERS_IN_ARRAY = 2**24
 
+# Solving for parameters and building tables may take longer than a run, so the last are kept.
+_last_prepared: dict[Hashable, tuple[BatchMap, Array]] = {}
+_MOST_PREPARED = 4
+
 
 class StagedModel:
     """Built for one call of a method, in its precision. `answer` is for a `Program`.
@@ -47,8 +53,8 @@ class StagedModel:
         inputs = inputs_of(problem).with_coupling()
         self._problem = TracedProblem(limit_state, inputs, problem.on_nan)
         self._random = inputs.without_constants()
-        prepared = _exactly_prepared if is_brief else _prepared
-        self._preparation = program_for(prepared, self._random)
+        self._prepare = _exactly_prepared if is_brief else _prepared
+        self._preparation = program_for(self._prepare, self._random)
         self._g = _LimitStateOfX(
             limit_state.traces, inputs.only_constants(), limit_state.outline, problem.on_nan
         )
@@ -60,10 +66,10 @@ class StagedModel:
         self._block = max(min(block, _MOST_NUMBERS_IN_ARRAY // largest), 1)
         self._small_block = min(self._block, _SLOPES_BLOCK)
         self._effort = Effort.FULL if work > _WORTH_FULL_EFFORT else Effort.SOME
-        self._map_effort = Effort.SOME
+        self._map_effort: Effort | None = Effort.SOME
         if is_brief:
             self._effort = Effort.SOME if work > _WORTH_FULL_EFFORT else Effort.LEAST
-            self._map_effort = Effort.LEAST
+            self._map_effort = None
 
     def start_compiling(self) -> None:
         """What nearly every method asks for, in the background."""
@@ -100,11 +106,21 @@ class StagedModel:
     @functools.cached_property
     def _prepared(self) -> tuple[BatchMap, Array]:
         """The map, and whether its parameters are legal."""
-        batch_map, are_legal = self._preparation(self._random)
-        return batch_map.settled() if batch_map.tables else batch_map, are_legal
+        key = self._prepare, settings(), by_value(self._random)
+        if (prepared := _last_prepared.get(key)) is None:
+            batch_map, are_legal = self._preparation(self._random)
+            prepared = batch_map.settled() if batch_map.tables else batch_map, are_legal
+            if len(_last_prepared) >= _MOST_PREPARED:
+                _last_prepared.clear()
+            _last_prepared[key] = prepared
+        return prepared
 
     def _of_inputs(
-        self, function: Callable[..., Any], effort: Effort, *types: Any, is_exact: bool = True
+        self,
+        function: Callable[..., Any],
+        effort: Effort | None,
+        *types: Any,
+        is_exact: bool = True,
     ) -> "_Stage":
         def chosen(batch_map: BatchMap) -> BatchMap:
             return BatchMap.exact(batch_map.inputs) if is_exact else batch_map
@@ -127,7 +143,7 @@ class StagedModel:
 
     @functools.cached_property
     def _exact_physical(self) -> "_Stage":
-        return self._of_inputs(_mapped, Effort.LEAST, self._points_type(self._small_block))
+        return self._of_inputs(_mapped, None, self._points_type(self._small_block))
 
     @functools.cached_property
     def _table(self) -> Callable[[np.ndarray], list[Array]]:
@@ -143,7 +159,7 @@ class StagedModel:
         physical = self._exact_physical
         try:
             g = self._of_g(_LimitStateOfX.table_and_slopes, effort, physical.program.output)
-            pull_back = self._of_inputs(_pulled_back, Effort.LEAST, points, g.program.output[1])
+            pull_back = self._of_inputs(_pulled_back, None, points, g.program.output[1])
         except _NoDerivative:
             return None
 

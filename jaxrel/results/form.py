@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -40,7 +41,8 @@ class FormResult(Result):
     curvatures: Array
 
     def _interval(self, level: float) -> tuple[Array, Array]:
-        return jnp.zeros(self.log_pf.shape), jnp.ones(self.log_pf.shape)
+        low = np.zeros(self.log_pf.shape, jnp.result_type(float))
+        return jax.device_put((low, low + 1))
 
     def _summary(self) -> list[tuple[str, str]]:
         return [row for row in super()._summary() if row[0] not in ("95% interval", "cov")]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel.results import intervals
-from jaxrel.results.result import Result, fields_of
+from jaxrel.results.result import Result, fields_of, has_estimate
 from jaxrel.results.status import Status
 
 PARTS = ("subset_simulation", "robust_susi", "importance_sampling")
@@ -29,16 +29,15 @@ class MeanResult(Result):
     _n_independent: Array  # if above 0: plain samples, or those that saw no way down from there
 
     def _interval(self, level: float) -> tuple[Array, Array]:
-        has_estimate = ~jnp.isnan(self.log_pf)
         return intervals.log_scale(
             level,
-            has_estimate=has_estimate,
+            has_estimate=has_estimate(self),
             log_probability=self._log_probability,
             log_variance=self._log_variance,
             freedom=self._freedom,
             status=self.status,
             n_independent=self._n_independent,
-            is_plain=is_counted(self) & has_estimate,
+            is_plain=is_counted(self) & has_estimate(self),
             is_stalled=is_counted(self),
         )
 

@@ -100,8 +100,7 @@ def on_host(bounds: Callable[..., Bounds], *arrays: ArrayLike) -> tuple[Array, A
         return np.asarray(low, dtype), np.asarray(high, dtype)
 
     if not is_traced(arrays):
-        low, high = in_float64(*arrays)
-        return jnp.asarray(low), jnp.asarray(high)
+        return jax.device_put(in_float64(*arrays))
     end = jax.ShapeDtypeStruct(jnp.broadcast_shapes(*map(jnp.shape, arrays)), dtype)
     constant = jax.lax.stop_gradient(arrays)
     return jax.pure_callback(in_float64, (end, end), *constant, vmap_method="broadcast_all")

@@ -4,11 +4,10 @@ import dataclasses
 import math
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.results import intervals
-from jaxrel.results.result import Result
+from jaxrel.results.result import Result, has_estimate
 
 
 class MethodResult(Result):
@@ -34,7 +33,7 @@ class MethodResult(Result):
     def _interval(self, level: float) -> tuple[Array, Array]:
         return intervals.log_scale(
             level,
-            has_estimate=~jnp.isnan(self.log_pf),
+            has_estimate=has_estimate(self),
             log_probability=self.log_pf,
             cov=self.cov,
             freedom=self.degrees_of_freedom,

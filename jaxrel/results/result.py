@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
 from jaxrel.model.precision import Examined, is_float64
 from jaxrel.record import Fields, Record
@@ -70,7 +69,7 @@ class Result(Record, abc.ABC):
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """A confidence interval (low, high) for pf. It bounds pf even where `pf` is NaN."""
-        is_in_doubt = (self.log_pf != self.log_pf) | (self.status == int(Status.NAN_NEAR_FAILURE))
+        is_in_doubt = ~has_estimate(self) | (self.status == int(Status.NAN_NEAR_FAILURE))
         return self._bounds(level, is_in_doubt)
 
     def worst_case_interval(self, level: float = 0.95) -> tuple[Array, Array]:
@@ -159,12 +158,17 @@ class Result(Record, abc.ABC):
         return tables.as_html(type(self).__name__, self._summary())
 
 
-@kept(Effort.LEAST)
+@kept()
 def _reliability_index(log_pf: Array) -> Array:
     return -from_log_cdf(log_pf)
 
 
 # These are functions, and not attributes, so that they stay out of a result's public interface.
+def has_estimate(result: Result) -> Array:
+    """Whether its pf is a number. On NumPy's arrays this compiles nothing."""
+    return result.log_pf == result.log_pf
+
+
 def counts_of(result: Result) -> tuple[Count, Count]:
     """Its calls and NaNs, as compiled code can add them up."""
     return result._calls, result._nans

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.results import intervals
-from jaxrel.results.result import Result
+from jaxrel.results.result import Result, has_estimate
 from jaxrel.results.status import Status
 
 # The smooth indicator is at least ½ on the failure region, so pf is at most twice its mean.
@@ -38,10 +37,9 @@ class SisResult(Result):
     _n_independent: Array
 
     def _interval(self, level: float) -> tuple[Array, Array]:
-        has_estimate = ~jnp.isnan(self.log_pf)
         return intervals.log_scale(
             level,
-            has_estimate=has_estimate,
+            has_estimate=has_estimate(self),
             log_probability=self._log_probability,
             log_variance=self._log_variance,
             freedom=self._freedom,
@@ -49,7 +47,7 @@ class SisResult(Result):
             bound_factor=_BOUND_FACTOR,
             least_bound=_LEAST_BOUND,
             n_independent=self._n_independent,
-            is_plain=(self.n_levels == 1) & has_estimate,
+            is_plain=(self.n_levels == 1) & has_estimate(self),
             is_stalled=self.status == int(Status.STALLED),
         )
 

@@ -11,7 +11,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel import checks
-from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
 from jaxrel.inputs.distribution import as_float, from_leaves
 from jaxrel.inputs.gamma_beta import Beta
@@ -20,7 +19,7 @@ from jaxrel.results import intervals
 from jaxrel.results.curve import log_curve
 from jaxrel.results.importance import MeanResult, as_one_term, mean_of_one
 from jaxrel.results.level_record import LevelRecord
-from jaxrel.results.result import Result
+from jaxrel.results.result import Result, has_estimate
 from jaxrel.results.status import Status
 
 # Fewer effective families than this means that one holds about 4/5 of the samples or more.
@@ -108,7 +107,7 @@ class SubsetResult(Result):
         log_probability, log_variance, freedom, share = last_level(self._rows, self.n_levels)
         return intervals.log_scale(
             level,
-            has_estimate=~jnp.isnan(self.log_pf),
+            has_estimate=has_estimate(self),
             log_probability=log_probability,
             log_variance=log_variance,
             freedom=freedom,
@@ -172,7 +171,7 @@ def _at_last(per_level: Array, n_levels: Array) -> Array:
     return jnp.take_along_axis(per_level, n_levels[..., None] - 1, axis=-1)[..., 0]
 
 
-@kept(Effort.LEAST)
+@kept()
 def last_level(rows: Array, n_levels: Array) -> tuple[Array, Array, Array, Array]:
     """Its log probability, the variance and degrees of freedom of that, and its share."""
     history = LevelRecord.unpacked(rows)

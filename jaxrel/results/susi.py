@@ -23,7 +23,7 @@ from jaxrel.results import conditional, intervals
 from jaxrel.results.conditional import INSIDE, INTERPOLATIONS, Curve
 from jaxrel.results.importance import MeanResult, as_one_term, mean_of_one
 from jaxrel.results.pooled import PooledResult, pool, pooled_fields
-from jaxrel.results.result import Result
+from jaxrel.results.result import Result, has_estimate
 from jaxrel.results.status import ReliabilityWarning, Status, first_that_applies
 
 Interpolation = Literal["cubic", "upper", "lower"]
@@ -126,7 +126,7 @@ class SusiResult(Result, HasCurve):
 
     def _interval(self, level: float) -> tuple[Array, Array]:
         own = self._log_bound, self._log_inside, self._log_variance, self._freedom
-        return Uncertain(*own, ~jnp.isnan(self.log_pf)).interval(level)
+        return Uncertain(*own, has_estimate(self)).interval(level)
 
     def _logs(self, functional: Functional, interpolation: str) -> Array:
         logs = _of_each_run(functional, _trimmed(self._curve), interpolation)
@@ -204,7 +204,7 @@ class RobustSusiResult(Result):
 
     def _interval(self, level: float) -> tuple[Array, Array]:
         own = self._log_bound, self._log_bound, self._log_variance, self._freedom
-        return Uncertain(*own, ~jnp.isnan(self.log_pf)).interval(level)
+        return Uncertain(*own, has_estimate(self)).interval(level)
 
     def _details(self) -> list[tuple[str, str]]:
         return [("levels", str(self.n_levels)), ("start scale", f"{self.start_scale:.3g}")]

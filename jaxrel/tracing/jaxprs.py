@@ -9,8 +9,12 @@ import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 import jaxrel_kernels
+from jaxrel_kernels.batching import default_device
 
 AnyJaxpr = Jaxpr | ClosedJaxpr
+
+CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vmap_call")
+"""The primitives that just apply their one jaxpr, unless they are transformed."""
 
 _LIBRARY_FOLDERS = (
     os.path.join(os.path.dirname(jax.__file__), "_src", ""),
@@ -44,12 +48,25 @@ def work_of(jaxpr: AnyJaxpr) -> float:
     return sum(n * getattr(x.aval, "size", 0) for n, step in equations(jaxpr) for x in step.outvars)
 
 
-def numbers_computed_by(equation: JaxprEqn) -> float:
-    """About how many: a measure of its work."""
-    inner = (step for each in inner_jaxprs(equation) for step in each.eqns)
+def case_for_this_platform(equation: JaxprEqn) -> int | None:
+    """The branch that runs on the default device, if this is a `lax.platform_dependent`."""
+    if not (platforms := equation.params.get("branches_platforms")):
+        return None
+    here = default_device().platform
+    return next(case for case, own in enumerate(platforms) if own is None or here in own)
+
+
+def load_of(equation: JaxprEqn) -> tuple[float, float]:
+    """About how many operations it carries out, and how many numbers those compute."""
+    bodies = list(inner_jaxprs(equation))
+    if not bodies or equation.primitive.name.startswith(("scatter", "reduce")):
+        return 1, max(getattr(x.aval, "size", 0) for x in (*equation.invars, *equation.outvars))
+    if (case := case_for_this_platform(equation)) is not None:
+        bodies = [bodies[case]]
     n_times = _USUAL_ITERATIONS if equation.primitive.name == "while" else 1
-    within = equation.params.get("length", n_times) * sum(map(numbers_computed_by, inner))
-    return within or sum(getattr(x.aval, "size", 0) for x in equation.outvars)
+    n_times = equation.params.get("length", n_times)
+    loads = [load_of(step) for body in bodies for step in body.eqns]
+    return n_times * sum(n for n, _ in loads), n_times * sum(size for _, size in loads)
 
 
 def applied(equation: JaxprEqn, arguments: Sequence[Any]) -> list[Any]:

@@ -18,6 +18,8 @@ def computed_once(compute: Callable[[], Array]) -> Array:
     conditional. On an accelerator a conditional stalls the stream, so there we leave XLA alone.
     """
 
+    compute = jax.jit(compute)  # so that it is traced once, and not three times
+
     def behind_conditional() -> Array:
         output = jax.eval_shape(compute)
         always = lax.optimization_barrier(jnp.bool_(True))

@@ -53,7 +53,7 @@ def lifted(random: np.random.Generator, model: PlsPce, coordinates: np.ndarray) 
     return noise + (coordinates - noise @ model.frame) @ model.frame.T
 
 
-_blank = kept(Effort.LEAST, static=("plan", "dimension", "n_components"))(before_first_level)
+_blank = kept(static=("plan", "dimension", "n_components"))(before_first_level)
 
 
 @kept(Effort.FULL, static=("plan",))

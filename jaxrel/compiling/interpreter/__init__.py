@@ -1,0 +1,1 @@
+"""Running a piece in NumPy, where that takes less time than compiling it would."""
