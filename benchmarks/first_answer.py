@@ -25,13 +25,19 @@ method, name, task = sys.argv[1:]
 def run(problem):
     keys = [] if method == "form" else [jax.random.key(0)]
     return str(getattr(rel, method)(*keys, problem))
-if name == "three inputs":
+if name in ("three inputs", "no closed forms"):
     g = lambda x: x["R"] - x["G"] - x["Q"]
     inputs = {
         "R": rel.LogNormal(mean=10.0, cov=0.1),
         "G": rel.Weibull(mean=2.0, cov=0.1),
         "Q": rel.Gumbel(mean=2.0, cov=0.3),
     }
+    if name == "no closed forms":
+        inputs = {
+            "R": rel.Truncated(rel.Normal(mean=10.0, cov=0.1), low=5.0),
+            "G": rel.Beta(mean=2.0, cov=0.1, low=1.0, high=4.0),
+            "Q": rel.Gamma(mean=2.0, cov=0.3),
+        }
     problem = rel.Problem(g, inputs)
 else:
     problem = rel.problems.get(name).problem
@@ -49,7 +55,7 @@ if task == "edit":
 CASES = [
     (method, name)
     for method in ("estimate", "subset_simulation", "form")
-    for name in ("three inputs", "short_column")
+    for name in ("three inputs", "short_column", "no closed forms")
 ]
 
 

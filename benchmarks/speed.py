@@ -19,6 +19,7 @@ import numpy as np
 
 import jaxrel as rel
 import numpy_baseline
+import numpy_models
 from common import describe_machine, print_header, print_row
 from jaxrel.model.batched import BatchedModel
 from jaxrel.model.problem import traced
@@ -27,7 +28,13 @@ from jaxrel.x64 import enable_x64
 from jaxrel_kernels.batching import points_at_once
 from jaxrel_kernels.noise import standard_normal, substream
 
-PROBLEMS = {"linear": (numpy_baseline.linear, 100), "four_branch": (numpy_baseline.four_branch, 2)}
+PROBLEMS = {
+    "linear": (numpy_baseline.linear, 100),
+    "four_branch": (numpy_baseline.four_branch, 2),
+    "truss": (numpy_models.truss, 10),
+    "oscillator": (numpy_models.oscillator, 8),
+    "short_column": (numpy_models.short_column, 4),
+}
 CASES = [(name, *size) for name in PROBLEMS for size in ((1000, 200), (100_000, 1))]
 PRECISIONS = ("float32", "float64")
 
@@ -110,7 +117,7 @@ def compare(n_turns: int, with_peers: bool) -> None:
             field[label](0)
         seconds, busy, estimates = ({label: [] for label in field} for _ in range(3))
         # The small cases are the noisiest, and can afford more turns.
-        for seed in range(1, 1 + n_turns * (1 if name == "linear" else 5)):
+        for seed in range(1, 1 + n_turns * (5 if name == "four_branch" else 1)):
             for label, run in field.items():
                 start, used = time.perf_counter(), time.process_time()
                 pf, runs_done = run(seed)
@@ -136,7 +143,7 @@ def time_first_call(case: int, precision: str) -> None:
 
 def first_calls(n_turns: int) -> None:
     print_header("Problem", "N", "Runs", *(f"First call in {p}, s" for p in PRECISIONS))
-    for case, (name, n_samples, n_runs) in enumerate(CASES):
+    for case, (name, n_samples, n_runs) in enumerate(CASES[:4]):
         cells = []
         for precision in PRECISIONS:
             command = [sys.executable, __file__, "--one-first-call", str(case), precision]

@@ -1,4 +1,7 @@
-"""The time of a SuSI run against subset simulation of as many calls, and of a heat map."""
+"""The time of a SuSI run against subset simulation of as many calls, and of a heat map.
+
+Both runs are under `jax.jit`, so that each is one fused loop.
+"""
 
 import time
 import warnings
@@ -23,15 +26,14 @@ def seconds_of(*contenders: Callable[[int], object], n_turns: int = 31) -> np.nd
 
 
 def compare(label: str, problem: rel.Problem, **options: object) -> None:
-    def susi(seed: int) -> rel.Result:
-        return rel.susi(jax.random.key(seed), problem, **options)
+    def by_seed(method: Callable[..., rel.Result], **options: object) -> Callable:
+        return jax.jit(lambda seed: method(jax.random.key(seed), problem, **options))
 
+    susi = by_seed(rel.susi, **options)
     calls = np.mean([susi(seed).n_calls for seed in range(10)])
     trial = np.mean([rel.subset_simulation(jax.random.key(i), problem).n_calls for i in range(10)])
     n_samples = 10 * round(calls / trial * 1000)
-    seconds = seconds_of(
-        susi, lambda i: rel.subset_simulation(jax.random.key(i), problem, n_samples=n_samples)
-    )
+    seconds = seconds_of(susi, by_seed(rel.subset_simulation, n_samples=n_samples))
     milliseconds = (f"{x * 1e3:.1f}" for x in np.median(seconds, axis=0))
     print_row([label, f"{calls:,.0f}", *milliseconds, f"{np.median(np.divide(*seconds.T)):.2f}"])
 

@@ -245,3 +245,15 @@ def test_numbers_beyond_float32_are_legal_in_float32(dist, low, high):
     problem = rel.Problem(sum, inputs, correlation={("X", "Y"): 0.5})
     with jax.enable_x64(True):
         assert low < float(problem.from_normal(np.zeros(2))["X"]) < high
+
+
+def test_gamma_quantiles_have_two_accurate_derivatives_in_the_tails():
+    law = stats.gamma(4.0, scale=2.0)
+    u = np.array([-12.0, -3.0, 0.1, 3.0, 12.0])
+    x = np.where(u > 0, law.isf(stats.norm.sf(u)), law.ppf(stats.norm.cdf(u)))
+    slope = stats.norm.pdf(u) / law.pdf(x)
+    curvature = -slope * (u + (3 / x - 0.5) * slope)
+    first = jax.grad(rel.Gamma(concentration=4.0, scale=2.0).from_normal)
+    found = jax.jit(jax.vmap(jax.value_and_grad(first)))(u)
+    np.testing.assert_allclose(found[0], slope, rtol=1e-5)
+    np.testing.assert_allclose(found[1], curvature, rtol=1e-3)

@@ -30,14 +30,13 @@ SYSTEM = rel.Series(
     "method",
     [
         rel.subset_simulation,
-        thorough(rel.sis),
         thorough(rel.robust_susi),
         thorough(lambda key, problem: rel.susi(key, problem, variable="k", bounds=(0.3, 1.0))),
         thorough(rel.estimate),
         thorough(rel.line_sampling),
         thorough(lambda _, problem: rel.sorm(problem)),
     ],
-    ids=["subset", "sis", "robust", "susi", "estimate", "lines", "sorm"],
+    ids=["subset", "robust", "susi", "estimate", "lines", "sorm"],
 )
 def test_pieces_and_the_fused_loop_differ_by_rounding_alone(method, float64):
     problem = rel.Problem(SYSTEM, INPUTS, correlation={("R", "S"): 0.3})
@@ -51,6 +50,20 @@ def test_pieces_and_the_fused_loop_differ_by_rounding_alone(method, float64):
         np.testing.assert_allclose(getattr(in_pieces, name), getattr(fused, name), rtol=0.02)
     for own, other in zip(*map(jax.tree.leaves, (in_pieces, fused)), strict=True):
         assert (type(own), own.shape, own.dtype) == (type(other), other.shape, other.dtype)
+
+
+@pytest.mark.thorough
+def test_sis_in_pieces_starts_as_the_fused_loop_does_and_is_as_good(float64):
+    """It finds σ to 0.1% only, so rounding soon changes which seeds are resampled."""
+    problem = rel.Problem(SYSTEM, INPUTS, correlation={("R", "S"): 0.3})
+    fused = jax.jit(lambda key: rel.sis(key, problem))
+    pairs = [(rel.sis(key, problem), fused(key)) for key in jax.random.split(KEY, 20)]
+    for own, other in pairs:
+        assert jax.tree.structure(own) == jax.tree.structure(other)
+        np.testing.assert_allclose(own.smoothing[0], other.smoothing[0], rtol=2e-3)
+    for name in ("log_pf", "cov"):
+        gaps = np.array([getattr(own, name) - getattr(other, name) for own, other in pairs])
+        assert abs(gaps.mean()) <= 4 * gaps.std(ddof=1) / np.sqrt(len(gaps))
 
 
 @pytest.mark.parametrize(

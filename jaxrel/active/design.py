@@ -13,7 +13,9 @@ from jaxrel import checks
 from jaxrel.active.call_log import CallLog
 from jaxrel.active.first_design import spread_out
 from jaxrel.compiling import notice
+from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
+from jaxrel.inputs.distribution import Distribution
 from jaxrel.model.on_demand import OnDemand, to_normal
 from jaxrel.model.problem import Problem, inputs_of, limit_state_of
 from jaxrel.runtime.method import NeedsPython
@@ -30,6 +32,7 @@ EarlierEvaluations = tuple[object, ArrayLike]
 _MOST_FIRST_DESIGNS = 5
 
 _stream_of = kept()(stream_of)
+_quantiles = kept(Effort.FULL)(Distribution.from_normal)
 
 
 class Stage(NamedTuple):
@@ -229,7 +232,7 @@ def quantile_table(problem: Problem, scores: np.ndarray) -> np.ndarray:
     """(dimension, scores): each coordinate's marginal. A random vector's are standard normal."""
     table = np.tile(scores, (problem.dimension, 1))
     for start, entry in inputs_of(problem).marginals().items():
-        quantiles = entry.from_normal(scores.reshape(-1, *[1] * len(entry.shape)))
+        quantiles = _quantiles(entry, scores.reshape(-1, *[1] * len(entry.shape)))
         table[start : start + math.prod(entry.shape)] = (
             np.asarray(quantiles).reshape(len(scores), -1).T
         )

@@ -194,4 +194,6 @@ def effort_for(loads: Sequence[tuple[float, float]]) -> Effort | None:
     n_calls, work = map(sum, zip(*loads, strict=True))
     if work + _WORK_OF_A_NUMPY_CALL * n_calls < _WORTH_COMPILING:
         return None
+    if work < _WORTH_COMPILING:  # a long loop over small arrays
+        return Effort.LEAST
     return Effort.FULL if work >= _WORTH_FULL_EFFORT else Effort.SOME

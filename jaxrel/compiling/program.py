@@ -125,6 +125,25 @@ def kept(
     return decorate
 
 
+def output_of(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`jax.eval_shape` for a function of ours, which is not traced if the answer is on disk."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(arguments)
+    parts = function, structure, tuple(map(_type_of, leaves))
+
+    def found() -> Any:
+        words = described((output_of, function, structure)) if cache.folder() else None
+        digest = words and digest_of(words, repr(parts[2]))
+        if digest and (contents := cache.fetch(digest)) is not None:
+            return pickle.loads(contents)
+        output = jax.eval_shape(function, *structure.unflatten(_structs(parts[2])))
+        if digest:
+            cache.keep(digest, pickle.dumps(output))
+        return output
+
+    return _remembered(parts, found)
+
+
 def whole_program_for(
     function: Callable[..., Any],
     arguments: tuple[Any, ...],

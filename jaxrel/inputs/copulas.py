@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrel import checks
@@ -163,11 +164,16 @@ def _products_before(rows: Array) -> Array:
 
 def _angles_at(freedoms: Array, scores: Array) -> Array:
     guess = scores / jnp.sqrt(freedoms) + scores * jnp.abs(scores) / (2 * freedoms)
-    return log_concave.quantile(lambda y: -freedoms * _log_cosh(y), scores, guess)
+    return log_concave.quantile(Partial(_log_density, freedoms), scores, guess)
 
 
 def _scores_at(freedoms: Array, angles: Array) -> Array:
-    return log_concave.normal_score(lambda y: -freedoms * _log_cosh(y), angles)
+    return log_concave.normal_score(Partial(_log_density, freedoms), angles)
+
+
+@jax.jit
+def _log_density(freedoms: Array, angles: Array) -> Array:
+    return -freedoms * _log_cosh(angles)
 
 
 def _mixed(factor: ArrayLike, angles: Array) -> Array:

@@ -216,7 +216,7 @@ class Distribution(abc.ABC):
             got = ", ".join(f"{name}={value}" for name, value in zip(names, values, strict=True))
             raise ValueError(f"{type(self).__name__}: {rule}; got {got}.")
 
-    @jax.jit
+    @kept()
     def _is_valid(self) -> Array:
         """For traced parameters, which the constructor cannot check."""
         valid = jnp.bool_(True)

@@ -44,7 +44,7 @@ class _LogConcave(Distribution):
         )
 
     def _y_at(self, u: Array) -> Array:
-        return log_concave.quantile(self._log_density, u, self._first_guess(u))
+        return log_concave.quantile(_log_density_of(self), u, self._first_guess(u))
 
     def _for_batches(self) -> Distribution:
         shape = jnp.broadcast_shapes(*(leaf.shape for leaf in self._parameters))
@@ -103,7 +103,7 @@ class Gamma(_LogConcave):
 
     def _to_normal(self, x: Array) -> Array:
         concentration, scale = self._parameters
-        return _normal_score(self._log_density, log_of_positive(x / (concentration * scale)), 30)
+        return _normal_score(self, log_of_positive(x / (concentration * scale)), 30)
 
 
 class Beta(_LogConcave):
@@ -184,16 +184,25 @@ class Beta(_LogConcave):
         below = (x - low) / (high - low)
         above = (high - x) / (high - low)
         y = log_of_positive(below * (beta / alpha)) - log_of_positive(above)
-        return _normal_score(self._log_density, y, jnp.inf)
+        return _normal_score(self, y, jnp.inf)
 
 
 def _room(mean: Array, low: Array, high: Array) -> Array:
     return (mean - low) * (high - mean)
 
 
-def _normal_score(log_density: log_concave.LogDensity, y: Array, largest: float) -> Array:
+def _log_density_of(distribution: _LogConcave) -> log_concave.LogDensity:
+    return jax.tree_util.Partial(_log_density_at, distribution)
+
+
+@jax.jit
+def _log_density_at(distribution: _LogConcave, y: Array) -> Array:
+    return distribution._log_density(y)
+
+
+def _normal_score(distribution: _LogConcave, y: Array, largest: float) -> Array:
     outside = (y == -jnp.inf) | (y >= largest)
-    score = log_concave.normal_score(log_density, jnp.where(outside, 0, y))
+    score = log_concave.normal_score(_log_density_of(distribution), jnp.where(outside, 0, y))
     return jnp.where(outside, jnp.where(y > 0, jnp.inf, -jnp.inf), score)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel.checks import in_trace
+from jaxrel.compiling.program import kept
 from jaxrel.inputs.distribution import (
     Distribution,
     Parameter,
@@ -112,7 +113,7 @@ class Truncated(Distribution):
         parameters = dist, dist._supported(low, True), dist._supported(high, False), *scores
         return self._replaced(dict(zip(self._NATIVE, parameters, strict=True)))
 
-    @jax.jit
+    @kept()
     def _is_valid(self) -> Array:
         native = self._native().parameters
         is_ordered = jnp.all(native["low_score"] < native["high_score"])

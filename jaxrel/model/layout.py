@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel.compiling.executable import Effort
-from jaxrel.compiling.program import kept
+from jaxrel.compiling.program import kept, output_of
 from jaxrel.inputs.collection import Inputs
 
 
@@ -43,7 +43,7 @@ class Layout:
     @classmethod
     def of(cls, inputs: Inputs) -> Self:
         point = jax.ShapeDtypeStruct((inputs.dimension,), float)
-        return cls.like(_physical.eval_shape(inputs, point))
+        return cls.like(output_of(_physical, inputs, point))
 
     @classmethod
     def like(cls, x: Any, n_leading: int = 0) -> Self:
@@ -85,6 +85,5 @@ class Layout:
         return f"input {column if name is None else repr(name)}"
 
 
-@jax.jit
 def _physical(inputs: Inputs, u: Array) -> Any:
     return inputs.from_normal(u, constants=False)

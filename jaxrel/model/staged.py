@@ -34,6 +34,7 @@ from jaxrel.model.problem import TracedProblem, inputs_of, limit_state_of
 _BLOCKS = {300: 1000, 1500: 200, math.inf: 100}
 _WORK_OF_AN_INPUT = 10
 _SLOPES_BLOCK = 25  # FORM's starts, or its nodes on one line
+_BRIEF_BLOCK = 32
 _WORTH_FULL_EFFORT = 1e5
 _MOST_NUMBERS_IN_ARRAY = 2**24
 
@@ -70,6 +71,7 @@ class StagedModel:
         if is_brief:
             self._effort = Effort.SOME if work > _WORTH_FULL_EFFORT else Effort.LEAST
             self._map_effort = None
+            self._block = min(self._block, _BRIEF_BLOCK)
 
     def start_compiling(self) -> None:
         """What nearly every method asks for, in the background."""

@@ -198,8 +198,12 @@ def with_precision_kept(tree: Tree) -> Tree:
     def fits(leaf: Array | np.ndarray) -> bool:
         return jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
 
-    placed = iter(jax.device_put(list(filter(fits, jax.tree.leaves(tree)))))
-    return jax.tree.map(lambda leaf: next(placed) if fits(leaf) else np.asarray(leaf), tree)
+    def must_move(leaf: Array | np.ndarray) -> bool:
+        return fits(leaf) and not isinstance(leaf, Array)
+
+    placed = iter(jax.device_put(list(filter(must_move, jax.tree.leaves(tree)))))
+    tree = jax.tree.map(lambda leaf: next(placed) if must_move(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: leaf if fits(leaf) else np.asarray(leaf), tree)
 
 
 def with_precision_noted(result: Any, model: Examined) -> Any:

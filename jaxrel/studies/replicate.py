@@ -142,7 +142,7 @@ class Study:
             bar = stack.enter_context(ProgressBar("run", self.progress))
             runs = Collection(self.n_runs, team, checkpoint).completed(runner, bar)
         with enable_x64(runs.log_pf.dtype == "float64"):
-            pooled = pool(runs)
+            pooled = pool(with_precision_kept(runs))  # so that they move to the device just once
         return with_precision_kept(pooled)
 
     def _runner(

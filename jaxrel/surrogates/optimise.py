@@ -4,6 +4,8 @@ Python runs the loop and the line search. So the optimiser is compiled once for 
 parameters, and a design that outgrows its padding recompiles only the function.
 """
 
+import functools
+import importlib.metadata
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -38,14 +40,14 @@ def minimise(
 
     vector = start
     value, gradient = at(start)
-    memory = _forget(start)
+    memory = _forget(_optax_version(), start)
     n_slow = 0
     for _ in range(max_steps):
-        direction, memory = _direction(gradient, memory, vector)
+        direction, memory = _direction(_optax_version(), gradient, memory, vector)
         step = -np.asarray(direction)
         if not step @ gradient < 0:  # The curvature was negative.
             step = -gradient
-            memory = _forget(vector)
+            memory = _forget(_optax_version(), vector)
         step = step * (longest_step / max(np.abs(step).max(), longest_step))
         for _ in range(_MOST_RETREATS):
             trial_value, trial_gradient = at(vector + step)
@@ -69,14 +71,22 @@ def _lbfgs() -> "optax.GradientTransformation":
     return optax.scale_by_lbfgs()
 
 
-@kept(Effort.FULL)
-def _forget(vector: Array) -> "optax.OptState":
-    return _lbfgs().init(vector)
+@functools.cache
+def _optax_version() -> str:
+    """With this, and with its state as plain arrays, a program on disk needs no import of optax."""
+    return importlib.metadata.version("optax")
 
 
-@kept(Effort.FULL)
+@kept(Effort.FULL, static=("version",))
+def _forget(version: str, vector: Array) -> list[Array]:
+    return jax.tree.leaves(_lbfgs().init(vector))
+
+
+@kept(Effort.FULL, static=("version",))
 def _direction(
-    gradient: Array, memory: "optax.OptState", vector: Array
-) -> tuple[Array, "optax.OptState"]:
+    version: str, gradient: Array, memory: list[Array], vector: Array
+) -> tuple[Array, list[Array]]:
+    state = jax.tree.unflatten(jax.tree.structure(_lbfgs().init(vector)), memory)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        return _lbfgs().update(gradient, memory, vector)
+        direction, state = _lbfgs().update(gradient, state, vector)
+    return direction, jax.tree.leaves(state)

@@ -72,7 +72,7 @@ def _position(find: Function, axis: int, dtype: np.dtype, x: Any) -> Any:
 
 
 def _position_by(find: Function) -> Rule:
-    return lambda equation: partial(_position, find, *equation.params["axes"], dtype_of(equation))
+    return lambda equation: partial(_position, find, equation.params["axes"][0], dtype_of(equation))
 
 
 def _sorted(axis: int, n_keys: int, *operands: Any) -> list[Any]:

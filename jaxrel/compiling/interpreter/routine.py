@@ -3,6 +3,7 @@
 Everything here can be pickled, and nothing writes to an array that it was given.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -39,7 +40,8 @@ def switch(cases: Sequence[Routine], choice: Any, *operands: Any) -> Sequence[An
     return cases[choice](*operands)
 
 
-class While(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class While:
     """Its operands are the condition's constants, the body's, and then the carry."""
 
     goes_on: Routine
@@ -56,7 +58,8 @@ class While(NamedTuple):
         return carry
 
 
-class Scan(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Scan:
     """Its operands are the constants, the carry, and then the arrays to go through."""
 
     body: Routine

@@ -81,21 +81,19 @@ class Translation:
 
     def inlined(self, closed: AnyJaxpr, arguments: Sequence[int]) -> list[int]:
         """The same for a whole jaxpr."""
-        jaxpr = getattr(closed, "jaxpr", closed)
+        jaxpr: Any = getattr(closed, "jaxpr", closed)
         numbers = dict(zip(jaxpr.invars, arguments, strict=True))
         for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
             numbers[variable] = self.constant(value, variable.aval.dtype)
 
-        def numbers_of(atoms: Sequence[Any]) -> list[int]:
-            return [
-                self.constant(x.val, x.aval.dtype) if isinstance(x, Literal) else numbers[x]
-                for x in atoms
-            ]
+        def number_of(atom: Any) -> int:
+            dtype = atom.aval.dtype
+            return self.constant(atom.val, dtype) if isinstance(atom, Literal) else numbers[atom]
 
         for equation in jaxpr.eqns:
-            results = self.add(equation, numbers_of(equation.invars))
+            results = self.add(equation, list(map(number_of, equation.invars)))
             numbers.update(zip(equation.outvars, results, strict=True))
-        return numbers_of(jaxpr.outvars)
+        return list(map(number_of, jaxpr.outvars))
 
     def finished(self, results: Sequence[int]) -> Routine:
         """Without the calls that no result needs.
