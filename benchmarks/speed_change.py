@@ -54,7 +54,7 @@ if __name__ == "__main__":
     )
     here = Path(__file__).resolve().parent.parent
     with started(arguments.other.resolve()) as other, started(here) as this:
-        for case, (name, n_samples, n_runs) in enumerate(CASES):
+        for case, (name, n_samples, n_runs) in enumerate(CASES[:4]):  # which every checkout has
             for precision in PRECISIONS:
                 seeds = range(2 + arguments.turns * (1 if name == "linear" else 5))
                 turns = [

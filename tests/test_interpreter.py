@@ -320,13 +320,15 @@ def test_every_call_in_a_run_gives_the_type_that_jax_announced(method, monkeypat
 
 
 def test_only_a_piece_with_much_work_is_compiled():
-    def effort(function, size):
+    def effort(function, size, n_runs=1):
         jaxpr = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((size, size), jnp.float32))
-        return pieces.effort_for([jaxprs.load_of(equation) for equation in jaxpr.eqns])
+        return pieces.effort_for([jaxprs.load_of(equation) for equation in jaxpr.eqns], n_runs)
 
     def many_steps(x):
         return lax.fori_loop(0, 10**5, lambda _, y: jnp.sin(y), x)
 
     assert effort(jnp.sin, 100) is None
     assert effort(jnp.sin, 10_000) is not None
+    assert effort(jnp.sin, 1000) is None
+    assert effort(jnp.sin, 1000, n_runs=50) is not None
     assert effort(many_steps, 1) is not None

@@ -19,6 +19,7 @@ from jaxrel.tracing import jaxprs
 _WORTH_COMPILING = 3e7
 _WORK_OF_A_NUMPY_CALL = 1500
 _WORTH_FULL_EFFORT = 1e8
+_RUNS_IN_A_LOOP = 50  # such as ten steps of a chain in each of five levels
 _WORTH_OVERWRITING = 2**15  # numbers, where a copy takes about as long as a piece's call
 
 
@@ -29,7 +30,7 @@ def in_pieces(program: Unnested, effort: Effort | None) -> Block:
     """
     body, _ = _pruned(program.body)
     # Whoever passed an argument may use it again.
-    return _Compiler(program, effort).block(body, {*program.inputs, *program.constants})
+    return _Compiler(program, effort).block(body, {*program.inputs, *program.constants}, n_runs=1)
 
 
 def _pruned(block: Block) -> tuple[Block, set[int]]:
@@ -92,33 +93,38 @@ class _Compiler:
         self._constants = program.constants
         self._effort = effort
 
-    def block(self, block: Block, needed_after: set[int]) -> Block:
+    def block(self, block: Block, needed_after: set[int], n_runs: int) -> Block:
         needed = needed_after | set(block.results)
         steps: list[Any] = []
         for run in reversed(_runs(block.steps)):
-            steps.append(self._step(run, needed))
+            steps.append(self._step(run, needed, n_runs))
             needed = needed.difference(steps[-1].outputs) | read_in(Block(run, ()))
         return Block(steps[::-1], block.results)
 
-    def _step(self, run: list[Any], needed_after: set[int]) -> Any:
+    def _step(self, run: list[Any], needed_after: set[int], n_runs: int) -> Any:
         step = run[0]
         if isinstance(step, Operation):
-            return self._piece(run, needed_after)
+            return self._piece(run, needed_after, n_runs)
         around = needed_after.difference(step.outputs)
         if isinstance(step, Branch):
-            return step._replace(cases=tuple(self.block(case, around) for case in step.cases))
+            cases = tuple(self.block(case, around, n_runs) for case in step.cases)
+            return step._replace(cases=cases)
         if isinstance(step, Loop):
             for_next_trip = read_in(step.body).difference(step.outputs)
-            return step._replace(body=self.block(step.body, around | for_next_trip))
+            body = self.block(step.body, around | for_next_trip, _RUNS_IN_A_LOOP)
+            return step._replace(body=body)
         return step
 
-    def _piece(self, operations: list[Operation], needed_after: set[int]) -> Piece | Interpreted:
+    def _piece(
+        self, operations: list[Operation], needed_after: set[int], n_runs: int
+    ) -> Piece | Interpreted:
         made = _in_order(slot for each in operations for slot in each.outputs)
         read = _in_order(slot for each in operations for slot in each.inputs)
         outside = set(read).difference(made, self._constants)
         inputs = tuple(slot for slot in read if slot in outside)
         outputs = tuple(slot for slot in made if slot in needed_after)
-        effort = self._effort or effort_for([jaxprs.load_of(x.equation) for x in operations])
+        loads = [jaxprs.load_of(each.equation) for each in operations]
+        effort = self._effort or effort_for(loads, n_runs)
         if any(x.equation.effects for x in operations):  # NumPy would drop those without results.
             effort = effort or Effort.LEAST
         if effort is None:
@@ -189,11 +195,10 @@ def _in_order(things: Iterable[Any]) -> list[Any]:
     return list(dict.fromkeys(things))
 
 
-def effort_for(loads: Sequence[tuple[float, float]]) -> Effort | None:
-    """For a piece whose equations have these loads. None leaves it to NumPy."""
+def effort_for(loads: Sequence[tuple[float, float]], n_runs: int = 1) -> Effort | None:
+    """For a piece whose equations have these loads, run so often. None leaves it to NumPy."""
     n_calls, work = map(sum, zip(*loads, strict=True))
-    if work + _WORK_OF_A_NUMPY_CALL * n_calls < _WORTH_COMPILING:
-        return None
-    if work < _WORTH_COMPILING:  # a long loop over small arrays
-        return Effort.LEAST
-    return Effort.FULL if work >= _WORTH_FULL_EFFORT else Effort.SOME
+    if work * n_runs >= _WORTH_COMPILING:
+        return Effort.FULL if work >= _WORTH_FULL_EFFORT else Effort.SOME
+    # That leaves long loops over small arrays, which any compiled code runs quickly.
+    return Effort.LEAST if work + _WORK_OF_A_NUMPY_CALL * n_calls >= _WORTH_COMPILING else None
