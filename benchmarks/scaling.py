@@ -1,7 +1,8 @@
 """How time and memory grow with N, d and the number of runs; and the time of `import jaxrel`.
 
-Subset simulation on the linear problem. Each case has its own process. Time is after compilation,
-and memory is the peak resident size on the host, which includes JAX and its compiler.
+Subset simulation on the linear problem. Each case has its own process, and a single run is under
+`jax.jit`, so that it is one fused loop at every size. Time is after compilation, and
+memory is the peak resident size on the host, which includes JAX and its compiler.
 """
 
 import argparse
@@ -28,11 +29,13 @@ IMPORT = "import time, jax; t = time.perf_counter(); import jaxrel; print(time.p
 
 def run_case(n_samples, dimension, n_runs):
     benchmark, key = rel.problems.get("linear", d=dimension), jax.random.key(0)
+    method = rel.subset_simulation
+    one_run = jax.jit(lambda key: method(key, benchmark.problem, n_samples=n_samples))
 
     def timed(n_runs):
-        start, method = time.perf_counter(), rel.subset_simulation
+        start = time.perf_counter()
         if n_runs == 1:
-            result = method(key, benchmark.problem, n_samples=n_samples)
+            result = one_run(key)
         else:
             result = rel.replicate(
                 key, method, benchmark.problem, n_runs=n_runs, n_samples=n_samples

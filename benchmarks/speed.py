@@ -58,6 +58,19 @@ def ours(name: str, n_samples: int, n_runs: int, precision: str) -> Contender:
     return run
 
 
+def under_jit(name: str, n_samples: int) -> Contender:
+    """One run in float32, for which g is not traced again."""
+    problem = rel.problems.get(name).problem
+    simulate = jax.jit(lambda key: rel.subset_simulation(key, problem, n_samples=n_samples))
+
+    def run(seed: int) -> tuple[float, int]:
+        result = jax.block_until_ready(simulate(jax.random.key(seed)))
+        return float(np.exp(np.asarray(result.log_pf))), 1
+
+    run(0)
+    return run
+
+
 def floor(name: str, n_samples: int, n_runs: int) -> Contender:
     problem, key = rel.problems.get(name).problem, jax.random.key(0)
     n_calls = n_runs * int(rel.subset_simulation(key, problem, n_samples=n_samples).n_calls)
@@ -98,6 +111,8 @@ def contenders(name: str, n_samples: int, n_runs: int, with_peers: bool) -> dict
 
     field = {"baseline": in_turn(baseline, n_runs)}
     field |= {precision: ours(name, n_samples, n_runs, precision) for precision in PRECISIONS}
+    if n_runs == 1:
+        field["float32 under jit"] = under_jit(name, n_samples)
     field["floor"] = floor(name, n_samples, n_runs)
     if with_peers:
         import peers

@@ -5,9 +5,10 @@ import pytest
 
 import jaxrel as rel
 from helpers import KEY, assert_covers, compilations, many_runs, tail, tail_problem
+from jaxrel.model.problem import traced
 from jaxrel.results.pooled import pool
 from jaxrel.results.pooling import RunMean
-from jaxrel.runtime.workload import must_run_alone
+from jaxrel.runtime.workload import must_run_alone, workload_of
 
 
 def test_the_pool_is_the_mean_with_the_error_of_the_scatter():
@@ -126,3 +127,12 @@ def test_a_mean_of_zeros_or_with_a_run_cut_short_is_no_estimate():
     assert np.isnan(zeros.log_pf)
     assert np.exp(zeros.plus(np.log(0.3), 0.0).log_pf) == pytest.approx(0.1, rel=1e-5)
     assert np.isnan(zeros.plus(np.nan, 0.0).plus(-1.0, 0.0).log_pf)
+
+
+def test_what_a_run_does_once_is_not_counted_as_work_on_each_point():
+    def numbers(**options):
+        inputs = {"R": rel.Weibull(mean=5.0, cov=0.1), "S": rel.Gumbel(mean=2.0, cov=0.2)}
+        problem = rel.Problem(lambda x: x["R"] - x["S"], inputs, **options)
+        return workload_of(traced(problem)).numbers
+
+    assert numbers() < numbers(correlation={("R", "S"): 0.3}) < 1.5 * numbers()

@@ -30,7 +30,10 @@ from jaxrel.runtime.workload import workload_of
 from jaxrel_kernels.noise import words_of
 
 # Where g computes fewer numbers for a point, choosing the seeds takes most of the time.
-_WORTH_A_CORE = 50
+_WORTH_A_CORE = 300
+# Numbers in a level, which repay the few milliseconds that bringing the workers together takes.
+_WORTH_WORKERS = 3e8
+_WORK_OF_A_NORMAL = 50
 
 
 @register
@@ -198,7 +201,9 @@ class SubsetSimulation(LevelMethod[SubsetState, SubsetResult]):
         workers = Workers.at_most(self.plan.n_shareable)
         # Workers hold the seeds twice, which is too much for one memory if most samples are seeds.
         is_mostly_seeds = 2 * self.plan.n_seeds > self.plan.n_samples
-        is_cheap = workload_of(problem).numbers < _WORTH_A_CORE
+        in_g = workload_of(problem).numbers
+        in_level = self.plan.n_samples * (in_g + _WORK_OF_A_NORMAL * problem.dimension)
+        is_cheap = in_g < _WORTH_A_CORE or in_level < _WORTH_WORKERS
         if workers.count == 1 or (workers.mesh is None and (is_cheap or is_mostly_seeds)):
             return None
         return run_on_workers(self, self.plan, problem, key, workers, bar)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jax.extend.core import Literal
 
-from jaxrel.model.batched import BatchedModel
+from jaxrel.model.batched import FEWEST_FOR_TABLES, BatchedModel
 from jaxrel.model.problem import Problem, has_black_box
 from jaxrel.tracing import jaxprs
 from jaxrel_kernels.batching import on_cpu
@@ -33,11 +34,28 @@ def workload_of(problem: Problem) -> Workload:
 
 @functools.lru_cache(maxsize=256)
 def _workload(structure: Any, leaves: tuple[Any, ...]) -> Workload:
-    def evaluate(problem: Problem) -> Any:
-        return BatchedModel(problem).evaluate(jnp.zeros((2, problem.dimension)))
+    def evaluate(points: Array, problem: Problem) -> Any:
+        return BatchedModel(problem).evaluate(points)
 
-    program = jax.make_jaxpr(evaluate)(structure.unflatten(leaves)).jaxpr
-    return Workload(jaxprs.work_of(program) / 2, must_run_alone(program))
+    problem = structure.unflatten(leaves)
+    points = jax.ShapeDtypeStruct((FEWEST_FOR_TABLES, problem.dimension), jnp.result_type(float))
+    program = jax.make_jaxpr(evaluate)(points, problem).jaxpr
+    return Workload(_work_on_points(program) / FEWEST_FOR_TABLES, must_run_alone(program))
+
+
+def _work_on_points(program: Any) -> float:
+    """Without what a run does once, such as solving for parameters, and the tables' fallback."""
+    from_points = {program.invars[0]}
+    work = 0.0
+    for step in program.eqns:
+        if from_points.isdisjoint(x for x in step.invars if not isinstance(x, Literal)):
+            continue
+        from_points.update(step.outvars)
+        if step.primitive.name == "cond":
+            work += min(map(jaxprs.work_of, step.params["branches"]))
+        else:
+            work += jaxprs.work_of(program.replace(eqns=[step]))
+    return work
 
 
 @functools.lru_cache(maxsize=64)
