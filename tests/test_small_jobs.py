@@ -1,5 +1,7 @@
 """A small job runs in pieces, with g compiled apart. It is the same algorithm as under `jit`."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ import jaxrel as rel
 from helpers import KEY, compilations, quietly, recording, tail, thorough
 from jaxrel.methods.subset_simulation import SubsetSimulation
 from jaxrel.model.problem import traced
+from jaxrel.runtime import small_jobs
 from jaxrel.runtime.small_jobs import is_small_job
 
 INPUTS = {
@@ -50,6 +53,34 @@ def test_pieces_and_the_fused_loop_differ_by_rounding_alone(method, float64):
         np.testing.assert_allclose(getattr(in_pieces, name), getattr(fused, name), rtol=0.02)
     for own, other in zip(*map(jax.tree.leaves, (in_pieces, fused)), strict=True):
         assert (type(own), own.shape, own.dtype) == (type(other), other.shape, other.dtype)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        rel.subset_simulation,
+        thorough(rel.robust_susi),
+        thorough(lambda key, problem: rel.estimate(key, problem, target_cov=0.01)),
+        thorough(rel.line_sampling),
+    ],
+    ids=["subset", "robust", "estimate", "lines"],
+)
+def test_a_job_that_turns_out_long_goes_on_in_the_fused_loop(method, monkeypatch, float64):
+    problem = rel.Problem(SYSTEM, INPUTS)
+    outcomes = []
+
+    def recorded(*arguments):
+        outcomes.append(small_jobs.run_in_pieces(*arguments))
+        return outcomes[-1]
+
+    monkeypatch.setattr(sys.modules["jaxrel.runtime.run"], "run_in_pieces", recorded)
+    with quietly():
+        in_pieces = method(KEY, problem)
+        monkeypatch.setattr(small_jobs, "_MOST_CALLS_IN_PIECES", int(in_pieces.n_calls) // 3)
+        handed_over = method(KEY, problem)
+    assert [isinstance(outcome, rel.Result) for outcome in outcomes] == [True, False]
+    assert (handed_over.n_calls, handed_over.status) == (in_pieces.n_calls, in_pieces.status)
+    np.testing.assert_allclose(handed_over.pf, in_pieces.pf, rtol=0.01)
 
 
 @pytest.mark.thorough

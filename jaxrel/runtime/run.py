@@ -98,12 +98,22 @@ def _compiled_throughout(
             if wants_derivative and isinstance(method, DifferentiableBySamples):
                 return _with_recorded_samples(method, problem, key, bar)
             if not wants_derivative and is_small_job(method, problem, key):
-                return run_in_pieces(method, problem, key, bar), None
+                return _begun_in_pieces(method, problem, key, bar), None
             return _finished(method, problem, key, _directly, bar)
 
     if isinstance(method, DifferentiableBySamples | DifferentiableBySurface):
         return differentiably(estimator, problem, (key, method))
     return estimator(problem, (key, method), False)[0]
+
+
+def _begun_in_pieces(
+    method: AnyMethod, problem: TracedProblem, key: Array, bar: ProgressBar
+) -> Result:
+    outcome = run_in_pieces(method, problem, key, bar)
+    if not isinstance(outcome, compiled.Carry):
+        return outcome
+    carry = _last_carry(method, problem, key, _directly, bar, _is_large(method, problem), outcome)
+    return compiled.conclusion(None, method, problem, carry.state)[0]
 
 
 def _directly(program: Callable[..., Any], *arguments: Any) -> Any:
@@ -144,14 +154,16 @@ def _last_carry(
     call: Call,
     bar: ProgressBar,
     is_large: bool,
+    so_far: compiled.Carry | None = None,
 ) -> compiled.Carry:
     return run_in_slices(
         partial(call, compiled.advance if is_large else compiled.advance_on_one_core),
         (method, problem, key),
-        call(compiled.first_carry, method, problem),
+        call(compiled.first_carry, method, problem) if so_far is None else so_far,
         position=lambda carry: carry.position.tolist(),
         describe=lambda carry: progress_of(method, jax.device_get(carry.state).unpacked()),
         bar=bar,
+        n_steps=0 if so_far is None else int(so_far.position[0]),
     )
 
 

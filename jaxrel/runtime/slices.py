@@ -31,6 +31,7 @@ def run_in_slices(
     position: Callable[[State], tuple[Any, Any]],
     describe: Callable[[State], Progress],
     bar: ProgressBar,
+    n_steps: int = 0,
 ) -> State:
     """Call the compiled `advance(*fixed, state, start, stop)` until the loop inside it is done.
 
@@ -40,6 +41,7 @@ def run_in_slices(
     Args:
         position: (steps taken, whether done) of a state.
         describe: a state, for the bar.
+        n_steps: those that `state` has taken.
     """
 
     def run_slice(state: State, start: int, stop: int) -> State:
@@ -48,7 +50,6 @@ def run_in_slices(
             warnings.filterwarnings("ignore", message="Some donated buffers were not usable")
             return advance(*fixed, state, np.int32(start), np.int32(stop))
 
-    n_steps = 0
     pace = _pace_of(jax.tree.structure(fixed))
     while not checks.is_traced((fixed, state)):
         began = time.monotonic()

@@ -22,6 +22,9 @@ from jaxrel_kernels.noise import stream_of
 
 Carry = tuple[RunState[Any], Storage]
 
+# By then the pieces have taken about as long as compiling the fused loop does.
+_MOST_CALLS_IN_PIECES = 2_000_000
+
 
 def is_small_job(method: AnyMethod, problem: TracedProblem, key: Array) -> bool:
     """It depends on the job alone, so that a key's result does not depend on any cache."""
@@ -33,8 +36,11 @@ def is_small_job(method: AnyMethod, problem: TracedProblem, key: Array) -> bool:
 
 def run_in_pieces(
     method: AnyMethod, problem: TracedProblem, key: Array, bar: ProgressBar
-) -> Result:
-    """The same steps as in the compiled loop, with the same random numbers."""
+) -> Result | compiled.Carry:
+    """The same steps as in the fused loop, with the same random numbers.
+
+    If the job turns out to be long, this stops with a carry from which that loop goes on.
+    """
     model = StagedModel(problem)
     detached = model.detached
     programs = _programs(method, detached, key)
@@ -48,10 +54,13 @@ def run_in_pieces(
     is_done = False
     while not is_done:
         carry = step.on_leaves([*fixed, stream, *carry], model.answer)
-        state, _ = step.structure.unflatten(carry)
+        state, storage = step.structure.unflatten(carry)
         is_done = bool(np.asarray(state.done))
         if bar.is_due(ending=is_done):
             bar.show(*progress_of(method, jax.device_get(state)))
+        if not is_done and state.calls.total.as_integer() > _MOST_CALLS_IN_PIECES:
+            # As copies, since the loop overwrites its carry.
+            return jax.jit(compiled.Carry.of)(*jax.tree.map(np.array, (state, storage)))
     return conclusion(method, detached, state, answer=model.answer)
 
 
