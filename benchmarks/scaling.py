@@ -1,8 +1,8 @@
 """How time and memory grow with N, d and the number of runs; and the time of `import jaxrel`.
 
 Subset simulation on the linear problem. Each case has its own process, and a single run is under
-`jax.jit`, so that it is one fused loop at every size. Time is after compilation, and
-memory is the peak resident size on the host, which includes JAX and its compiler.
+`jax.jit`, so that it is one fused loop at every size. Time is after compilation, and memory
+is the peak resident size on the host, which includes JAX and its compiler.
 """
 
 import argparse

@@ -269,7 +269,9 @@ def test_a_routine_computes_what_xla_does(name, is_float64):
     function, types = (CASES | LEFT_TO_XLA)[name]
     with enable_x64(is_float64), jax.numpy_dtype_promotion("standard"):
         routine, left_to_xla = translated(function, *arguments_for(types, 0))
-        assert bool(left_to_xla) == (name in LEFT_TO_XLA)
+        # JAX 0.12 keeps `searchsorted` whole, as a primitive whose insides are not public.
+        is_opaque = "SearchSorted[" in str(jax.make_jaxpr(function)(*arguments_for(types, 0)))
+        assert bool(left_to_xla) == (name in LEFT_TO_XLA or is_opaque)
         compiled = jax.jit(function)
 
         @settings(max_examples=25, deadline=None, derandomize=True, database=None)

@@ -160,7 +160,7 @@ def _last_carry(
         partial(call, compiled.advance if is_large else compiled.advance_on_one_core),
         (method, problem, key),
         call(compiled.first_carry, method, problem) if so_far is None else so_far,
-        position=lambda carry: carry.position.tolist(),
+        position=lambda carry: tuple(carry.position.tolist()),
         describe=lambda carry: progress_of(method, jax.device_get(carry.state).unpacked()),
         bar=bar,
         n_steps=0 if so_far is None else int(so_far.position[0]),

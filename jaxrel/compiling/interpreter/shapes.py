@@ -74,6 +74,10 @@ def _stacked(axis: int, *arrays: Any) -> Any:
     return np.stack(arrays, axis) if axis else np.array(arrays)
 
 
+def _unstacked(axis: int, x: Any) -> list[Any]:
+    return list(np.moveaxis(x, axis, 0))
+
+
 def _split(equation: Any) -> Function:
     ends = np.cumsum(equation.params["sizes"])[:-1]
     return partial(np.split, indices_or_sections=ends, axis=equation.params["axis"])
@@ -107,6 +111,7 @@ RULES: dict[str, Rule] = {
     "rev": _reverse,
     "concatenate": lambda equation: partial(_joined, equation.params["dimension"]),
     "stack": lambda equation: partial(_stacked, equation.params["axis"]),
+    "unstack": lambda equation: partial(_unstacked, equation.params["axis"]),
     "tile": lambda equation: partial(np.tile, reps=equation.params["reps"]),
     "split": _split,
     "pad": _pad,

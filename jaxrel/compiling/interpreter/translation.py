@@ -158,16 +158,21 @@ class Translation:
             goes_on, body = (self._nested(settings[x]) for x in ("cond_jaxpr", "body_jaxpr"))
             n_for_condition = settings["cond_nconsts"]
             return While(goes_on, body, n_for_condition, n_for_condition + settings["body_nconsts"])
-        if name != "scan" or "num_carry" not in settings:
+        if name != "scan":
             return None
-        n_carried = settings["num_carry"]
+        if "num_carry" in settings:
+            n_constants, n_carried = settings["num_consts"], settings["num_carry"]
+        elif "ft_in" in settings:  # Newer JAX describes the operands as a tree.
+            n_constants, n_carried, _ = map(len, settings["ft_in"].unpack())
+        else:
+            return None
         stacked: list[Any] = [x.aval for x in equation.outvars[n_carried:]]
         types = [(x.shape, x.dtype) for x in stacked]
         if not all(isinstance(dtype, np.dtype) for _, dtype in types):
             return None
         trips = range(settings["length"])[:: -1 if settings["reverse"] else 1]
         body = self._nested(settings["jaxpr"])
-        return Scan(body, trips, settings["num_consts"], n_carried, types)
+        return Scan(body, trips, n_constants, n_carried, types)
 
     def _compiled(self, equation: Any) -> Function:
         types = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]
