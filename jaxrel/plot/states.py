@@ -53,7 +53,8 @@ def heat_map(
     ax = axes(ax)
     mesh = ax.pcolormesh(means, covs, decades, cmap="RdYlBu_r", rasterized=True)
     bar = ax.figure.colorbar(mesh, ax=ax, label="pf", format=lambda x, _: f"$10^{{{x:g}}}$")
-    bar.locator.set_params(integer=True)  # type: ignore[call-arg, unused-ignore]  # It is a MaxNLocator.
+    # It is a MaxNLocator. Without matplotlib installed, mypy knows neither.
+    bar.locator.set_params(integer=True)  # type: ignore[call-arg, unused-ignore]
     if (unknown := np.asarray(is_outside(logs, inside), float)).any():
         hatching = ax.contourf(
             means, covs, unknown, levels=[0.5, 1.5], colors="none", hatches=["//"]
