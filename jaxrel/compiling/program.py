@@ -129,19 +129,13 @@ def output_of(function: Callable[..., Any], *arguments: Any) -> Any:
     """`jax.eval_shape` for a function of ours, which is not traced if the answer is on disk."""
     structure: Any
     leaves, structure = jax.tree.flatten(arguments)
-    parts = function, structure, tuple(map(_type_of, leaves))
+    types = tuple(map(_type_of, leaves))
 
-    def found() -> Any:
-        words = described((output_of, function, structure)) if cache.folder() else None
-        digest = words and digest_of(words, repr(parts[2]))
-        if digest and (contents := cache.fetch(digest)) is not None:
-            return pickle.loads(contents)
-        output = jax.eval_shape(function, *structure.unflatten(_structs(parts[2])))
-        if digest:
-            cache.keep(digest, pickle.dumps(output))
-        return output
+    def traced() -> Any:
+        return jax.eval_shape(function, *structure.unflatten(_structs(types)))
 
-    return _remembered(parts, found)
+    found = functools.partial(_through_disk, (output_of, function, structure), types, traced)
+    return _remembered((function, structure, types), found)
 
 
 def whole_program_for(
@@ -225,17 +219,28 @@ def _from_disk_or_anew(
     function: Callable[..., Any], structure: Any, types: tuple[Any, ...], effort: Effort | None
 ) -> Program:
     """With anything of the user's in it, it must be traced. Its pieces may still be on disk."""
-    words = described((function, structure, effort)) if cache.folder() else None
+    traced = functools.partial(_traced, function, structure, types, effort)
+    return _through_disk((function, structure, effort), types, traced, ready=Program.wait)
+
+
+def _through_disk(
+    subject: Any,
+    types: tuple[Any, ...],
+    make: Callable[[], Made],
+    ready: Callable[[Made], Made] = lambda loaded: loaded,
+) -> Made:
+    """What `make` returns, from the folder if `subject` can be described and is there."""
+    words = described(subject) if cache.folder() else None
     if words is None:
-        return _traced(function, structure, types, effort)
+        return make()
     digest = digest_of(words, repr(types))
     if (contents := cache.fetch(digest)) is not None:
         with contextlib.suppress(Exception):  # such as a piece that has been trimmed away
-            return pickle.loads(contents).wait()
-    program = _traced(function, structure, types, effort)
+            return ready(pickle.loads(contents))
+    made = make()
     with contextlib.suppress(Exception):
-        cache.keep(digest, pickle.dumps(program))
-    return program
+        cache.keep(digest, pickle.dumps(made))
+    return made
 
 
 def _traced(
