@@ -1,10 +1,10 @@
 """Tiny failure probabilities of engineering models, in JAX.
 
-What is named in `__all__` is the public interface. Of the submodules, that is `problems`, `plot`
-and `protocol`; the others are internal.
+What is named in `__all__` is the public interface. Of the submodules, that is `problems`, `plot`,
+`protocol` and `surrogates`; the others are internal.
 """
 
-from jaxrel import plot, problems, protocol
+from jaxrel import plot, problems, protocol, surrogates
 from jaxrel.inputs.copulas import GaussianCopula, StudentTCopula
 from jaxrel.inputs.distribution import Distribution
 from jaxrel.inputs.elementary import Exponential, LogNormal, Normal, Uniform
@@ -15,6 +15,7 @@ from jaxrel.inputs.random_field import RandomField
 from jaxrel.inputs.truncated import Truncated
 from jaxrel.inputs.vectors import Rosenblatt
 from jaxrel.methods.active_kriging import active_kriging
+from jaxrel.methods.active_learning import active_learning
 from jaxrel.methods.assis import assis
 from jaxrel.methods.directional_sampling import DirectionalSamplingResult, directional_sampling
 from jaxrel.methods.estimate import estimate
@@ -36,6 +37,7 @@ from jaxrel.model.journal import read_journal
 from jaxrel.model.precision import PrecisionWarning
 from jaxrel.model.problem import Problem
 from jaxrel.model.systems import KOutOfN, Parallel, Series
+from jaxrel.results.active_learning import ActiveLearningResult
 from jaxrel.results.form import FormResult
 from jaxrel.results.importance import EstimateResult, ImportanceResult
 from jaxrel.results.monte_carlo import MonteCarloResult
@@ -57,6 +59,7 @@ from jaxrel.studies.time_dependence import Lifetime, change_period, lifetime
 __version__ = "0.1.0"
 
 __all__ = [
+    "ActiveLearningResult",
     "Beta",
     "BlackBox",
     "Design",
@@ -105,6 +108,7 @@ __all__ = [
     "Uniform",
     "Weibull",
     "active_kriging",
+    "active_learning",
     "assis",
     "change_period",
     "directional_sampling",
@@ -132,6 +136,7 @@ __all__ = [
     "sser",
     "ssis",
     "subset_simulation",
+    "surrogates",
     "susi",
     "sweep",
 ]

@@ -19,6 +19,7 @@ class Record:
     """
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
+    _stored_as: ClassVar[str]  # for a class whose name in files is not its own
 
     def __init_subclass__(cls) -> None:
         _require_free_names(cls)
@@ -58,6 +59,11 @@ _USER_CLASSES: dict[UserClass, type[Record]] = {}
 def own_class_named(name: str) -> type[Record] | None:
     """One of jaxrel's own."""
     return _OWN_CLASSES.get(name)
+
+
+def stored_name_of(kind: type[Record]) -> str:
+    """Of one of jaxrel's own classes."""
+    return str(vars(kind).get("_stored_as", kind.__name__))
 
 
 def own_base_of(kind: type[Record]) -> type[Record]:
@@ -109,10 +115,10 @@ def _register(kind: type[Record]) -> None:
     if not _is_own(kind.__module__):
         _USER_CLASSES[description_of(kind)] = kind
         return
-    earlier = _OWN_CLASSES.get(kind.__name__, kind)
+    earlier = _OWN_CLASSES.get(stored_name_of(kind), kind)
     if earlier.__module__ != kind.__module__:
         raise TypeError(f"Files could not tell {kind} from {earlier}. Rename the new one.")
-    _OWN_CLASSES[kind.__name__] = kind
+    _OWN_CLASSES[stored_name_of(kind)] = kind
 
 
 def _require_free_names(kind: type[Record]) -> None:

@@ -31,6 +31,13 @@ class PfBounds(NamedTuple):
         return float(high - low) / (2 * BAND)
 
     @property
+    def beta(self) -> float:
+        """The reliability index."""
+        from scipy.special import ndtri_exp
+
+        return -float(ndtri_exp(self.log_pf))
+
+    @property
     def rules_out_failure(self) -> bool:
         """Whether no sample fails even at the lower edge of the band."""
         return self.log_high == -math.inf
@@ -38,6 +45,13 @@ class PfBounds(NamedTuple):
     def meets(self, target_cov: float) -> bool:
         """Whether it leaves sampling its share."""
         return self.cov <= target_cov * math.sqrt(1 - SAMPLING_SHARE**2)
+
+    def has_beta_within(self, tolerance: float) -> bool:
+        """Whether the bounds on β are within this share of it, or of 1 if it is less."""
+        from scipy.special import ndtri_exp
+
+        beta, highest, lowest = np.clip(-ndtri_exp(self), -8, None)
+        return bool(beta < math.inf and highest - lowest <= tolerance * max(abs(beta), 1))
 
     def moved_to(self, log_pf: float) -> "PfBounds":
         """The same ratios around a more precise estimate."""

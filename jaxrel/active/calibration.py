@@ -26,8 +26,13 @@ class Calibration:
         return max(float(np.sqrt(np.mean(np.square(self._scores)))), 1.0)
 
     def observe(self, errors: np.ndarray, std: np.ndarray) -> bool:
-        """Record errors with the `std` claimed before inflation. Whether any was a surprise."""
+        """Record errors with the `std` claimed before inflation. Whether any was a surprise.
+
+        With a column for each output, a point's score is their root mean square.
+        """
         scores = np.abs(errors) / std
+        if scores.ndim > 1:
+            scores = np.sqrt(np.mean(scores**2, axis=1))
         is_surprise = bool((scores > _SURPRISE * self.inflation).any())
         self._scores.extend(np.minimum(scores, _LARGEST_SCORE * self.inflation))
         return is_surprise

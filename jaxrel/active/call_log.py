@@ -21,12 +21,18 @@ class CallLog:
 
     Attributes:
         points: (n, dimension) in standard normal space.
-        values: (n,) g there, with its NaNs.
+        values: (n,) g there, with its NaNs. It is 0 where some component was not asked.
+        table: (n, width) each component's value, with its NaNs.
+        was_asked: (n, width) which of those are known.
+        is_whole: (n,) where g itself is known.
     """
 
-    def __init__(self, dimension: int, on_nan: str) -> None:
+    def __init__(self, dimension: int, width: int, on_nan: str) -> None:
         self.points = np.zeros((0, dimension))
         self.values = np.zeros(0)
+        self.table = np.zeros((0, width))
+        self.was_asked = np.zeros((0, width), bool)
+        self.is_whole = np.zeros(0, bool)
         self._on_nan = on_nan
         self._names: set[bytes] = set()
         self._skipped_names: set[bytes] = set()
@@ -48,7 +54,22 @@ class CallLog:
     def is_all_skipped(self) -> bool:
         return len(self._skipped_names) == len(self._names)
 
-    def add(self, points: np.ndarray, values: np.ndarray) -> None:
+    @property
+    def is_used(self) -> np.ndarray:
+        """(n,): not skipped."""
+        return ~self.is_nan | (self._on_nan != "skip")
+
+    @property
+    def is_earlier(self) -> np.ndarray:
+        return np.arange(len(self.values)) < self._n_earlier
+
+    def add(
+        self, points: np.ndarray, values: np.ndarray, table: np.ndarray, was_asked: np.ndarray
+    ) -> None:
+        self.table = np.concatenate([self.table, table])
+        self.was_asked = np.concatenate([self.was_asked, was_asked])
+        # Earlier evaluations of a system may hold its value, and none of its components'.
+        self.is_whole = np.append(self.is_whole, was_asked.all(axis=1) | ~was_asked.any(axis=1))
         self.points = np.concatenate([self.points, points])
         self.values = np.append(self.values, values)
         self._names.update(point.tobytes() for point in points)
@@ -68,6 +89,10 @@ class CallLog:
         if not self._skipped_names:
             return np.zeros(len(points), bool)
         return np.array([point.tobytes() in self._skipped_names for point in points], bool)
+
+    def is_new(self, points: np.ndarray) -> np.ndarray:
+        """For each of `points`."""
+        return np.array([point.tobytes() not in self._names for point in points], bool)
 
     def is_clear(self, points: np.ndarray) -> np.ndarray:
         """Which are away from all skipped points. A solver may well crash again next to one."""

@@ -1,18 +1,19 @@
 """Weighted samples of a surrogate. They bound its pf, and the next calls are chosen among them."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
 from jaxrel.active.bounds import PfBounds
 from jaxrel.active.criteria import log_misclassification, u_function
-from jaxrel.active.levels import LevelFunction, subset_levels
+from jaxrel.active.levels import Level, LevelFunction, subset_levels
+from jaxrel.mcmc.level import SubsetState
 from jaxrel.mcmc.plan import LevelPlan
 from jaxrel.results.surrogate import BAND
-from jaxrel.surrogates.compiled import Predictor, predictions_at
+from jaxrel.surrogates.compiled import Predictor, built_on, predictions_at
 
 # Enough to hold the probability to a few percent, and few enough to predict in every round.
 _KEPT_BY_THINNING = 4000
@@ -68,6 +69,12 @@ class Candidates(NamedTuple):
         """With another surrogate's predictions."""
         return Candidates(self.points, self.log_weights, *predictions_at(predictor, self.points))
 
+    def resampled(self, random: np.random.Generator, size: int) -> "Candidates":
+        """`size` equally likely draws, by systematic sampling. Their weights are left as they were."""
+        weights = np.cumsum(np.exp(self.log_weights - self.log_weights.max()))
+        places = (np.arange(size) + random.random()) * weights[-1] / size
+        return self.rows(np.searchsorted(weights, places).clip(max=len(weights) - 1))
+
     def log_worth(self, threshold: float = 0.0) -> np.ndarray:
         """What each sample could add to the probability, if errors were twice as large."""
         from scipy.special import log_ndtr
@@ -121,17 +128,27 @@ def sample_candidates(
     *,
     toward: LevelFunction | None = None,
     log_floor: float = -math.inf,
+    is_turning: bool = True,
 ) -> Candidates:
-    """The samples of a subset simulation. Each level gives the shell that the next one leaves out.
+    """The samples of a subset simulation.
 
     Args:
         toward: the levels close in on where this is at most 0. By default it is μ − `BAND`·σ,
             which leads to wherever g may fail.
         log_floor: no level is sampled whose log probability is below this.
     """
-    function = Partial(_lower_edge, predictor) if toward is None else toward
+    function = edge_of(predictor, -BAND) if toward is None else toward
+    levels = subset_levels(plan, random, dimension, function, is_turning)
+    points, log_weights, _ = shells_of(levels, log_floor)
+    return Candidates(points, log_weights, *predictions_at(predictor, points))
+
+
+def shells_of(
+    levels: Iterable[Level], log_floor: float = -math.inf
+) -> tuple[np.ndarray, np.ndarray, SubsetState]:
+    """Points, their log weights, and the last state. Each level gives what the next leaves out."""
     shells = list[tuple[np.ndarray, float]]()
-    for level in subset_levels(plan, random, dimension, function):
+    for level in levels:
         if len(shells) > 1:
             early, log_weight = shells[-2]
             shells[-2] = early[::_EARLY_STRIDE].copy(), log_weight + math.log(_EARLY_STRIDE)
@@ -141,9 +158,14 @@ def sample_candidates(
         shells.append((level.points[level.values > level.state.threshold], level.log_weight))
     points = np.concatenate([shell for shell, _ in shells])
     log_weights = np.concatenate([np.full(len(shell), weight) for shell, weight in shells])
-    return Candidates(points, log_weights, *predictions_at(predictor, points))
+    return points, log_weights, level.state
 
 
-def _lower_edge(predictor: Predictor, points: Array) -> Array:
+def edge_of(predictor: Predictor, n_stds: float, offset: float = 0.0) -> LevelFunction:
+    """μ + `n_stds`·σ + `offset`. All of these share their compiled chains."""
+    return built_on(_edge, predictor, np.float64(n_stds), np.float64(offset))
+
+
+def _edge(predictor: Predictor, n_stds: Array, offset: Array, points: Array) -> Array:
     mean, std = predictor(points)
-    return mean - BAND * std
+    return mean + n_stds * std + offset

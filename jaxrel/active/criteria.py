@@ -32,3 +32,15 @@ def log_expected_improvement(mean: np.ndarray, std: np.ndarray) -> np.ndarray:
     u = np.minimum(u_function(mean, std), _LARGEST_U)
     mills_ratio = math.sqrt(math.pi / 2) * erfcx(u / math.sqrt(2))
     return np.log(std / math.sqrt(2 * math.pi)) - u**2 / 2 + np.log1p(-u * mills_ratio)
+
+
+def expected_feasibility(mean: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """EFF = E[max(2σ − |g|, 0)], of Bichon, Eldred, Swiler, Mahadevan and McFarland."""
+    from scipy.special import ndtr
+
+    def beyond(u: np.ndarray) -> np.ndarray:
+        """E[max(Z − u, 0)]"""
+        return np.exp(-(u**2) / 2) / math.sqrt(2 * math.pi) - u * ndtr(-u)
+
+    u = np.minimum(u_function(mean, std), _LARGEST_U)
+    return std * np.maximum(beyond(u - 2) - 2 * beyond(u) + beyond(u + 2), 0)

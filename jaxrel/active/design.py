@@ -12,16 +12,16 @@ from jax.typing import ArrayLike
 from jaxrel import checks
 from jaxrel.active.call_log import CallLog
 from jaxrel.active.first_design import spread_out
+from jaxrel.active.input_tables import squeezes_of
 from jaxrel.compiling import notice
-from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
-from jaxrel.inputs.distribution import Distribution
 from jaxrel.model.on_demand import OnDemand, to_normal
 from jaxrel.model.problem import Problem, inputs_of, limit_state_of
+from jaxrel.results.components import component_calls_in
 from jaxrel.runtime.method import NeedsPython
 from jaxrel.runtime.progress import ProgressBar
 from jaxrel.runtime.tuning import without_nan_checks
-from jaxrel.surrogates.scaling import squeeze_for, squeeze_grid, tamed
+from jaxrel.surrogates.scaling import tamed
 from jaxrel.x64 import float64
 from jaxrel_kernels.noise import stream_of
 
@@ -32,7 +32,6 @@ EarlierEvaluations = tuple[object, ArrayLike]
 _MOST_FIRST_DESIGNS = 5
 
 _stream_of = kept()(stream_of)
-_quantiles = kept(Effort.FULL)(Distribution.from_normal)
 
 
 class Stage(NamedTuple):
@@ -53,10 +52,13 @@ class ExperimentalDesign:
 
     Attributes:
         points: (n, dimension) in standard normal space.
-        values: (n,) g there, with NaN replaced as `on_nan` says. Skipped points are left out.
+        values: (n,) g there, with NaN replaced as `on_nan` says. Skipped points are left out, and
+            so are those at which only some components were asked.
         log: all that g was asked, skipped points included.
         n_first: how many of them are earlier evaluations, or the first design.
         has_looked_around: whether the budget covered that design.
+        has_failure: whether g has been seen to fail.
+        is_offline: whether the run may use earlier evaluations alone.
     """
 
     def __init__(
@@ -76,21 +78,21 @@ class ExperimentalDesign:
         self.problem = problem
         self.dimension = problem.dimension
         self.random = np.random.default_rng(np.asarray(_stream_of(key)))
-        self._budget = (
-            math.inf if max_calls is None else checks.whole_number("max_calls", max_calls, 1)
-        )
+        self._budget = _checked_budget(max_calls, evaluations)
+        self.is_offline = self._budget == 0
         self._model = model
         self._progress = progress
         self._bar = ProgressBar("call", progress)
         self.points = np.zeros((0, self.dimension))
         self.values = np.zeros(0)
         self._rows: dict[bytes, int] = {}
-        self.log = CallLog(self.dimension, problem.on_nan)
+        self.log = CallLog(self.dimension, limit_state_of(problem).width, problem.on_nan)
         self.n_calls = 0
         self.was_cut_short = False
+        self.has_failure = False
         self.history = list[Stage]()
         with float64():
-            self.squeezes = _squeezes(problem)
+            self.squeezes = squeezes_of(problem)
             if evaluations is not None:
                 self._adopt(evaluations)
         self._earlier_rows: list[int] | None = None
@@ -116,14 +118,20 @@ class ExperimentalDesign:
         return self.n_calls < self._budget
 
     @property
-    def has_failure(self) -> bool:
-        """Whether g has been seen to fail."""
-        return bool((self.values <= 0).any())
+    def n_left(self) -> float:
+        """Of the budget."""
+        return self._budget - self.n_calls
+
+    @property
+    def n_known(self) -> int:
+        """The points that a model can learn from."""
+        return int(self.log.is_used.sum())
 
     def begin_with(self, planned: np.ndarray) -> None:
         """Evaluate a first design. An earlier evaluation stands in for the point nearest to it."""
         from scipy.spatial.distance import cdist
 
+        n_planned = len(planned)
         if self.n_earlier:
             planned = np.delete(planned, cdist(self.points, planned).argmin(axis=1), axis=0)
         self.evaluate(planned)
@@ -131,19 +139,25 @@ class ExperimentalDesign:
             self._make_up_for_skipped(len(planned))
         self.log.mark_first_design()
         self.n_first = len(self.values)
-        self.has_looked_around = not self.was_cut_short
+        self.has_looked_around = not self.was_cut_short or 2 * self.n_earlier >= n_planned
 
-    def evaluate(self, points: np.ndarray) -> np.ndarray:
-        """g at `points`, as one batch. Those that are skipped or beyond the budget get NaN."""
+    def evaluate(self, points: np.ndarray, wanted: np.ndarray | None = None) -> np.ndarray:
+        """g at `points`, as one batch. Those that are skipped or beyond the budget get NaN.
+
+        With `wanted` (n, sources), a black box is asked at its own rows alone. g is then NaN
+        wherever one was not.
+        """
         new = self._unknown(points)
-        if len(new) > self._budget - self.n_calls:
-            new = new[: int(self._budget) - self.n_calls]
+        if len(new) > self.n_left:
+            new = new[: int(self.n_left)]
             self.was_cut_short = True
         if len(new):
-            outcome = self._model.evaluate(points[new])
+            widths = [source.width for source in limit_state_of(self.problem).sources]
+            wanted = np.ones((len(new), len(widths)), bool) if wanted is None else wanted[new]
+            outcome = self._model.evaluate(points[new], wanted)
             self.n_calls += int(np.sum(~outcome.was_free))
-            self._add(points[new], outcome.values, outcome.is_nan)
-            if outcome.is_nan.any() and self.log.is_hopeless():
+            self._add(points[new], outcome.table, np.repeat(wanted, widths, axis=1))
+            if np.isnan(outcome.table).any() and self.log.is_hopeless():
                 self._budget = self.n_calls
         return self.known(points)
 
@@ -162,6 +176,18 @@ class ExperimentalDesign:
             self._earlier_rows = self._most_useful(most_earlier)
         rows = [*self._earlier_rows, *range(self.n_earlier, len(self.values))]
         return self.points[rows], self.training_values()[rows]
+
+    def component_set(self, columns: list[int], most_earlier: int) -> tuple[np.ndarray, np.ndarray]:
+        """`training_set` for components that are asked together: points, and (n, columns)."""
+        log = self.log
+        taken = {point.tobytes() for point in self.training_set(most_earlier)[0]}
+        is_taken = ~log.is_whole | [point.tobytes() in taken for point in log.points]
+        rows = is_taken & log.is_used & log.was_asked[:, columns[0]]
+        table = log.table[np.ix_(rows, columns)]
+        table = np.where(
+            np.isnan(table), np.inf if self.problem.on_nan == "safe" else -np.inf, table
+        )
+        return log.points[rows], np.stack([tamed(each, self.n_first) for each in table.T], axis=1)
 
     def record_stage(
         self, threshold: float, log_probability: float, log_low: float, log_high: float
@@ -198,11 +224,21 @@ class ExperimentalDesign:
             firsts.setdefault(point.tobytes(), index)
         return [index for name, index in firsts.items() if name not in self.log]
 
-    def _add(self, points: np.ndarray, values: np.ndarray, is_nan: np.ndarray) -> None:
-        self.log.add(points, np.where(is_nan, np.nan, values))
-        if self.problem.on_nan == "skip":
-            points = points[~is_nan]
-            values = values[~is_nan]
+    def _add(self, points: np.ndarray, table: np.ndarray, was_asked: np.ndarray) -> None:
+        """`table` has a column for each component, or one for g."""
+        # With the components that were not asked taken as safe, a failure is certain.
+        values, is_nan = self._model.resolve(np.where(was_asked, table, np.inf))
+        self.has_failure |= bool((values <= 0).any())
+        is_whole = was_asked.all(axis=1)
+        if table.shape[1] < self.log.table.shape[1]:
+            table = np.zeros((len(points), self.log.table.shape[1]))
+            was_asked = np.zeros(table.shape, bool)
+        self.log.add(
+            points, np.where(is_nan, np.nan, np.where(is_whole, values, 0)), table, was_asked
+        )
+        is_kept = is_whole & ~(is_nan & (self.problem.on_nan == "skip"))
+        points = points[is_kept]
+        values = values[is_kept]
         self._rows.update((point.tobytes(), i) for i, point in enumerate(points, len(self.values)))
         self.points = np.concatenate([self.points, points])
         self.values = np.append(self.values, values)
@@ -213,9 +249,13 @@ class ExperimentalDesign:
                 "evaluations must be a pair (x, values), such as result.design or what "
                 f"rel.read_journal returns; got {type(evaluations).__name__}."
             )
-        points, shape = to_normal(inputs_of(self.problem), evaluations[0], "evaluations")
-        table = np.asarray(evaluations[1])
-        width = limit_state_of(self.problem).width
+        limit_state = limit_state_of(self.problem)
+        width = limit_state.width
+        x, table = evaluations[0], np.asarray(evaluations[1])
+        was_asked = None
+        if (calls := component_calls_in(evaluations, limit_state.column_names)) is not None:
+            x, table, was_asked = calls.x, np.asarray(calls.table), np.asarray(calls.was_asked)
+        points, shape = to_normal(inputs_of(self.problem), x, "evaluations")
         if table.dtype.kind not in "iuf":
             raise TypeError(f"evaluations: the values must be real numbers; got {table.dtype}.")
         if table.shape not in (shape, (*shape, 1), (*shape, width)):
@@ -225,23 +265,16 @@ class ExperimentalDesign:
             )
         if new := self._unknown(points):
             table = table.astype(np.float64).reshape(len(points), -1)
-            self._add(points[new], *self._model.resolve(table[new]))
+            was_asked = np.ones(table.shape, bool) if was_asked is None else was_asked
+            self._add(points[new], table[new], was_asked[new])
 
 
-def quantile_table(problem: Problem, scores: np.ndarray) -> np.ndarray:
-    """(dimension, scores): each coordinate's marginal. A random vector's are standard normal."""
-    table = np.tile(scores, (problem.dimension, 1))
-    for start, entry in inputs_of(problem).marginals().items():
-        quantiles = _quantiles(entry, scores.reshape(-1, *[1] * len(entry.shape)))
-        table[start : start + math.prod(entry.shape)] = (
-            np.asarray(quantiles).reshape(len(scores), -1).T
+def _checked_budget(max_calls: int | None, evaluations: EarlierEvaluations | None) -> float:
+    if max_calls is None:
+        return math.inf
+    budget = checks.whole_number("max_calls", max_calls, 0)
+    if not budget and evaluations is None:
+        raise ValueError(
+            "max_calls=0 needs earlier calls of g. Pass them as evaluations=(x, values)."
         )
-    return table
-
-
-def _squeezes(problem: Problem) -> np.ndarray:
-    """For each coordinate; see `scaling.features`. Dependent inputs share theirs, and get none."""
-    squeezes = np.array([squeeze_for(each) for each in quantile_table(problem, squeeze_grid())])
-    if (dependence := inputs_of(problem).dependence) is not None:
-        squeezes[list(dependence.members)] = 0
-    return squeezes
+    return budget

@@ -8,9 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxrel.active.candidates import Candidates
 from jaxrel.active.levels import LevelFunction, subset_levels
+from jaxrel.active.proposal import Mixture
 from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
+from jaxrel.mcmc.level import SubsetState
 from jaxrel.mcmc.plan import LevelPlan
 from jaxrel.results.pooling import RunMean
 from jaxrel.results.subset import last_level
@@ -26,6 +29,11 @@ _FEWEST_POINTS_AT_ONCE = 1024
 # A binomial count's variance is as good as known.
 _MONTE_CARLO_FREEDOM = 1e6
 _LARGEST_EXPONENT = 600  # exp of it is finite
+# Importance sampling is given up if it falls this many standard errors short of a pilot run.
+_SHORTFALL = 3.0
+
+LARGEST_WEIGHT_VARIANCE = 60.0
+"""Over the squared mean. A proposal with more fits so badly that larger weights are yet to come."""
 
 
 class Estimate(NamedTuple):
@@ -46,6 +54,7 @@ def estimate_pf(
     function: LevelFunction,
     target_cov: float,
     largest_pool: int = 0,
+    is_turning: bool = True,
 ) -> Estimate:
     """P(`function` ≤ 0), by pooled runs of subset simulation or by Monte Carlo.
 
@@ -54,10 +63,9 @@ def estimate_pf(
     """
 
     def one_run() -> tuple[float, float]:
-        for level in subset_levels(plan, random, dimension, function):
+        for level in subset_levels(plan, random, dimension, function, is_turning):
             state = level.state
-        log_pf, log_variance, *_ = map(float, last_level(state.history, state.n_levels))
-        return log_pf if state.threshold <= 0 else -math.inf, log_variance
+        return run_estimate(state)
 
     pilot = one_run()
     log_pf, _ = pilot
@@ -66,6 +74,44 @@ def estimate_pf(
     if n_needed < largest_pool:
         return _by_monte_carlo(random, dimension, function, max(n_needed, plan.n_samples))
     return pooled(one_run, target_cov, [pilot])
+
+
+def run_estimate(state: SubsetState) -> tuple[float, float]:
+    """log pf by a finished subset simulation, and the variance of that."""
+    log_pf, log_variance, *_ = map(float, last_level(state.history, state.n_levels))
+    return log_pf if state.threshold <= 0 else -math.inf, log_variance
+
+
+def by_importance(
+    random: np.random.Generator,
+    function: LevelFunction,
+    failures: Candidates,
+    pilot: tuple[float, float],
+    target_cov: float,
+) -> tuple[Estimate | None, Candidates]:
+    """P(`function` ≤ 0) and some of its failures, sampled around the `failures` of a `pilot` run.
+
+    Where that is not to be trusted, there is no estimate, and the failures are those given.
+    """
+    mixture = Mixture.around(random, failures)
+    log_unit, pilot_variance = pilot
+    size = max(_NUMBERS_AT_ONCE // failures.points.shape[1], 4 * _FEWEST_POINTS_AT_ONCE)
+    weights = np.zeros(0)
+    cov = math.inf
+    while cov > target_cov:
+        points, log_weights = mixture.sample(random, size)
+        values = values_at(function, points)
+        fresh = Candidates(points, log_weights, values, 0 * values).rows(values <= 0)
+        weights = np.append(
+            weights, size * np.exp(np.where(values <= 0, log_weights - log_unit, -np.inf))
+        )
+        if not weights.var() < LARGEST_WEIGHT_VARIANCE * weights.mean() ** 2:
+            return None, failures
+        cov = weights.std() / weights.mean() / math.sqrt(len(weights))
+    log_ratio = math.log(weights.mean())
+    if log_ratio < -_SHORTFALL * math.sqrt(pilot_variance + cov**2):
+        return None, failures
+    return Estimate(min(log_unit + log_ratio, 0), cov, _MONTE_CARLO_FREEDOM), fresh
 
 
 def pooled(

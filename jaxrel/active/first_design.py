@@ -21,6 +21,13 @@ def latin_hypercube(random: np.random.Generator, n_points: int, dimension: int) 
     return ((strata + random.random(strata.shape)) / n_points).clip(1e-15, 1 - 1e-15)
 
 
+def plain_design(random: np.random.Generator, n_points: int, dimension: int) -> np.ndarray:
+    """A Latin hypercube of the inputs' own distribution, as the papers begin."""
+    from scipy.special import ndtri
+
+    return ndtri(latin_hypercube(random, n_points, dimension))
+
+
 def wide_design(random: np.random.Generator, n_points: int, squeezes: np.ndarray) -> np.ndarray:
     """A Latin hypercube that fills bounded inputs' ranges, and reaches into the others' tails."""
     from scipy.spatial.distance import pdist

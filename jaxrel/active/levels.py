@@ -1,11 +1,12 @@
 """Subset simulation on a surrogate, by the compiled chains of `mcmc`.
 
 Python only steps from one level to the next. Filling a level is compiled for each kind and padded
-size of surrogate. Cutting it is compiled apart from that, and once for all of them.
+size of surrogate, unless only Python can call that surrogate. Cutting it is compiled apart from
+that, and once for all of them.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -19,11 +20,17 @@ from jaxrel.mcmc.level import Filled, SubsetState, before_first_level, close_lev
 from jaxrel.mcmc.plan import LevelPlan, level_plan
 from jaxrel.mcmc.threshold import next_threshold
 from jaxrel.mcmc.turning import are_turns_useful, fill_level_with_turns
-from jaxrel.surrogates.compiled import ValueFunction, values_at
+from jaxrel.surrogates.compiled import ValueFunction, is_compiled, values_at
+from jaxrel_kernels import moves
 from jaxrel_kernels.moves import Evaluation, Points, Population
 
 LevelFunction = ValueFunction
-"""What stands in for g. It must be a `jax.tree_util.Partial`; `surrogates.compiled` says why."""
+"""What stands in for g. `surrogates.compiled` says which of these the compiled chains take."""
+Acceptance = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""(candidates, the chains' states) -> which candidates lie within the level."""
+
+_step = kept(Effort.FULL)(moves.conditional_sampling)
+_turn = kept(Effort.FULL)(moves.random_direction)
 
 
 class LevelSamples(NamedTuple):
@@ -55,20 +62,76 @@ def subset_plan(dimension: int, n_samples: int, p0: float, max_levels: int | Non
 
 
 def subset_levels(
-    plan: LevelPlan, random: np.random.Generator, dimension: int, function: LevelFunction
+    plan: LevelPlan,
+    random: np.random.Generator,
+    dimension: int,
+    function: LevelFunction,
+    is_turning: bool = True,
 ) -> Iterator[Level]:
     """The levels of one run toward `function` ≤ 0. A level is sampled only when it is asked for."""
     points = random.standard_normal((plan.n_samples, dimension))
     samples = LevelSamples.independent(plan, points, values_at(function, points))
     level = cut_level(plan, random, None, samples)
     yield level
-    is_turning = True
     while not level.state.is_last:
-        filled = _fill(plan, function, new_stream(random), level.state, np.bool_(is_turning))
-        *columns, n_turned = jax.device_get(filled)
+        if is_compiled(function):
+            filled = _fill(plan, function, new_stream(random), level.state, np.bool_(is_turning))
+            *columns, n_turned = jax.device_get(filled)
+            samples = LevelSamples(*columns)
+        else:
+            samples, n_turned = _fill_by_python(plan, random, function, level.state, is_turning)
         is_turning = are_turns_useful(n_turned, plan.n_new)
-        level = cut_level(plan, random, level, LevelSamples(*columns))
+        level = cut_level(plan, random, level, samples)
         yield level
+
+
+def chains_in_python(
+    plan: LevelPlan,
+    random: np.random.Generator,
+    state: SubsetState,
+    accepts: Acceptance,
+    is_turning: bool,
+    stride: int = 1,
+) -> tuple[LevelSamples, int]:
+    """The next level without its values, and the number of accepted turns.
+
+    Python steps all chains at once, by the compiled proposals. A sample takes `stride` steps.
+    """
+
+    def moved(states: np.ndarray, proposed: Array) -> tuple[np.ndarray, np.ndarray]:
+        candidates = np.asarray(proposed)
+        accepted = accepts(candidates, states)
+        return np.where(accepted[:, None], candidates, states), accepted
+
+    spacing = plan.n_seeds / plan.n_chains
+    started_by = ((np.arange(plan.n_chains) + random.random()) * spacing).astype(np.int32)
+    seeds = np.asarray(state.seeds)
+    states = seeds[started_by]
+    rows = [(seeds, np.zeros(plan.n_seeds, bool))]
+    n_turned = 0
+    for _ in range(plan.n_chain_steps):
+        for _ in range(stride):
+            if is_turning:
+                states, accepted = moved(states, _turn(new_stream(random), states))
+                n_turned += int(accepted.sum())
+            states, accepted = moved(states, _step(new_stream(random), states, state.spread))
+        rows.append((states, accepted))
+    points, is_new = map(np.concatenate, zip(*rows, strict=True))
+    return LevelSamples(points, np.zeros(0), is_new, started_by), n_turned
+
+
+def _fill_by_python(
+    plan: LevelPlan,
+    random: np.random.Generator,
+    function: LevelFunction,
+    state: SubsetState,
+    is_turning: bool,
+) -> tuple[LevelSamples, int]:
+    def accepts(candidates: np.ndarray, _: np.ndarray) -> np.ndarray:
+        return values_at(function, candidates) <= float(state.threshold)
+
+    samples, n_turned = chains_in_python(plan, random, state, accepts, is_turning)
+    return samples._replace(values=values_at(function, samples.points)), n_turned
 
 
 def cut_level(

@@ -1,42 +1,51 @@
 """The loop of active learning: fit, sample candidates, ask whether to stop, and call g."""
 
+import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxrel import checks
-from jaxrel.active.bounds import SAMPLING_SHARE
-from jaxrel.active.calibration import Calibration
+from jaxrel.active import correction
+from jaxrel.active.bounds import PfBounds
 from jaxrel.active.candidates import Candidates
 from jaxrel.active.design import ExperimentalDesign
-from jaxrel.active.final_estimate import estimate_pf
+from jaxrel.active.emulator import Emulator
 from jaxrel.active.first_design import spread_out, wide_design
 from jaxrel.active.learning import LearningFunction
-from jaxrel.active.report import Outcome, concluded, no_failure_found
+from jaxrel.active.probes import probes_for
+from jaxrel.active.samplers import CandidateSampler
 from jaxrel.active.state import LearningState
-from jaxrel.active.stopping import NarrowBounds, StoppingRule, has_converged
-from jaxrel.mcmc.plan import LevelPlan
+from jaxrel.active.stopping import StoppingRule, has_converged
 from jaxrel.results.status import Status
-from jaxrel.surrogates.gaussian_process import GaussianProcess, GaussianProcessFitter
 
-CandidateSampler = Callable[[GaussianProcess], LearningState]
-"""Draws new candidates for a surrogate, dense where the method is looking."""
-
-# Of earlier evaluations, the process takes this many: its cost grows as the cube.
-_MOST_EARLIER = 256
 # Hyperparameters and candidates cost most, and a few calls change them little. They are renewed
 # when the design has grown by this factor.
 _GROWTH = 1.08
+# A round adds at least this share of the points so far. One call would teach too little for the
+# fit that it takes.
+_LEAST_BATCH_SHARE = 1 / 40
 # A surrogate can be sure and wrong. So a run ends only when it has looked converged before and
 # after this many rounds of challenges, which are chosen as if errors were larger by this factor.
 _CHALLENGES = 2
 _CHALLENGE_FACTOR = 2
 # Where nothing seems to fail, this many rounds look for failure before the run gives up. Each
 # takes the remotest of some points that reach further out than the first design did.
-_PROBES_WITHOUT_FAILURE = 6
+_SEARCHES_WITHOUT_FAILURE = 6
 _REMOTE_TRIALS = 50
 _REMOTE_REACH = 1.5
+# Probes wait until the band is this narrow, when β is known. Their values then still help the fit.
+# They are repeated if β comes to be this much larger.
+_COV_FOR_PROBES = 0.5
+_BETA_FOR_NEW_PROBES = 0.5
+# The band narrows about as 1/√calls. Correcting is then the cheaper way once it needs fewer than
+# this share of the calls so far.
+_CORRECTION_SHARE = 0.6
+# Whatever it needs, it gets this share of a budget, and takes over beyond this many points of
+# learning, since a fit costs their cube.
+_RESERVED_SHARE = 1 / 3
+_MOST_LEARNED = 450
 
 
 def default_budget(max_calls: int | None, dimension: int) -> int:
@@ -44,151 +53,183 @@ def default_budget(max_calls: int | None, dimension: int) -> int:
     return 300 + 10 * dimension if max_calls is None else max_calls
 
 
-class ActiveLearning:
-    """Refines one surrogate until pf is known. A method is a choice of its parts.
+@dataclasses.dataclass
+class LearningOptions:
+    """A method is a choice of these, and of an `Emulator`.
 
-    Args:
-        design: makes and keeps the calls of g.
-        fitter: fits the surrogate to them.
+    Attributes:
         sampler: draws the candidates.
         learning: picks `batch_size` of them, or more.
-        stopping: rules that must hold besides `target_cov`.
-        plan, largest_pool: for the final estimate; see `estimate_pf`.
+        rules: all must hold.
+        n_probes: the most calls that look for a hidden region.
+        corrects: whether a surrogate that stays in doubt is left to `correction`.
+        is_guarded: without it the loop has no challenges, calibration, growing batches or kept
+            candidates, as in the papers.
+    """
+
+    sampler: CandidateSampler
+    learning: LearningFunction
+    rules: Sequence[StoppingRule]
+    target_cov: float
+    batch_size: int
+    n_probes: int
+    corrects: bool = False
+    is_guarded: bool = True
+
+    def __post_init__(self) -> None:
+        self.target_cov = checks.fraction("target_cov", self.target_cov)
+        self.batch_size = checks.whole_number("batch_size", self.batch_size, 1, 1000)
+        self.n_probes = checks.whole_number("n_probes", self.n_probes, 0, 1000)
+
+
+class ActiveLearning:
+    """Refines the surrogate of a design that has begun, until pf is known.
+
+    Attributes:
+        n_probes: the calls that have looked for a hidden region.
+        choices: (n_calls, member, its label) for each change of model.
     """
 
     def __init__(
-        self,
-        design: ExperimentalDesign,
-        *,
-        fitter: GaussianProcessFitter,
-        sampler: CandidateSampler,
-        learning: LearningFunction,
-        stopping: Sequence[StoppingRule] = (),
-        target_cov: float,
-        n_initial: int,
-        batch_size: int,
-        plan: LevelPlan,
-        largest_pool: int = 0,
+        self, design: ExperimentalDesign, emulator: Emulator, options: LearningOptions
     ) -> None:
         self._design = design
-        self._fitter = fitter
-        self._sampler = sampler
-        self._learning = learning
-        self._target_cov = checks.fraction("target_cov", target_cov)
-        self._rules: list[StoppingRule] = [NarrowBounds(self._target_cov), *stopping]
-        self._n_initial = checks.whole_number("n_initial", n_initial, 2, 10_000)
-        self._batch_size = checks.whole_number("batch_size", batch_size, 1, 1000)
-        self._plan = plan
-        self._largest_pool = largest_pool
-        self._calibration = Calibration()
+        self._emulator = emulator
+        self._options = options
         self._n_at_renewal = 0
+        self._probed_beta = -math.inf
+        self.n_probes = 0
+        self.choices = list[tuple[int, int, tuple[int, ...]]]()
 
-    def run(self) -> Outcome:
-        """Learn, and estimate."""
+    def learn(self) -> tuple[LearningState, Status]:
+        """The status is `MAX_CALLS` too if calls are left for a correction."""
         design = self._design
-        with design.running():
-            design.begin_with(wide_design(design.random, self._n_initial, design.squeezes))
-            state, status = self._learn()
-            process = state.process
-            if status is Status.NO_FAILURE:
-                return no_failure_found(design, status, process)
-            found = estimate_pf(
-                self._plan,
-                design.random,
-                design.dimension,
-                process.latent_mean_function,
-                SAMPLING_SHARE * self._target_cov,
-                self._largest_pool,
-            )
-        bounds = state.candidates.pf_bounds()
-        if found.log_pf == -math.inf:
-            return no_failure_found(design, status, process, bounds.log_high)
-        return concluded(design, bounds, found, status, process)
-
-    def _learn(self) -> tuple[LearningState, Status]:
-        design = self._design
+        n_challenges = _CHALLENGES if self._options.is_guarded and not design.is_offline else 0
         n_passed = 0
-        n_probes = 0
+        n_blind = 0
+        if design.is_offline:
+            self._emulator.fit(tune=True)
+            self._emulator.observe_left_out()
         state = self._renewed()
         while True:
             bounds = state.candidates.pf_bounds(state.latent_threshold)
             design.record_stage(state.threshold, *bounds)
             is_blind = state.threshold == 0 and bounds.rules_out_failure
-            n_passed = n_passed + 1 if has_converged(self._rules, state) else 0
-            n_probes = n_probes + 1 if is_blind else 0
-            if n_passed > _CHALLENGES and design.has_failure:
+            is_converged = has_converged(self._options.rules, state) and not is_blind
+            is_handed_over = not is_converged and self._is_correction_due(state)
+            is_known = is_converged or is_handed_over or bounds.cov < _COV_FOR_PROBES
+            probes = self._probes(state, bounds) if is_known else design.points[:0]
+            n_passed = n_passed + 1 if is_converged else 0
+            n_blind = n_blind + 1 if is_blind else 0
+            if n_passed > n_challenges and design.has_failure and not len(probes):
                 return state, Status.OK
-            if n_probes > _PROBES_WITHOUT_FAILURE:
+            if n_blind > _SEARCHES_WITHOUT_FAILURE:
                 return state, Status.NO_FAILURE
-            if not design.can_call:
+            if not design.can_call or (is_handed_over and not len(probes)):
                 return state, Status.MAX_CALLS
 
             thinned = state.candidates.thinned(design.random, state.latent_threshold)
             state = state._replace(candidates=thinned)
-            n_known = len(design.values)
+            n_known = design.n_known
+            if len(probes):
+                self._make_probes(probes)
+                n_passed = max(n_passed - 1, 0)  # They challenge nothing near the limit state.
             # A skipped call teaches nothing and challenges nothing, so another is made instead.
-            while len(design.values) == n_known and design.can_call:
-                self._evaluate(self._next_points(state, is_blind, is_challenge=n_passed > 0))
-            if len(design.values) == n_known:
+            while design.n_known == n_known and design.can_call:
+                self._call(state, is_blind, is_challenge=n_passed > 0)
+            if design.n_known == n_known:
                 n_passed = 0
-            was_surprise = self._was_surprised(state.process, n_known)
+            was_surprise = not self._options.is_guarded or self._emulator.observe()
             is_stale = was_surprise or is_blind or n_passed > 0 or state.threshold > 0
             state = self._renewed() if is_stale else self._updated(state)
 
     def _renewed(self) -> LearningState:
         """With new hyperparameters and new candidates."""
-        self._n_at_renewal = len(self._design.values)
-        return self._sampler(self._fit(tune=True))
+        design = self._design
+        self._n_at_renewal = design.n_known
+        model = self._emulator.fit(tune=True)
+        latest = {member: choice for _, member, choice in self.choices}
+        for number, member in enumerate(self._emulator.members):
+            if latest.get(number) != member.choice:
+                self.choices.append((design.n_calls, number, member.choice))
+        return self._options.sampler(model)._replace(history=design.history)
 
     def _updated(self, state: LearningState) -> LearningState:
         """With the latest calls taken in, and the rest kept for as long as it will do."""
         design = self._design
-        if len(design.values) >= _GROWTH * self._n_at_renewal or not design.can_call:
+        if design.n_known >= _GROWTH * self._n_at_renewal or not design.can_call:
             return self._renewed()
-        process = self._fit(tune=False)
-        candidates = state.candidates.predicted_by(process.latent_predictor)
-        state = LearningState(process, candidates, state.threshold)
+        model = self._emulator.fit(tune=False)
+        candidates = state.candidates.predicted_by(model.latent_predictor)
+        state = state._replace(model=model, candidates=candidates)
         # The calls were aimed at these candidates, so only new ones can confirm convergence.
-        return self._renewed() if has_converged(self._rules, state) else state
+        is_ending = has_converged(self._options.rules, state) or self._is_correction_due(state)
+        return self._renewed() if is_ending else state
 
-    def _next_points(self, state: LearningState, is_blind: bool, is_challenge: bool) -> np.ndarray:
-        candidates = self._clear_of_skipped(state.candidates)
+    def _is_correction_due(self, state: LearningState) -> bool:
+        design = self._design
+        n_left = design.n_left - self._options.n_probes * (self._probed_beta == -math.inf)
+        if not (
+            self._options.corrects and design.has_failure and n_left >= correction.FEWEST_CALLS
+        ):
+            return False
+        cov_of_one = correction.cov_of_one_call(state.candidates)
+        n_needed = correction.calls_needed(cov_of_one, self._options.target_cov)
+        n_reserved = _RESERVED_SHARE * (design.n_calls + design.n_left)
+        return (
+            n_needed <= min(_CORRECTION_SHARE * design.n_calls, n_left)
+            or n_left - self._batch_size < max(n_reserved, correction.FEWEST_CALLS)
+            or design.n_known - design.n_first >= _MOST_LEARNED
+        )
+
+    def _probes(self, state: LearningState, bounds: PfBounds) -> np.ndarray:
+        """Those that are due. A run without calls of its own makes none."""
+        design = self._design
+        beta = bounds.beta
+        is_due = self._probed_beta + _BETA_FOR_NEW_PROBES < beta < math.inf and not state.threshold
+        if not is_due or design.is_offline:
+            return design.points[:0]
+        self._probed_beta = beta
+        called = design.points[np.argsort(-np.linalg.norm(design.points, axis=1))[:5000]]
+        return probes_for(design.random, state.model, called, beta, self._options.n_probes)
+
+    def _make_probes(self, probes: np.ndarray) -> None:
+        n_before = self._design.n_calls
+        self._design.evaluate(probes)
+        self.n_probes += self._design.n_calls - n_before
+
+    @property
+    def _batch_size(self) -> int:
+        n_learned = self._design.n_known - self._design.n_earlier
+        least = int(_LEAST_BATCH_SHARE * n_learned) if self._options.is_guarded else 1
+        return max(self._options.batch_size, least)
+
+    def _call(self, state: LearningState, is_blind: bool, is_challenge: bool) -> None:
+        design = self._design
+        n_before = len(design.log.values)
+        candidates = self._open(state.candidates)
         if is_blind:
-            return self._probes(candidates)
-        if is_challenge and not self._design.has_failure:
-            return candidates.points[[np.argmin(candidates.mean)]]
-        if is_challenge:
-            candidates = candidates._replace(std=_CHALLENGE_FACTOR * candidates.std)
-        state = state._replace(candidates=candidates)
-        return self._learning(state, self._batch_size, self._design.random)
+            design.evaluate(self._searches(candidates))
+        elif is_challenge and not design.has_failure:
+            design.evaluate(candidates.points[[np.argmin(candidates.mean)]])
+        else:
+            if is_challenge:
+                candidates = candidates._replace(std=_CHALLENGE_FACTOR * candidates.std)
+            state = state._replace(candidates=candidates)
+            points = self._options.learning(state, self._batch_size, design.random)
+            design.evaluate(points, self._emulator.wanted(state.model, points))
+        if len(design.log.values) == n_before:  # All were known, and the loop must move on.
+            design.evaluate(wide_design(design.random, 1, design.squeezes))
 
-    def _clear_of_skipped(self, candidates: Candidates) -> Candidates:
-        is_clear = self._design.log.is_clear(candidates.points)
-        return candidates if is_clear.all() or not is_clear.any() else candidates.rows(is_clear)
+    def _open(self, candidates: Candidates) -> Candidates:
+        """Those that have not been called, and are not next to a skipped call."""
+        log = self._design.log
+        is_open = log.is_clear(candidates.points) & log.is_new(candidates.points)
+        return candidates if is_open.all() or not is_open.any() else candidates.rows(is_open)
 
-    def _probes(self, candidates: Candidates) -> np.ndarray:
+    def _searches(self, candidates: Candidates) -> np.ndarray:
         """Where nothing seems to fail: the most promising point, and one far from all others."""
         design = self._design
         far = _REMOTE_REACH * wide_design(design.random, _REMOTE_TRIALS, design.squeezes)
         remote = spread_out(far, 1, design.points, design.squeezes)
         return np.concatenate([candidates.points[[np.argmin(candidates.u)]], far[remote]])
-
-    def _evaluate(self, points: np.ndarray) -> None:
-        design = self._design
-        n_before = len(design.log.values)
-        design.evaluate(points)
-        if len(design.log.values) == n_before:  # All were known, and the loop must move on.
-            design.evaluate(wide_design(design.random, 1, design.squeezes))
-
-    def _was_surprised(self, process: GaussianProcess, n_before: int) -> bool:
-        """By any of the values that came after the first `n_before`."""
-        design = self._design
-        if len(design.values) == n_before:
-            return False
-        mean, std = process.latent(design.points[n_before:])
-        errors = process.to_latent(design.training_values()[n_before:]) - mean
-        return self._calibration.observe(errors, std / process.inflation)
-
-    def _fit(self, tune: bool) -> GaussianProcess:
-        process = self._fitter.fit(*self._design.training_set(_MOST_EARLIER), tune)
-        return process.inflated(self._calibration.inflation)

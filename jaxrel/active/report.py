@@ -2,7 +2,7 @@
 
 import math
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -12,14 +12,18 @@ import numpy as np
 from jaxrel.active.bounds import PfBounds
 from jaxrel.active.design import ExperimentalDesign, Stage
 from jaxrel.active.final_estimate import Estimate
+from jaxrel.active.summary import N_FAILURE_SAMPLES, Sampled, component_shares, fit_quality
 from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
 from jaxrel.model.on_demand import physical
-from jaxrel.model.problem import inputs_of
+from jaxrel.model.problem import inputs_of, limit_state_of
 from jaxrel.results import intervals
+from jaxrel.results.components import ComponentCalls
+from jaxrel.results.exceedance import Exceedance, Levels
+from jaxrel.results.learned import Surrogate
 from jaxrel.results.result import warn_unless_ok, with_precision_kept
 from jaxrel.results.status import Status
-from jaxrel.results.surrogate import History, Surrogate, SurrogateResult
+from jaxrel.results.surrogate import History, SurrogateResult
 from jaxrel.runtime.conclusion import shared_status
 from jaxrel.runtime.rare_outcomes import Drawn, has_discrete_input, misses_an_outcome
 from jaxrel.runtime.tuning import without_nan_checks
@@ -41,6 +45,8 @@ class Outcome(NamedTuple):
     freedom: float
     status: Status
     model: FittedModel
+    sampled: Sampled | None = None
+    outputs: Sequence[int] = ()  # see `Emulator.outputs`
 
     @classmethod
     def bound(cls, log_high: float, status: Status, model: FittedModel) -> "Outcome":
@@ -54,18 +60,21 @@ def concluded(
     found: Estimate,
     status: Status,
     model: FittedModel,
+    sampled: Sampled,
 ) -> Outcome:
-    """For a global model, which is smooth, and so falsely sure of itself beside a jump."""
-    points = features(model.points, design.squeezes)
-    values = model.values
-    if not status and (jumps_at_zero(points, values) or rests_at_zero(design.values)):
-        status = Status.ROUGH_MODEL
+    """For a global model."""
+    bounds = bounds.moved_to(found.log_pf)
     # A model of a few points may fit them exactly, and knows nothing.
     if not design.has_looked_around:
-        return Outcome(
-            PfBounds(found.log_pf, -math.inf, 0), found.cov, found.freedom, status, model
-        )
-    return Outcome(bounds.moved_to(found.log_pf), found.cov, found.freedom, status, model)
+        bounds = PfBounds(found.log_pf, -math.inf, 0)
+        status = status or Status.MAX_CALLS
+    return Outcome(bounds, found.cov, found.freedom, status, model, sampled)
+
+
+def status_of_smooth(design: ExperimentalDesign, status: Status, model: FittedModel) -> Status:
+    """A global model of g is smooth, and so falsely sure of itself beside a jump."""
+    is_rough = jumps_at_zero(features(model.points, design.squeezes), model.values)
+    return status or (Status.ROUGH_MODEL if is_rough or rests_at_zero(design.values) else status)
 
 
 def no_failure_found(
@@ -101,30 +110,64 @@ def report(
         if not status and _misses_an_outcome(design, log_pf, cov):
             status = Status.UNSEEN_OUTCOME
     inputs = inputs_of(design.problem)
-    with float64():
+    with float64(), without_nan_checks():
         x = physical(inputs, log.points)
+        shown = _shown_by_samples(design, outcome)
+        fit_error, fit_coverage = fit_quality(outcome.model)
+    components = _component_calls(design, x)
+    names = limit_state_of(design.problem).column_names
+    outputs = OrderedDict(zip(names, map(np.int32, outcome.outputs), strict=False))
     result = kind(
         log_pf=log_pf,
         cov=cov,
         status=np.int32(status),
-        component_shares=OrderedDict(),
-        surrogate=Surrogate(_model=outcome.model, _inputs=inputs),
+        surrogate=Surrogate(_model=outcome.model, _inputs=inputs, _outputs=outputs),
+        fit_error=fit_error,
+        fit_coverage=fit_coverage,
         history=_history_of(design.history),
         sampling_cov=sampling_cov,
         surrogate_cov=outcome.bounds.cov,
         _calls=Count.of(np.array(design.n_calls)),
         _nans=Count.of(np.array(log.n_nan)),
         _nan_ledger=ledger,
-        _x=x,
-        _values=log.values,
+        _x=jax.tree.map(lambda leaf: leaf[log.is_whole], x),
+        _values=log.values[log.is_whole],
+        _components=components,
         _freedom=float(outcome.freedom),
         _log_low=log_low,
         _log_high=log_high,
+        **shown,
         **extras,
     )
     result = with_precision_kept(jax.tree.map(np.asarray, result))
     warn_unless_ok(result, stacklevel=3)
     return result
+
+
+def _shown_by_samples(design: ExperimentalDesign, outcome: Outcome) -> dict[str, object]:
+    sampled = outcome.sampled
+    log_pf = outcome.bounds.log_pf
+    failures = None if sampled is None or log_pf == -math.inf else sampled.failed()
+    points = np.full((N_FAILURE_SAMPLES, design.dimension), np.nan)
+    if failures is not None and len(failures.points):
+        points = design.random.permutation(failures.resampled(design.random, len(points)).points)
+    x = physical(inputs_of(design.problem), np.nan_to_num(points))
+    limit_state = limit_state_of(design.problem)
+    return {
+        "failure_samples": jax.tree.map(lambda leaf: leaf + 0 * points[0, 0], x),
+        "component_shares": component_shares(limit_state, outcome.model, failures),
+        "_curve": Exceedance.unknown() if sampled is None else sampled.exceedance(log_pf),
+        "_levels": Levels.none() if sampled is None else sampled.levels,
+    }
+
+
+def _component_calls(design: ExperimentalDesign, x: object) -> ComponentCalls | None:
+    limit_state = limit_state_of(design.problem)
+    if limit_state.rule is None:
+        return None
+    log = design.log
+    columns = OrderedDict((name, np.int32(i)) for i, name in enumerate(limit_state.column_names))
+    return ComponentCalls(x=x, table=log.table, was_asked=log.was_asked, columns=columns)
 
 
 def _own_status(design: ExperimentalDesign, outcome: Outcome) -> Status:

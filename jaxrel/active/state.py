@@ -1,25 +1,79 @@
 """What a learning function or a stopping rule gets to see."""
 
+import dataclasses
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxrel.active.candidates import Candidates
-from jaxrel.surrogates.gaussian_process import GaussianProcess
+from jaxrel.active.design import Stage
+from jaxrel.surrogates.latent import LatentModel, Member
 
 
 class LearningState(NamedTuple):
     """One round of active learning.
 
     Attributes:
-        process: the surrogate, fitted to all calls so far.
+        model: the surrogate, fitted to all calls so far.
         candidates: with its predictions, on its latent scale.
         threshold: the value of g that learning aims at. It is 0 once that is failure itself.
+        history: the rounds so far.
     """
 
-    process: GaussianProcess
+    model: LatentModel
     candidates: Candidates
     threshold: float = 0.0
+    history: Sequence[Stage] = ()
 
     @property
     def latent_threshold(self) -> float:
         """`threshold` on the scale of the candidates' predictions."""
-        return float(self.process.to_latent(self.threshold))
+        if not self.threshold:
+            return 0.0
+        assert isinstance(self.model, Member)
+        return float(self.model.to_latent(np.array([self.threshold]))[0])
+
+    def shown(self) -> "Round":
+        """As the user's own functions see it."""
+        candidates = self.candidates
+        pf, pf_low, pf_high = map(math.exp, candidates.pf_bounds())
+        return Round(
+            points=candidates.points.copy(),
+            weights=np.exp(candidates.log_weights),
+            mean=candidates.mean.copy(),
+            std=candidates.std.copy(),
+            pf=pf,
+            pf_low=pf_low,
+            pf_high=pf_high,
+            n_calls=self.history[-1].n_calls,
+            pf_history=np.exp([stage.log_probability for stage in self.history]),
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Round:
+    """Candidate points with their predictions, and the estimate so far.
+
+    `mean` and `std` have no units. They have g's sign and its zero, and are scaled so that the
+    calls so far have a standard deviation of 1. So |mean| / std is U, for a system too.
+
+    Attributes:
+        points: (n, dimension) in standard normal space.
+        weights: (n,) the probability that each stands for.
+        mean, std: (n,) the surrogate's prediction, and the standard deviation of its error.
+        pf, pf_low, pf_high: the probability that mean, mean + 2·std and mean − 2·std are at most 0.
+        n_calls: the calls of g so far.
+        pf_history: pf in each round, this one last.
+    """
+
+    points: np.ndarray
+    weights: np.ndarray
+    mean: np.ndarray
+    std: np.ndarray
+    pf: float
+    pf_low: float
+    pf_high: float
+    n_calls: int
+    pf_history: np.ndarray

@@ -3,7 +3,6 @@
 Equations and algorithms are those of Ehre, Papaioannou, Sudret and Straub.
 """
 
-import warnings
 from typing import Literal
 
 import numpy as np
@@ -13,6 +12,7 @@ from jaxrel import checks
 from jaxrel.active.bounds import PfBounds
 from jaxrel.active.criteria import u_function
 from jaxrel.active.design import EarlierEvaluations, ExperimentalDesign
+from jaxrel.active.proposal import clusters_of
 from jaxrel.active.report import report
 from jaxrel.methods.sis.on_surrogate import lifted
 from jaxrel.methods.ssis import Ssis, SsisOptions
@@ -170,16 +170,6 @@ class _Assis(Ssis):
         design = self.design
         is_new = np.isnan(design.known(pool)) & design.log.is_clear(pool)
         merit = np.where(is_new, merit, -np.inf)
-        labels = _clusters(design.random, pool @ self.model.frame, self._batch_size)
+        labels = clusters_of(design.random, pool @ self.model.frame, self._batch_size)
         rows = [np.argmax(np.where(labels == label, merit, -np.inf)) for label in np.unique(labels)]
         return self.evaluate(pool[rows], tune=False)
-
-
-def _clusters(random: np.random.Generator, coordinates: np.ndarray, n_clusters: int) -> np.ndarray:
-    """k-means labels."""
-    from scipy.cluster.vq import kmeans2
-
-    centres = random.permutation(np.unique(coordinates, axis=0))[:n_clusters]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="One of the clusters is empty")
-        return kmeans2(coordinates, centres, minit="matrix")[1]

@@ -84,6 +84,33 @@ class LimitState:
         """Subsystems and their components, as "outer/inner"."""
         return list(_names(self.rule, ""))
 
+    @property
+    def originals(self) -> list[int]:
+        """For each source, the first that is the very same function, as in several cut sets."""
+        firsts: dict[object, int] = {}
+        keys = [(id(source.function), source.outputs) for source in self.sources]
+        return [firsts.setdefault(key, index) for index, key in enumerate(keys)]
+
+    @property
+    def column_names(self) -> list[str]:
+        """The component that each of the sources' columns is."""
+        return [
+            f"{source.label}/{output}".strip("/")
+            for source in self.sources
+            for output in source.outputs or [""]
+        ]
+
+    def nodes(self, columns: Iterable[int]) -> list[tuple[int, int]]:
+        """The rule as `surrogates.system.Logic` lists it, with these numbers for the columns."""
+        remaining = iter(columns)
+
+        def listed(rule: _Rule | None) -> list[tuple[int, int]]:
+            if rule is None:
+                return [(0, next(remaining))]
+            return [(rule.k, len(rule.parts)), *(node for x in rule.parts for node in listed(x))]
+
+        return listed(self.rule)
+
     def combine(self, columns: list[Array]) -> tuple[Array, list[Array]]:
         """The system's values from the sources' columns, and those of `component_names`."""
         remaining = iter(columns)

@@ -4,6 +4,7 @@ import contextlib
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -32,8 +33,7 @@ EDGE = 8.0
 class Outcome(NamedTuple):
     """What g says of n points."""
 
-    values: np.ndarray  # with NaN replaced as `on_nan` says
-    is_nan: np.ndarray
+    table: np.ndarray  # (n, width): what each source returned, or 0 where it was not asked
     was_free: np.ndarray
 
 
@@ -51,6 +51,7 @@ class OnDemand:
         self._is_wide = wide is not None
         self._problem = wide or traced(problem)
         self._inputs = inputs_of(self._problem)
+        self._originals = limit_state_of(problem).originals
         with float64():
             self._evaluators = evaluators_of(self._problem)
 
@@ -61,35 +62,49 @@ class OnDemand:
 
     def opened(self, on_calls: Callable[[int], None]) -> contextlib.AbstractContextManager[None]:
         """Ready to evaluate. `on_calls` hears how many points have just been settled."""
-        self._on_compiled_call = (lambda _: None) if self._evaluators else on_calls
+        self._on_calls = on_calls
         return opened_together(self._evaluators, on_calls)
 
-    def evaluate(self, points: np.ndarray) -> Outcome:
-        """g at standard normal `points` (n, dimension), of which there is at least one."""
+    def evaluate(self, points: np.ndarray, wanted: np.ndarray) -> Outcome:
+        """g at standard normal `points` (n, dimension), of which there is at least one.
+
+        `wanted` (n, sources) says where each black box is asked.
+        """
         boxes = iter(self._evaluators)
-        tables = []
-        was_free = np.zeros(len(points), bool)
-        rows = physical_rows(self._inputs, points) if self._evaluators else None
+        tables = list[np.ndarray]()
+        is_paid = np.zeros(len(points), bool)
+        n_counted = 0
+        rows = physical_rows(self._inputs, points) if self._evaluators else points
         sources = limit_state_of(self._problem).sources
         for index, source in enumerate(sources):
-            if isinstance(source.function, BlackBox):
+            box = next(boxes) if isinstance(source.function, BlackBox) else None
+            table = np.zeros((len(points), source.width))
+            if self._originals[index] < index:
+                table = tables[self._originals[index]]
+            elif box is None:
+                is_counted = not self._evaluators and index == max(self._originals)
+                table = self._compiled_table(index, points, is_counted)
+                is_paid |= not self._evaluators
+                n_counted += is_counted * len(points)
+            elif (asked := wanted[:, index]).any():
                 with enable_x64(self._users_x64):  # The black box may use JAX itself.
-                    table, was_free = next(boxes)(rows)  # type: ignore[arg-type]
-            else:
-                table = self._compiled_table(index, points, is_last=index == len(sources) - 1)
+                    table[asked], was_free = box(rows[asked])
+                is_paid[asked] |= ~was_free
+                n_counted += int(asked.sum()) if box is self._evaluators[-1] else 0
             tables.append(table)
-        return Outcome(*self.resolve(np.concatenate(tables, axis=1)), was_free)
+        self._on_calls(len(points) - n_counted)
+        return Outcome(np.concatenate(tables, axis=1), ~is_paid)
 
     def resolve(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """g and where it was NaN, from one column for g or one for each of its components."""
         return in_blocks(partial(_resolved, self._problem), _BLOCK, table)
 
-    def _compiled_table(self, index: int, points: np.ndarray, is_last: bool) -> np.ndarray:
+    def _compiled_table(self, index: int, points: np.ndarray, is_counted: bool) -> np.ndarray:
         table = []
         with enable_x64(self._is_wide):
             for point in points:
                 table.append(np.asarray(_one_point(self._problem, index, point), np.float64))
-                self._on_compiled_call(is_last)
+                self._on_calls(is_counted)
         return np.concatenate(table)
 
 
@@ -110,6 +125,30 @@ def to_normal(inputs: Inputs, x: Any, name: str) -> tuple[np.ndarray, tuple[int,
     `x` is what g receives, and each input may have the same leading axes. `name` is for errors.
     """
     layout = Layout.of(inputs)
+    rows, shape = _as_rows(layout, x, name, np)
+    points = in_blocks(partial(_to_normal, inputs), _BLOCK, layout.split(rows))
+    if len(suspects := np.flatnonzero(~np.isfinite(points).all(axis=1))):
+        points[suspects] = np.nan_to_num(points[suspects], posinf=EDGE, neginf=-EDGE)
+        back, centre = (physical_rows(inputs, u) for u in (points[suspects], 0 * points[:1]))
+        is_close = np.abs(back - rows[suspects]) <= 1e-3 * np.abs(back - centre) + 1e-9 * abs(back)
+        if not is_close.all():
+            row, column = np.argwhere(~is_close)[0]
+            raise ValueError(
+                f"{name}: point {suspects[row]} has {rows[suspects[row], column]} for "
+                f"{layout.name_of(column)}, which is outside its distribution's range."
+            )
+    return points, shape
+
+
+def traced_to_normal(inputs: Inputs, x: Any, name: str) -> tuple[Array, tuple[int, ...]]:
+    """`to_normal` inside a trace, where a point outside its distribution's range gives NaN."""
+    with jax.core.eval_context():
+        layout = Layout.of(inputs)
+    rows, shape = _as_rows(layout, x, name, jnp)
+    return jax.vmap(inputs.to_normal)(layout.split(rows)), shape
+
+
+def _as_rows(layout: Layout, x: Any, name: str, xp: ModuleType) -> tuple[Any, tuple[int, ...]]:
     parts = []
     leading = set()
     for label, shape in layout.parts:
@@ -121,7 +160,7 @@ def to_normal(inputs: Inputs, x: Any, name: str) -> tuple[np.ndarray, tuple[int,
                 )
             given = given[step]
         try:
-            part = np.asarray(given, np.float64)
+            part = xp.asarray(given, float)
         except (TypeError, ValueError):
             raise TypeError(f"{name} must hold numbers, in the form that g gets them.") from None
         n_axes = part.ndim - len(shape)
@@ -136,19 +175,7 @@ def to_normal(inputs: Inputs, x: Any, name: str) -> tuple[np.ndarray, tuple[int,
         raise ValueError(
             f"{name}: the inputs differ in their numbers of points, {sorted(leading)}."
         )
-    rows = np.concatenate(parts, axis=1)
-    points = in_blocks(partial(_to_normal, inputs), _BLOCK, layout.split(rows))
-    if len(suspects := np.flatnonzero(~np.isfinite(points).all(axis=1))):
-        points[suspects] = np.nan_to_num(points[suspects], posinf=EDGE, neginf=-EDGE)
-        back, centre = (physical_rows(inputs, u) for u in (points[suspects], 0 * points[:1]))
-        is_close = np.abs(back - rows[suspects]) <= 1e-3 * np.abs(back - centre) + 1e-9 * abs(back)
-        if not is_close.all():
-            row, column = np.argwhere(~is_close)[0]
-            raise ValueError(
-                f"{name}: point {suspects[row]} has {rows[suspects[row], column]} for "
-                f"{layout.name_of(column)}, which is outside its distribution's range."
-            )
-    return points, leading.pop()
+    return xp.concatenate(parts, axis=1), leading.pop()
 
 
 @kept(Effort.FULL, static=("index",))

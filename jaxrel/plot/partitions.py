@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxrel.plot.canvas import axes, require
+from jaxrel.results.learned import model_of
 from jaxrel.results.sser import SserResult
-from jaxrel.results.surrogate import model_of
 from jaxrel.surrogates.model import without_padding
 
 if TYPE_CHECKING:

@@ -15,6 +15,7 @@ from jax import Array
 from jaxrel.inputs.elementary import Normal
 from jaxrel.inputs.random_field import RandomField
 from jaxrel.model.problem import Problem
+from jaxrel.model.systems import Series
 from jaxrel.problems.benchmark import Benchmark, sampled
 
 Point = dict[str, Any]
@@ -47,11 +48,18 @@ def pulse_oscillator() -> Benchmark:
 
 
 def _outcrossing(x: Point) -> Array:
-    return x["R"] - jnp.max(x["S"] + 0.01 * np.arange(_N_YEARS), axis=-1)
+    return jnp.min(_yearly_margins(x), axis=-1)
 
 
-def outcrossing() -> Benchmark:
-    """A decaying resistance under a Gaussian process, checked yearly for 50 years."""
+def _yearly_margins(x: Point) -> Array:
+    return jnp.expand_dims(x["R"], -1) - (x["S"] + 0.01 * np.arange(_N_YEARS))
+
+
+def outcrossing(by_year: bool = False) -> Benchmark:
+    """A decaying resistance under a Gaussian process, checked yearly for 50 years.
+
+    With `by_year`, g is a series system of the 51 yearly margins.
+    """
     load = RandomField(
         Normal(3.0, 0.5),
         np.arange(_N_YEARS),
@@ -63,7 +71,8 @@ def outcrossing() -> Benchmark:
         "Sudret (2008), Analytical derivation of the outcrossing rate in time-variant reliability "
         "problems, on a yearly grid of ours. Computed here; the source's bound is 1.620e-2."
     )
-    problem = Problem(_outcrossing, {"R": Normal(5.0, 0.3), "S": load})
+    years = Series(_yearly_margins, names=[f"year {year}" for year in range(_N_YEARS)])
+    problem = Problem(years if by_year else _outcrossing, {"R": Normal(5.0, 0.3), "S": load})
     return sampled(problem, source, pf=1.5738e-2, cov=0.0009)
 
 

@@ -19,7 +19,7 @@ from jaxrel import checks, record
 from jaxrel.record import Record
 from jaxrel_kernels.counting import Count
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "jaxrel result"
 _MANIFEST = "manifest.json"
 
@@ -131,7 +131,7 @@ def _encode_record(value: Record, arrays: list[np.ndarray], place: str) -> Node:
     kind = type(value)
     base = record.own_base_of(kind)
     fields = _encode_items(record.encoded_fields(value), arrays, place)
-    node: Node = {"type": base.__name__, "fields": fields}
+    node: Node = {"type": record.stored_name_of(base), "fields": fields}
     if kind is base:
         return node
     if inspect.isabstract(base) or any(f.metadata.get("static") for f in dataclasses.fields(kind)):

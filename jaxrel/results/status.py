@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     HIDDEN_STEPS = 21
     NOISY_MODEL = 22
     NAN_GRADIENT = 23
+    POOR_SURROGATE = 24
 
     @property
     def message(self) -> str:
@@ -145,6 +146,11 @@ _MESSAGES = {
         "g is finite where its derivatives are NaN or infinite, which stopped the search. A usual "
         "cause is sqrt, log or a power in the unused branch of jnp.where: give that branch a safe "
         "argument, pass rel.BlackBox(g) for finite differences, or use rel.estimate."
+    ),
+    Status.POOR_SURROGATE: (
+        "True calls showed the surrogate to be far off, so it may also hide failure that they did "
+        "not reach. Return each failure mode as a component of a rel.Series, or use "
+        "local_subset_simulation or subset_simulation."
     ),
     Status.RUNS_FAILED: (
         "Some runs ended without an estimate or with a fault; runs.status says how each ended."

@@ -1,93 +1,24 @@
 """The result of a method that learns a model of g."""
 
-import dataclasses
+import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxrel.inputs.collection import Inputs
+from jaxrel import checks
 from jaxrel.model.journal import Evaluations
-from jaxrel.model.on_demand import to_normal
-from jaxrel.model.problem import Problem, checked_problem, inputs_of
 from jaxrel.record import Fields, Record
 from jaxrel.results import intervals
+from jaxrel.results.components import ComponentCalls, SystemEvaluations
+from jaxrel.results.exceedance import Exceedance, Levels
+from jaxrel.results.learned import Surrogate, model_of
 from jaxrel.results.result import Result
-from jaxrel.surrogates.model import FittedModel
-from jaxrel.x64 import float64
 
 BAND = 2.0
 """How many of the surrogate's standard deviations its band reaches to each side."""
-
-
-class Surrogate(Record):
-    """The learned g. It is accurate where pf depends on it, and may be far off elsewhere.
-
-    It takes what g takes, for one point or with a leading axis of points, and returns float64
-    NumPy values. So `rel.BlackBox(surrogate, vectorized=True)` can stand in for g.
-    """
-
-    _model: FittedModel
-    _inputs: Inputs | None = None
-
-    def __call__(self, x: Any) -> np.ndarray:
-        """The prediction of g at `x`."""
-        return self.predict(x)[0]
-
-    def predict(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The prediction of g at `x`, and the standard deviation of its error."""
-        model = self._of_one_run()
-        if self._inputs is None:
-            raise TypeError(
-                "A file does not hold the problem's distributions. "
-                "Call result.surrogate.for_problem(problem) first."
-            )
-        with float64():
-            points, shape = to_normal(self._inputs, x, "x")
-            mean, std = model.predict(points)
-        return mean.reshape(shape)[()], std.reshape(shape)[()]
-
-    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
-        """At each training point, g less its prediction from the others, and the std claimed.
-
-        For a sound model, about 95% of the errors are within two of their standard deviations.
-        """
-        with float64():
-            return self._of_one_run().leave_one_out()
-
-    def for_problem(self, problem: Problem) -> "Surrogate":
-        """A loaded surrogate, given back the inputs of the problem that it was learned on."""
-        problem = checked_problem(problem)
-        dimension = self._model.points.shape[-1]
-        if problem.dimension != dimension:
-            raise ValueError(
-                f"problem has {problem.dimension} dimensions, and the surrogate {dimension}."
-            )
-        return dataclasses.replace(self, _inputs=inputs_of(problem))
-
-    @classmethod
-    def _encoded(cls, fields: Fields) -> Fields:
-        return {"model": fields["model"]}  # The inputs are the user's, and may hold code.
-
-    @classmethod
-    def _decoded(cls, fields: Fields) -> Fields:
-        return fields | {"inputs": None}
-
-    def _of_one_run(self) -> FittedModel:
-        if self._model.points.ndim > 2:
-            raise TypeError(
-                "These are the surrogates of many runs. Pick one with "
-                "jax.tree.map(lambda leaf: leaf[i], runs)."
-            )
-        return self._model
-
-    def __repr__(self) -> str:
-        return f"Surrogate({type(self._model).__name__}, {self._model.points.shape[-2]} points)"
-
-
-def model_of(surrogate: Surrogate) -> FittedModel:
-    """Its model in standard normal space."""
-    return surrogate._model
 
 
 class History(Record):
@@ -115,12 +46,22 @@ class SurrogateResult(Result):
         history: the estimate as the run went on.
         sampling_cov: the part of `cov` that comes from sampling the surrogate.
         surrogate_cov: the part that comes from the surrogate's error.
+        fit_error: the root mean square of the leave-one-out errors at the half of the calls
+            nearest g = 0, over the standard deviation of all values. Of components, the largest.
+        fit_coverage: the share of all leave-one-out errors within two standard deviations.
+        failure_samples: 1000 points at which the surrogate fails, as in `SubsetResult`.
     """
 
     surrogate: Surrogate
     history: History
     sampling_cov: Array
     surrogate_cov: Array
+    fit_error: Array
+    fit_coverage: Array
+    failure_samples: Any
+    _curve: Exceedance
+    _levels: Levels
+    _components: ComponentCalls | None
     _x: Any
     _values: np.ndarray
     _freedom: Array  # of `sampling_cov`
@@ -129,8 +70,65 @@ class SurrogateResult(Result):
 
     @property
     def design(self) -> Evaluations:
-        """The true evaluations (x, values), earlier ones first. Pass it on as `evaluations=`."""
-        return Evaluations(self._x, self._values)
+        """The true evaluations (x, values), earlier ones first. Pass it on as `evaluations=`.
+
+        A system's has the points at which all components were called. When it is passed on, it
+        takes all of `component_designs` along.
+        """
+        if self._components is None:
+            return Evaluations(self._x, self._values)
+        evaluations = SystemEvaluations(self._x, self._values)
+        evaluations.components = self._components
+        return evaluations
+
+    @property
+    def component_designs(self) -> dict[str, Evaluations]:
+        """For a system, each component's own (x, values) by its name; else empty."""
+        self._require_one_run("component_designs")
+        return {} if self._components is None else self._components.by_name()
+
+    @property
+    def thresholds(self) -> np.ndarray:
+        """The threshold on g of each level of a run on the finished surrogate; the last is 0."""
+        return self._levels.threshold
+
+    @property
+    def level_probabilities(self) -> np.ndarray:
+        """That run's P(g ≤ threshold) for each level."""
+        return self._levels.probability
+
+    @property
+    def acceptance_rates(self) -> np.ndarray:
+        """The share of its chains' steps that moved, in each level."""
+        return self._levels.acceptance_rate
+
+    def cdf(self, b: ArrayLike) -> Array:
+        """P(g ≤ b) on the surrogate, elementwise; NaN below the smallest g that was sampled."""
+        return jnp.exp(self._curve.logs_at(b)[0])
+
+    def cdf_interval(self, b: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
+        """A pointwise band (low, high) for `cdf`. It widens where the surrogate has few calls."""
+        from scipy.special import ndtri
+
+        reach = float(ndtri((1 + checks.fraction("level", level)) / 2)) / BAND
+        centre, *edges = self._curve.logs_at(b)
+        low, high = (jnp.exp(jnp.minimum(centre + reach * (x - centre), 0)) for x in edges)
+        return low, high
+
+    @classmethod
+    def _decoded(cls, fields: Fields) -> Fields:
+        """Formats 1 and 2 kept no samples of the surrogate."""
+        shape = fields["log_pf"].shape
+        unknown = np.full(shape, math.nan)
+        lacking = {"fit_error": unknown, "fit_coverage": unknown, "failure_samples": None}
+        lacking |= {"curve": Exceedance.unknown(shape), "levels": Levels.none(shape)}
+        return lacking | {"components": None} | super()._decoded(fields)
+
+    def _require_one_run(self, name: str) -> None:
+        if self.log_pf.ndim:
+            raise TypeError(
+                f"{name} is for one run. Pick one with jax.tree.map(lambda leaf: leaf[i], runs)."
+            )
 
     def _interval(self, level: float) -> tuple[Array, Array]:
         def bounds(*fields: np.ndarray) -> intervals.Bounds:
@@ -153,4 +151,13 @@ class SurrogateResult(Result):
 
     def _details(self) -> list[tuple[str, str]]:
         parts = f"surrogate {self.surrogate_cov:.3g}, sampling {self.sampling_cov:.3g}"
-        return [("cov from", parts)]
+        rows = [("cov from", parts), ("surrogate", model_of(self.surrogate).label)]
+        if np.isfinite(self.fit_error):
+            error = f"error {self.fit_error:.2g} of g's spread near 0"
+            rows.append(("leave-one-out", f"{error}, {self.fit_coverage:.0%} within 2 std"))
+        return rows
+
+
+def curve_of(result: SurrogateResult) -> Exceedance:
+    """Its knots."""
+    return result._curve

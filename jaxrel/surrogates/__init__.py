@@ -1,1 +1,5 @@
-"""Models of a function from its values: fit and predict. They need JAX in float64."""
+"""Surrogates on their own: fit them to any data, and predict. Only `__all__` is public."""
+
+from jaxrel.surrogates.fits import PLS, GaussianProcess, PCKriging, PolynomialChaos
+
+__all__ = ["PLS", "GaussianProcess", "PCKriging", "PolynomialChaos"]

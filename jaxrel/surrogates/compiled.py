@@ -3,14 +3,18 @@
 Such a function is a `jax.tree_util.Partial` of a module's own function and of a model's padded
 arrays. A program that takes it is compiled for the function and the shapes, so it serves every
 refit until the padding is outgrown. A closure would be compiled again for each fit.
+
+Any other function is called from Python, on NumPy arrays. That is how a user's own surrogate
+predicts, and a system, whose components would have to be compiled together in every combination.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
@@ -19,9 +23,9 @@ from jaxrel_kernels.padding import in_blocks
 Output = TypeVar("Output")
 
 ValueFunction = Callable[[Array], Array]
-"""A `Partial`: points (n, dimension) -> values (n,)."""
+"""points (n, dimension) -> values (n,)."""
 Predictor = Callable[[Array], tuple[Array, Array]]
-"""A `Partial`: points (n, dimension) -> the mean (n,), and the standard deviation of its error."""
+"""points (n, dimension) -> the mean (n,), and the standard deviation of its error."""
 
 # A large block spreads the cost of a dispatch and still fits the cache. A few points get a small
 # one, so that little of the work is padding.
@@ -29,18 +33,33 @@ _BLOCK = 1024
 _SMALL_BLOCK = 128
 
 
+def is_compiled(function: Callable[..., object]) -> bool:
+    """Whether compiled code can take it."""
+    return isinstance(function, Partial)
+
+
+def built_on(
+    outer: Callable[..., Output], inner: Callable[..., object], *arguments: object
+) -> Callable[[Array], Output]:
+    """points -> `outer(inner, *arguments, points)`, which is compiled if `inner` is."""
+    return (Partial if is_compiled(inner) else partial)(outer, inner, *arguments)
+
+
 def values_at(function: ValueFunction, points: np.ndarray) -> np.ndarray:
     """For any number of points on the host."""
-    return in_blocks(partial(_called, function), _block_for(points), points)
+    return _on_host(function, points)
 
 
 def predictions_at(predictor: Predictor, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For any number of points on the host."""
-    return in_blocks(partial(_called, predictor), _block_for(points), points)
+    return _on_host(predictor, points)
 
 
-def _block_for(points: np.ndarray) -> int:
-    return _SMALL_BLOCK if len(points) <= 2 * _SMALL_BLOCK else _BLOCK
+def _on_host(function: Callable[[Any], Any], points: np.ndarray) -> Any:
+    if not is_compiled(function):
+        return function(points)
+    block = _SMALL_BLOCK if len(points) <= 2 * _SMALL_BLOCK else _BLOCK
+    return in_blocks(partial(_called, function), block, points)
 
 
 @kept(Effort.FULL)

@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
 from jaxrel.surrogates.boxes import Box
 from jaxrel.surrogates.chaos import Expansion
+from jaxrel.surrogates.compiled import Predictor
 from jaxrel.surrogates.marginals import Marginals
 from jaxrel.surrogates.model import FittedModel, without_padding
 from jaxrel.surrogates.scaling import size_of
@@ -166,6 +168,19 @@ class Embedding(FittedModel):
             errors=errors,
         )
 
+    @property
+    def label(self) -> str:
+        return "spectral embedding"
+
+    @property
+    def predictor(self) -> Predictor:
+        rows = np.flatnonzero(np.asarray(self.lineage).any(axis=1))
+        by_box = self.low, self.high, self.lineage, self.deviations, self.scatters
+        boxes = _Boxes(*(np.asarray(table)[rows] for table in by_box))
+        expansions = jax.tree.map(np.nan_to_num, self.expansions)
+        boxes = boxes._replace(deviations=np.nan_to_num(boxes.deviations))
+        return Partial(_predictions, self.marginals, expansions, boxes)
+
     def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mean, std = np.full((2, len(points)), np.nan)
         for box, piece in self._pieces:
@@ -196,6 +211,32 @@ class Embedding(FittedModel):
             for row, own in enumerate(np.asarray(self.lineage))
             if own.any()
         ]
+
+
+class _Boxes(NamedTuple):
+    low: np.ndarray
+    high: np.ndarray
+    lineage: np.ndarray
+    deviations: np.ndarray
+    scatters: np.ndarray
+
+
+def _predictions(
+    marginals: Marginals, expansions: Expansion, boxes: _Boxes, points: Array
+) -> tuple[Array, Array]:
+    """`Embedding.predict`, for which each point evaluates every expansion."""
+
+    def at(point: Array) -> tuple[Array, Array]:
+        row = jnp.argmax(jnp.all((boxes.low < point[None]) & (point[None] <= boxes.high), axis=1))
+        box = jax.tree.map(lambda table: jnp.asarray(table)[row], boxes)
+        variables = marginals.variables(point[None], jnp)
+        bases = jax.vmap(lambda expansion: expansion.basis(variables)[:, 0])(expansions)
+        values = jnp.sum(bases * expansions.coefficients, axis=1)
+        own = len(box.lineage) - 1 - jnp.argmax(box.lineage[::-1])
+        variance = jnp.mean((bases[own] @ box.deviations) ** 2) + box.scatters**2
+        return jnp.sum(jnp.where(box.lineage > 0, values, 0)), jnp.sqrt(variance)
+
+    return jax.vmap(at)(points)
 
 
 _value = kept(Effort.FULL)(Expansion.__call__)

@@ -1,16 +1,12 @@
-"""One Gaussian process for the whole space, with hyperparameters by maximum likelihood.
+"""A Gaussian process about a polynomial trend, for the whole space.
 
-It models the latent value asinh(g / softness), which has g's sign. A large softness leaves g as
-it is, and a small one tames heavy tails; the likelihood chooses.
+With a sparse trend it is PC-Kriging, and with independent errors in place of the process it is a
+polynomial chaos. One class holds them all, so that runs that chose differently can be pooled.
 """
 
 import dataclasses
 import functools
-import math
-from collections.abc import Sequence
-from functools import partial
-from types import ModuleType
-from typing import Literal
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,248 +14,239 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrel import checks
 from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
-from jaxrel.surrogates.compiled import Predictor, ValueFunction, predictions_at
-from jaxrel.surrogates.model import FittedModel, without_padding
-from jaxrel.surrogates.optimise import minimise
-from jaxrel.surrogates.scaling import features, size_of, squeezed
+from jaxrel.record import Fields
+from jaxrel.surrogates.compiled import Predictor, ValueFunction
+from jaxrel.surrogates.latent import KINDS, ErrorStructure, Member
+from jaxrel.surrogates.model import without_padding
+from jaxrel.surrogates.scaling import spread_of
+from jaxrel.surrogates.space import Space, Steps
+from jaxrel.surrogates.trend import TrendBasis
+from jaxrel.surrogates.warp import Squares, Warp
 from jaxrel_kernels import kriging
 from jaxrel_kernels.covariance import FAMILIES
 from jaxrel_kernels.padding import bucket, padded
-from jaxrel_kernels.polynomials import Table
 
-TRENDS = ("constant", "linear", "quadratic")
+REGRESSION = FAMILIES.index("white")
 # It keeps the correlations of clustered points factorisable in float64.
 LEAST_NUGGET = 1e-10
-# Spare points, beyond the trend's terms, that it takes to estimate a variance.
-SPARE_POINTS = 3
 
 
-Covariance = Literal["auto", "squared_exponential", "matern52", "matern32"]
-Trend = Literal["constant", "linear", "quadratic"]
-
-
-def families_for(covariance: str) -> list[int]:
-    """The checked option, as the families among which the likelihood chooses."""
-    checks.one_of("covariance", covariance, ("auto", *FAMILIES[:3]))
-    return [0, 1, 2] if covariance == "auto" else [FAMILIES.index(covariance)]
-
-
-def degree_for(trend: str) -> int:
-    """The checked option."""
-    return TRENDS.index(checks.one_of("trend", trend, TRENDS))
-
-
-class GaussianProcess(FittedModel):
+class Kriging(Member):
     """Training data and hyperparameters. The factorisation is redone when first needed."""
 
-    squeezes: np.ndarray
+    _stored_as = "GaussianProcess"
+
+    kind: np.int32  # in `KINDS`
+    space: Space
+    warp: Warp
+    trend: TrendBasis
     lengths: np.ndarray
     nugget: np.float64
-    softness: np.float64
     family: np.int32
-    degree: np.int32
-    inflation: np.float64  # a factor on every standard deviation
+    optimism: np.float64  # errors at new points over those claimed, as all points chose the form
 
-    def to_latent(self, values: np.ndarray | float) -> np.ndarray:
-        """Values of g, on the scale that is modelled."""
-        return np.arcsinh(values / float(self.softness)) / self._unit
+    @property
+    def choice(self) -> tuple[int, int, int]:
+        return int(self.kind), int(self.space.scale), int(self.space.directions.size > 0)
 
-    def latent(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The latent value's mean and standard deviation at `points` (n, dimension)."""
-        return predictions_at(self.latent_predictor, points)
+    def to_latent(self, values: np.ndarray) -> np.ndarray:
+        warped = self.warp.applied(np.reshape(values, (-1, len(self.units))))
+        return (warped / self.units).reshape(np.shape(values))
+
+    def from_latent(self, mean: np.ndarray, std: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Latent predictions, on g's own scale."""
+        columns = (x.reshape(len(x), len(self.units)) * self.units for x in (mean, std))
+        found = self.warp.undone(*columns)
+        return found[0].reshape(mean.shape), found[1].reshape(std.shape)
 
     @property
     def latent_predictor(self) -> Predictor:
-        """`latent`, for compiled code."""
-        inflation = np.float64(self.inflation)
-        return Partial(_mean_and_std, self._posterior, self._squeezes_if_any, inflation)
+        return Partial(_mean_and_std, self._compiled, self._factor)
 
     @property
     def latent_mean_function(self) -> ValueFunction:
-        """The mean alone, which is much cheaper."""
-        return Partial(_mean, self._posterior, self._squeezes_if_any)
-
-    def latent_covariance(self, points: np.ndarray, size: int) -> np.ndarray:
-        """The errors' covariance, noise aside, between at most `size` points."""
-        queries = padded(self.features(points), size)
-        full = np.asarray(_covariance(self._posterior, queries, int(self.degree)))
-        return full[: len(points), : len(points)] * float(self.inflation) ** 2
-
-    def features(self, points: np.ndarray) -> np.ndarray:
-        """The coordinates in which the process is stationary."""
-        return features(points, np.asarray(self.squeezes))
-
-    def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._from_latent(*self.latent(points))
-
-    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
-        values = self._data[1]
-        errors, std = self.latent_leave_one_out()
-        mean, std = self._from_latent(self.to_latent(values) - errors, std * float(self.inflation))
-        return values - mean, std
-
-    def latent_leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
-        """`leave_one_out` for the latent value, without the inflation."""
-        errors, std = jax.device_get(_leave_one_out(self._posterior))
-        return errors[: len(self._data[1])], std[: len(self._data[1])]
-
-    def inflated(self, inflation: float) -> "GaussianProcess":
-        """The same process with another inflation, and the factorisation kept."""
-        other = dataclasses.replace(self, inflation=np.float64(inflation))
-        vars(other)["_posterior"] = self._posterior
-        return other
-
-    def _from_latent(self, mean: np.ndarray, std: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        angle = np.clip(mean * self._unit, -300, 300)
-        softness = float(self.softness)
-        return softness * np.sinh(angle), softness * np.cosh(angle) * std * self._unit
+        return Partial(_mean, self._compiled)
 
     @property
-    def _squeezes_if_any(self) -> np.ndarray | None:
-        return np.asarray(self.squeezes) if np.any(self.squeezes) else None
+    def predictor(self) -> Predictor:
+        return Partial(_predictions, self._compiled, self._factor, self.warp, self.units)
 
-    @functools.cached_property
-    def _data(self) -> tuple[np.ndarray, np.ndarray]:
-        return without_padding(self.points, self.values)
+    def error_structure(self, points: np.ndarray, capacity: int) -> ErrorStructure:
+        full = np.asarray(_covariance(self._compiled, padded(points, capacity)))
+        return ErrorStructure.of_one(full[: len(points), : len(points)])
 
-    @functools.cached_property
-    def _unit(self) -> float:
-        return size_of(np.arcsinh(self._data[1] / float(self.softness)))
+    def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.from_latent(*self.latent(points))
 
-    @functools.cached_property
-    def _posterior(self) -> kriging.Posterior:
-        points, values = self._data
-        data = _padded_data(self.features(points), self.to_latent(values))
-        nugget = float(self.nugget)
-        while True:
-            shape = kriging.Shape(
-                np.asarray(self.lengths), np.float64(nugget), np.int32(self.family)
-            )
-            posterior = _condition(data, shape, int(self.degree))
-            if np.isfinite(np.asarray(posterior.deviance)) or nugget > 1:
-                return posterior
-            nugget *= 100  # Points too close together for the factorisation.
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        errors, std = self.latent_leave_one_out()
+        left_out = self.to_latent(self.values) - errors
+        mean, std = self.from_latent(left_out, std * float(self.inflation))
+        return self.values - mean, std
 
+    def latent_leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """`leave_one_out` for the latent value, with the optimism and without the inflation."""
+        left_out = self._conditioned[1] or _leave_one_out(self.posterior)
+        errors, std = (
+            np.asarray(each)[: len(self.values)].reshape(self.values.shape) for each in left_out
+        )
+        return errors * float(self.optimism), std * float(self.optimism)
 
-class GaussianProcessFitter:
-    """Fits one growing design again and again, each time starting from the last optimum.
+    def squares(self) -> tuple[Squares, int]:
+        """What it would leave of other values at its points, and the degrees of freedom of that."""
+        terms = self.trend.at(self.space.features(self.points), np)
+        n_points = len(terms)
+        if int(self.family) == REGRESSION:
+            basis = np.linalg.qr(terms[:, terms.any(axis=0)])[0]
+            whitener = None
+        else:
+            basis = np.asarray(self.posterior.basis)[:n_points]
+            whitener = np.asarray(self.posterior.whitener)[:n_points, :n_points]
 
-    Args:
-        families: the covariance families among which the likelihood chooses.
-        degree: the trend's. It is lowered while there are too few points for it.
-    """
+        def squares(values: np.ndarray) -> np.ndarray:
+            values = values if whitener is None else whitener @ values
+            return np.sum((values - basis @ (basis.T @ values)) ** 2, axis=0)
 
-    def __init__(self, squeezes: np.ndarray, families: Sequence[int], degree: int) -> None:
-        self._squeezes = squeezes
-        self._degree = degree
-        self._optima: dict[int, np.ndarray | None] = dict.fromkeys(families)
-        self._family = families[0]
-        self._scale = 0.0
+        return squares, max(n_points - int(terms.any(axis=0).sum()), 1)
 
-    @classmethod
-    def checked(cls, squeezes: np.ndarray, covariance: str, trend: str) -> "GaussianProcessFitter":
-        """From the user's options."""
-        return cls(squeezes, families_for(covariance), degree_for(trend))
+    def inflated(self, inflation: float) -> Self:
+        other = dataclasses.replace(self, inflation=np.float64(inflation))
+        vars(other).update(_conditioned=self._conditioned, units=self.units)
+        return other
 
-    def fit(self, points: np.ndarray, values: np.ndarray, tune: bool = True) -> GaussianProcess:
-        """A process through finite `values`. Without `tune`, it keeps the last hyperparameters."""
-        dimension = points.shape[1]
-        degree = affordable_degree(len(points), dimension, self._degree)
-        if not self._scale or size_of(values) > 1e3 * self._scale:
-            self._scale = size_of(np.median(np.abs(values), keepdims=True) + 1e-3 * values)
-        if tune or self._optima[self._family] is None:
-            data = _padded_data(features(points, self._squeezes), values / self._scale)
-            scores = {family: self._tune(data, family, degree) for family in self._optima}
-            self._family = min(scores, key=scores.__getitem__)
-        optimum = self._optima[self._family]
-        assert optimum is not None
-        lengths, nugget, softness = _unpacked(optimum, np)
-        return GaussianProcess(
+    def trimmed(self) -> Self:
+        own = jax.tree.map(np.asarray, self)
+        points, values = without_padding(own.points, own.values)
+        return dataclasses.replace(
+            own,
             points=points,
             values=values,
-            squeezes=self._squeezes,
-            lengths=lengths,
-            nugget=np.float64(nugget),
-            softness=np.float64(softness * self._scale),
-            family=np.int32(self._family),
-            degree=np.int32(degree),
-            inflation=np.float64(1),
+            space=own.space.trimmed(),
+            trend=own.trend.trimmed(),
+            lengths=own.lengths[~np.isnan(own.lengths)],
         )
 
-    def _tune(self, data: kriging.Data, family: int, degree: int) -> float:
-        score = partial(_score, data=jax.device_put(data), family=np.int32(family), degree=degree)
-        dimension = len(self._squeezes)
-        last = self._optima[family]
-        # Fresh starts compete with the warm one, which may be stuck or no longer factorise.
-        starts = [_start(dimension, factor) for factor in (0.15, 0.4, 1.0, 3.0)]
-        starts = starts if last is None else [last, starts[1], starts[3]]
-        start = starts[np.argmin(np.nan_to_num([float(score(x)[0]) for x in starts], nan=np.inf))]
-        steps = 15 if start is last else 60
-        self._optima[family], value = minimise(score, start, max_steps=steps, tolerance=0.03)
-        return value
+    @functools.cached_property
+    def units(self) -> np.ndarray:
+        """(outputs,): the warped value that is a latent value of 1."""
+        warped = self.warp.applied(self.values.reshape(len(self.values), -1))
+        return np.array([spread_of(column) for column in warped.T])
+
+    @property
+    def posterior(self) -> kriging.Posterior:
+        """Of the latent values."""
+        return self._conditioned[0]
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """(terms, outputs): of the trend's terms that are used, in g's units about g = 0."""
+        latent = np.asarray(self.posterior.coefficients)[np.asarray(self.trend.is_used)]
+        return latent * self._slopes_at_zero
+
+    @property
+    def variances(self) -> np.ndarray:
+        """(outputs,): of the process, in those units squared."""
+        return np.asarray(self.posterior.variance) * self._slopes_at_zero**2
+
+    @property
+    def _slopes_at_zero(self) -> np.ndarray:
+        return self.units / self.warp.slopes(0 * self.units)
+
+    def training_data(self) -> tuple[kriging.Data, np.ndarray]:
+        """The features and latent values, and the trend's terms, all padded."""
+        features = self.space.features(self.points)
+        latent = self.to_latent(self.values).reshape(len(features), -1)
+        tables = features, latent, np.ones(len(features), bool), self.trend.at(features, np)
+        *data, terms = (padded(table, bucket(len(features))) for table in tables)
+        return kriging.Data(*data), terms  # type: ignore[arg-type]
+
+    @property
+    def _factor(self) -> np.float64:
+        return np.float64(float(self.inflation) * float(self.optimism))
+
+    @functools.cached_property
+    def _compiled(self) -> "_Compiled":
+        one_point = np.zeros(self.values.shape[1:])
+        return jax.device_put(_Compiled(self.space.steps, self.trend, self.posterior, one_point))
+
+    @functools.cached_property
+    def _conditioned(self) -> tuple[kriging.Posterior, tuple[Array, Array] | None]:
+        """A regression's leave-one-out errors come with it."""
+        data, terms = self.training_data()
+        if int(self.family) == REGRESSION:
+            return _regress(data, terms)
+        nugget = float(self.nugget)
+        while True:
+            shape = kriging.Shape(self.lengths, np.float64(nugget), np.int32(self.family))
+            posterior = _condition(data, terms, shape)
+            if np.isfinite(np.asarray(posterior.deviance)) or nugget > 1:
+                return posterior, None
+            nugget *= 100  # Points too close together for the factorisation.
+
+    @classmethod
+    def _decoded(cls, fields: Fields) -> Fields:
+        return fields if "space" in fields else fields | _from_format_2(fields)
 
 
-def affordable_degree(n_points: int, dimension: int, wanted: int) -> int:
-    """The highest degree of trend, up to `wanted`, that this many points can support."""
-    fits = [kriging.n_terms(dimension, k) + SPARE_POINTS <= n_points for k in range(1, wanted + 1)]
-    return sum(fits)
+def _from_format_2(fields: Fields) -> Fields:
+    """It had a complete trend in standard normal space, and a warp about 0. It may hold many runs."""
+    squeezes = fields["squeezes"]
+    degree = fields["degree"]
+    dimension = squeezes.shape[-1]
+    own = {
+        "kind": np.int32(KINDS.index("gaussian_process")),
+        "space": Space.plain(dimension),
+        "trend": TrendBasis.complete(dimension, int(degree.max())),
+        "optimism": np.float64(1),
+    }
+    own = jax.tree.map(lambda x: np.broadcast_to(x, degree.shape + x.shape).copy(), own)
+    softness = fields["softness"][..., None]
+    is_used = own["trend"].degrees.sum(axis=-1) <= degree[..., None]
+    return own | {
+        "space": dataclasses.replace(own["space"], squeezes=squeezes),
+        "trend": dataclasses.replace(own["trend"], is_used=is_used),
+        "warp": Warp(centre=0 * softness, softness=softness),
+    }
 
 
-def _padded_data(points: np.ndarray, values: np.ndarray) -> kriging.Data:
-    size = bucket(len(points))
-    return kriging.Data(*(padded(x, size) for x in (points, values, np.ones(len(points), bool))))  # type: ignore[arg-type]
+class _Compiled(NamedTuple):
+    steps: Steps
+    trend: TrendBasis
+    posterior: kriging.Posterior
+    one_point: np.ndarray  # of the shape of one point's values
+
+    def queries(self, points: Array) -> tuple[Array, Array]:
+        features = self.steps.features(points)
+        return features, self.trend.at(features)
+
+    def shaped(self, columns: Array) -> Array:
+        return columns.reshape(len(columns), *self.one_point.shape)
 
 
-def _usual_length(dimension: int) -> float:
-    """About the distance between two standard normal points."""
-    return math.sqrt(2 * dimension)
-
-
-def _start(dimension: int, factor: float) -> np.ndarray:
-    return np.append(np.full(dimension, math.log(factor * _usual_length(dimension))), [-16.0, 1.0])
-
-
-def _unpacked(vector: Table, xp: ModuleType) -> tuple[Table, Table, Table]:
-    """Lengths, nugget and softness."""
-    positive = xp.exp(xp.clip(vector, -40, 12))
-    return positive[:-2], LEAST_NUGGET + positive[-2], 0.5 + positive[-1]
-
-
-@kept(Effort.FULL, static=("degree",))
-@jax.value_and_grad
-def _score(vector: Array, data: kriging.Data, family: Array, degree: int) -> Array:
-    """The deviance, with weak priors that keep a small design from wild hyperparameters."""
-    lengths, nugget, softness = _unpacked(vector, jnp)
-    # Dividing by the mean slope, as Box and Cox do, makes likelihoods of all softnesses comparable.
-    ratios = data.values / softness
-    log_slope = -jnp.sum(jnp.log1p(ratios**2)) / (2 * jnp.sum(data.used, dtype=float))
-    latent = softness * jnp.arcsinh(ratios) / jnp.exp(log_slope)
-    shape = kriging.Shape(lengths, nugget, family)
-    logs = vector[:-2] - math.log(_usual_length(len(lengths)))
-    prior = jnp.sum((logs - logs.mean()) ** 2) + (logs.mean() / 1.5) ** 2
-    prior += ((vector[-2] + 16) / 6) ** 2 + ((vector[-1] - 2) / 3) ** 2
-    return kriging.deviance(data._replace(values=latent), shape, degree) + prior
-
-
-_condition = kept(Effort.FULL, static=("degree",))(kriging.condition)
-_covariance = kept(Effort.FULL, static=("degree",))(kriging.covariance)
+_condition = kept(Effort.FULL)(kriging.condition)
+_regress = kept(Effort.FULL)(kriging.regress)
 _leave_one_out = kept(Effort.FULL)(kriging.leave_one_out)
 
 
-def _features(points: Array, squeezes: Array | None) -> Array:
-    return points if squeezes is None else squeezed(points, squeezes, jnp, jax.lax.erf)
+@kept(Effort.FULL)
+def _covariance(model: _Compiled, points: Array) -> Array:
+    return kriging.covariance(model.posterior, *model.queries(points))
 
 
-def _mean(fit: kriging.Posterior, squeezes: Array | None, points: Array) -> Array:
-    return kriging.mean(fit, _features(points, squeezes), kriging.degree_of(fit))
+def _mean(model: _Compiled, points: Array) -> Array:
+    return model.shaped(kriging.mean(model.posterior, *model.queries(points)))
 
 
-def _mean_and_std(
-    fit: kriging.Posterior, squeezes: Array | None, inflation: Array, points: Array
+def _mean_and_std(model: _Compiled, factor: Array, points: Array) -> tuple[Array, Array]:
+    std = factor * kriging.std(model.posterior, *model.queries(points))
+    return _mean(model, points), model.shaped(std)
+
+
+def _predictions(
+    model: _Compiled, factor: Array, warp: Warp, units: Array, points: Array
 ) -> tuple[Array, Array]:
-    queries = _features(points, squeezes)
-    degree = kriging.degree_of(fit)
-    return kriging.mean(fit, queries, degree), inflation * kriging.std(fit, queries, degree)
+    latent = _mean_and_std(model, factor, points)
+    mean, std = warp.undone(*(x.reshape(len(x), len(units)) * units[None] for x in latent), jnp)
+    return model.shaped(mean), model.shaped(std)

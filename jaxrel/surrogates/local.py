@@ -14,23 +14,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
-from jaxrel.surrogates.gaussian_process import LEAST_NUGGET, SPARE_POINTS
+from jaxrel.surrogates.compiled import Predictor
+from jaxrel.surrogates.gaussian_process import LEAST_NUGGET, REGRESSION
 from jaxrel.surrogates.model import FittedModel, without_padding
 from jaxrel.surrogates.optimise import minimise
-from jaxrel.surrogates.scaling import features, size_of
+from jaxrel.surrogates.scaling import features, size_of, squeezed
+from jaxrel.surrogates.trend import SPARE_POINTS
 from jaxrel_kernels import kriging
-from jaxrel_kernels.covariance import FAMILIES
 from jaxrel_kernels.padding import in_blocks, padded
 from jaxrel_kernels.pls import pls1
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
-REGRESSION = FAMILIES.index("white")
 # A few dozen neighbours support about this many axes.
 LOCAL_COMPONENTS = 3
 # Models fitted at once. Refinement asks for few, so more would mostly be padding.
@@ -42,6 +43,18 @@ class _Form(NamedTuple):
 
     degree: int
     has_subspace: bool
+
+
+class _Arrays(NamedTuple):
+    """All that a prediction in JAX needs. The values are in `unit`s."""
+
+    squeezes: np.ndarray
+    directions: np.ndarray
+    places: np.ndarray
+    values: np.ndarray
+    shape: kriging.Shape
+    unit: np.float64
+    std_factor: np.float64
 
 
 class LocalModel(FittedModel):
@@ -59,6 +72,26 @@ class LocalModel(FittedModel):
     family: np.int32
     degree: np.int32
     inflation: np.float64  # a factor on every standard deviation
+
+    @property
+    def label(self) -> str:
+        kind = "regressions" if int(self.family) == REGRESSION else "Gaussian processes"
+        return f"{'PLS and ' if self._form.has_subspace else ''}local {kind}"
+
+    @property
+    def predictor(self) -> Predictor:
+        places, values = self._data
+        n_neighbours = min(int(self.n_neighbours), len(values))
+        arrays = _Arrays(
+            np.asarray(self.squeezes),
+            np.asarray(self.directions),
+            places,
+            values / self._unit,
+            self._shape,
+            np.float64(self._unit),
+            np.float64(self._std_factor(n_neighbours)),
+        )
+        return Partial(partial(_traced_predictions, self._form, n_neighbours), arrays)
 
     def coordinates(self, points: np.ndarray) -> np.ndarray:
         """The space in which neighbours are near."""
@@ -98,18 +131,23 @@ class LocalModel(FittedModel):
         )
 
     def _predict(self, queries: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        shape = kriging.Shape(
-            np.asarray(self.lengths), np.float64(self.nugget), np.int32(self.family)
-        )
-        at = partial(_predictions, shape=jax.device_put(shape), form=self._form)
+        at = partial(_predictions, shape=jax.device_put(self._shape), form=self._form)
         mean, std = in_blocks(at, _BLOCK, self._patches(queries, rows))
         nearest = self._data[1][rows[:, 0]] if rows.size else np.zeros(len(rows))
-        freedom = rows.shape[1] - kriging.n_terms(len(self.lengths), int(self.degree))
+        is_sound = np.isfinite(mean) & (std > 0)
+        std = np.where(is_sound, std, np.inf) * (self._std_factor(rows.shape[1]) * self._unit)
+        return nearest + np.where(is_sound, mean, 0) * self._unit, std
+
+    def _std_factor(self, n_neighbours: int) -> float:
+        freedom = n_neighbours - kriging.n_terms(len(self.lengths), int(self.degree))
         # Student's t has this much more variance than a normal with the estimated one.
         factor = math.sqrt(freedom / (freedom - 2)) if freedom >= SPARE_POINTS else math.inf
-        is_sound = np.isfinite(mean) & (std > 0)
-        std = np.where(is_sound, std, np.inf) * (factor * float(self.inflation) * self._unit)
-        return nearest + np.where(is_sound, mean, 0) * self._unit, std
+        return factor * float(self.inflation)
+
+    @property
+    def _shape(self) -> kriging.Shape:
+        lengths = np.asarray(self.lengths)
+        return kriging.Shape(lengths, np.float64(self.nugget), np.int32(self.family))
 
     def _patches(self, queries: np.ndarray, rows: np.ndarray) -> kriging.Data:
         """Each neighbourhood, relative to its query and to the value nearest to that."""
@@ -153,7 +191,7 @@ def _in_local_axes(patch: kriging.Data, form: _Form) -> kriging.Data:
         axes = pls1(*patch, LOCAL_COMPONENTS).weights
         points = jnp.matmul(points, axes.T, precision="highest")
     radius = jnp.sqrt(jnp.max(jnp.sum(points**2, axis=1)))
-    return patch._replace(points=points / jnp.maximum(radius, 1e-100))
+    return kriging.Data(points / jnp.maximum(radius, 1e-100), patch.values[:, None], patch.used)
 
 
 @kept(Effort.FULL, static=("form",))
@@ -161,14 +199,33 @@ def _local_data(patches: kriging.Data, form: _Form) -> kriging.Data:
     return jax.vmap(partial(_in_local_axes, form=form))(patches)
 
 
-@kept(Effort.FULL, static=("form",))
-def _predictions(patches: kriging.Data, shape: kriging.Shape, form: _Form) -> tuple[Array, Array]:
+def _at_centres(patches: kriging.Data, shape: kriging.Shape, form: _Form) -> tuple[Array, Array]:
     def at_centre(data: kriging.Data) -> tuple[Array, Array]:
-        fit = kriging.condition(data, shape, form.degree)
+        fit = kriging.condition(data, kriging.trend_basis(data.points, form.degree), shape)
         centre = jnp.zeros_like(data.points[:1])
-        return kriging.mean(fit, centre, form.degree)[0], kriging.std(fit, centre, form.degree)[0]
+        terms = kriging.trend_basis(centre, form.degree)
+        return kriging.mean(fit, centre, terms)[0, 0], kriging.std(fit, centre, terms)[0, 0]
 
-    return jax.vmap(at_centre)(_local_data(patches, form))
+    return jax.vmap(at_centre)(jax.vmap(partial(_in_local_axes, form=form))(patches))
+
+
+_predictions = kept(Effort.FULL, static=("form",))(_at_centres)
+
+
+def _traced_predictions(
+    form: _Form, n_neighbours: int, arrays: _Arrays, points: Array
+) -> tuple[Array, Array]:
+    """`LocalModel.predict`, with the neighbours found by comparing all distances."""
+    queries = squeezed(points, jnp.asarray(arrays.squeezes), jnp, jax.lax.erf)
+    queries = queries @ arrays.directions if form.has_subspace else queries
+    places = jnp.asarray(arrays.places)
+    rows = jax.lax.top_k(-jnp.sum((queries[:, None] - places[None]) ** 2, axis=2), n_neighbours)[1]
+    values = jnp.asarray(arrays.values)[rows]
+    patches = kriging.Data(
+        places[rows] - queries[:, None], values - values[:, :1], jnp.ones(rows.shape, bool)
+    )
+    mean, std = _at_centres(patches, arrays.shape, form)
+    return (values[:, 0] + mean) * arrays.unit, std * arrays.std_factor * arrays.unit
 
 
 def _shape_of(vector: Array | np.ndarray, family: ArrayLike, xp: ModuleType) -> kriging.Shape:
@@ -180,6 +237,10 @@ def _shape_of(vector: Array | np.ndarray, family: ArrayLike, xp: ModuleType) -> 
 @jax.value_and_grad
 def _score(vector: Array, data: kriging.Data, family: Array, degree: int) -> Array:
     shape = _shape_of(vector, family, jnp)
-    deviances = jax.vmap(lambda patch: kriging.deviance(patch, shape, degree))(data)
+
+    def deviance(patch: kriging.Data) -> Array:
+        return kriging.deviance(patch, kriging.trend_basis(patch.points, degree), shape)
+
+    deviances = jax.vmap(deviance)(data)
     # Neighbourhoods overlap, so together they count as a few only.
     return 3 * deviances.mean() + jnp.sum(vector[:-1] ** 2) + ((vector[-1] + 12) / 6) ** 2

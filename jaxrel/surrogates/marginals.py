@@ -1,5 +1,6 @@
 """The inputs on their own scales, on which models tend to be sparser than in normal space."""
 
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Self
 
@@ -28,7 +29,13 @@ class Marginals(Record):
     quantiles: np.ndarray  # (curved, GRID): theirs, with a median of 0 and a spread of about 1
 
     @classmethod
-    def of(cls, quantiles: np.ndarray, members: np.ndarray, factor: np.ndarray) -> Self:
+    def of(
+        cls,
+        quantiles: np.ndarray,
+        members: np.ndarray,
+        factor: np.ndarray,
+        also_curved: Sequence[int] = (),
+    ) -> Self:
         """From each coordinate's `quantiles` (dimension, len(GRID))."""
         middle = len(GRID) // 2
         unit = round(1 / _STEP)
@@ -36,10 +43,17 @@ class Marginals(Record):
         with np.errstate(all="ignore"):
             standard = (quantiles - quantiles[:, [middle]]) / spread
         is_usable = np.isfinite(standard).all(axis=1) & (np.abs(standard).max(axis=1) < 1e30)
-        curved = np.flatnonzero(is_usable & (np.abs(standard - GRID).max(axis=1) > 1e-4))
+        standard = np.where(is_usable[:, None], standard, GRID[None])
+        curved = np.flatnonzero(np.abs(standard - GRID).max(axis=1) > 1e-4)
+        curved = np.union1d(curved, also_curved)
         members = members.astype(np.int32)
         curved = curved.astype(np.int32)
         return cls(members=members, factor=factor, curved=curved, quantiles=standard[curved])
+
+    @classmethod
+    def none(cls) -> Self:
+        """They leave every coordinate as it is."""
+        return cls.of(np.zeros((0, len(GRID))), np.zeros(0), np.zeros((0, 0)))
 
     def variables(self, points: Table, xp: ModuleType = np) -> Table:
         """The inputs, shifted and scaled, at standard normal `points` (n, dimension).

@@ -65,6 +65,44 @@ def minimise(
     return vector, value
 
 
+def minimise_by(
+    optimiser: "optax.GradientTransformation",
+    value: Callable[[Array], Array],
+    start: np.ndarray,
+    n_steps: int,
+) -> tuple[np.ndarray, float]:
+    """The best vector that the user's optimiser visits, and its `value`, which is a `Partial`."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        vectors, values = jax.device_get(_visited(optimiser, value, start, n_steps))
+    values = np.nan_to_num(values, nan=np.inf, posinf=np.inf)
+    return vectors[np.argmin(values)], float(values.min())
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _visited(
+    optimiser: "optax.GradientTransformation",
+    value: Callable[[Array], Array],
+    start: Array,
+    n_steps: int,
+) -> tuple[Array, Array]:
+    import optax
+
+    optimiser = optax.with_extra_args_support(optimiser)
+
+    def step(
+        carry: tuple[Array, object], _: None
+    ) -> tuple[tuple[Array, object], tuple[Array, Array]]:
+        vector, state = carry
+        now, gradient = jax.value_and_grad(value)(vector)
+        # A line search needs the extra arguments, and other optimisers ignore them.
+        update, state = optimiser.update(
+            gradient, state, vector, value=now, grad=gradient, value_fn=value
+        )
+        return (vector + update, state), (vector, now)
+
+    return jax.lax.scan(step, (start, optimiser.init(start)), length=n_steps)[1]
+
+
 def _lbfgs() -> "optax.GradientTransformation":
     import optax  # It takes a while, and most users never need it.
 

@@ -62,6 +62,16 @@ class PlsPce(FittedModel):
     expansion: Expansion
     softness: np.float64
 
+    @property
+    def label(self) -> str:
+        return "PLS and sparse chaos"
+
+    @property
+    def predictor(self) -> Predictor:
+        errors = self._errors
+        scales = np.array([self._unit, errors.noise, self.softness])
+        return Partial(_predictions, self._linearised, self.frame, errors.factor, *scales)
+
     @functools.cached_property
     def reduced(self) -> Reduced:
         """The expansion along the `frame`, on the device."""
@@ -105,20 +115,16 @@ class PlsPce(FittedModel):
 
     def _jacobian(self, points: np.ndarray) -> np.ndarray:
         """(n, parameters): the derivatives of g by each of them (5.8 to 5.11)."""
-        coordinates = points @ self.frame
-        basis, slopes = in_blocks(partial(_basis_and_slopes, self.reduced), _BLOCK, coordinates)
-        new, known = (features(x, np.asarray(self.squeezes)) for x in (points, self._data[0]))
-        across = (new - known.mean(axis=0)) @ self._outside
-        rank = len(self._outside) - across.shape[1]
-        tilts = [across * slope[:, None] / self._unit for slope in slopes.T[:rank]]
-        return np.hstack([basis * (np.asarray(self.expansion.coefficients) != 0), *tilts])
+        return in_blocks(partial(_jacobian, self._linearised), _BLOCK, points, points @ self.frame)
 
     @functools.cached_property
-    def _outside(self) -> np.ndarray:
-        """A basis across the subspace. Turning within it is the coefficients' business."""
+    def _linearised(self) -> "_Linearised":
         directions = np.asarray(self.directions)
         rank = int(np.sum(directions.any(axis=0)))
-        return np.linalg.qr(directions[:, :rank], mode="complete")[0][:, rank:]
+        # Turning within the subspace is the coefficients' business.
+        outside = np.linalg.qr(directions[:, :rank], mode="complete")[0][:, rank:]
+        centre = features(self._data[0], np.asarray(self.squeezes)).mean(axis=0)
+        return _Linearised(self.reduced, centre, outside / self._unit)
 
     @functools.cached_property
     def _data(self) -> tuple[np.ndarray, np.ndarray]:
@@ -215,8 +221,38 @@ def _mean_and_std(
     return reduced(coordinates), jnp.hypot(std, other_std)
 
 
-@kept(Effort.FULL)
-def _basis_and_slopes(reduced: Reduced, coordinates: Array) -> tuple[Array, Array]:
-    variables = reduced.variables(coordinates)
-    slopes = jax.grad(lambda x: reduced.expansion(x).sum())(variables)
-    return reduced.expansion.basis(variables).T, slopes
+class _Linearised(NamedTuple):
+    reduced: Reduced
+    centre: np.ndarray  # of the training points' features
+    outside: np.ndarray  # a basis across the subspace, over `PlsPce._unit`
+
+    def jacobian(self, points: Array, coordinates: Array) -> Array:
+        expansion = self.reduced.expansion
+        variables = self.reduced.variables(coordinates)
+        slopes = jax.grad(lambda x: expansion(x).sum())(variables)
+        if self.reduced.squeezes is not None:
+            points = squeezed(points, self.reduced.squeezes, jnp, jax.lax.erf)
+        across = jnp.matmul(points - self.centre[None], self.outside, precision="highest")
+        rank = len(self.outside) - across.shape[1]
+        tilts = [across * slopes[:, [i]] for i in range(rank)]
+        basis = jnp.where(expansion.coefficients[None] != 0, expansion.basis(variables).T, 0)
+        return jnp.hstack([basis, *tilts])
+
+
+_jacobian = kept(Effort.FULL)(_Linearised.jacobian)
+
+
+def _predictions(
+    model: _Linearised,
+    frame: Array,
+    factor: Array,
+    unit: Array,
+    noise: Array,
+    softness: Array,
+    points: Array,
+) -> tuple[Array, Array]:
+    """`PlsPce.predict`."""
+    coordinates = points @ frame
+    mean = model.reduced(coordinates)
+    variance = jnp.sum((model.jacobian(points, coordinates) @ factor) ** 2, axis=1)
+    return mean, unit * jnp.sqrt(variance + noise**2 * (1 + (mean / softness) ** 2))

@@ -117,3 +117,10 @@ def size_of(values: np.ndarray) -> float:
     """The root mean square, or 1 for zeros. It does not overflow."""
     largest = np.abs(values).max(initial=0)
     return float(largest * np.sqrt(np.mean((values / largest) ** 2))) if largest else 1.0
+
+
+def spread_of(values: np.ndarray) -> float:
+    """The standard deviation, or `size_of` for values that are all the same."""
+    size = size_of(values)
+    spread = float(np.std(values / size))
+    return size * spread if spread > 1e-9 else size

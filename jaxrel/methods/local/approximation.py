@@ -8,10 +8,11 @@ import numpy as np
 from jaxrel import checks
 from jaxrel.active.calibration import Calibration
 from jaxrel.active.design import ExperimentalDesign
-from jaxrel.surrogates.gaussian_process import SPARE_POINTS, degree_for
-from jaxrel.surrogates.local import LOCAL_COMPONENTS, REGRESSION, LocalModel
+from jaxrel.surrogates.gaussian_process import REGRESSION
+from jaxrel.surrogates.local import LOCAL_COMPONENTS, LocalModel
 from jaxrel.surrogates.scaling import features
 from jaxrel.surrogates.subspace import Ridges, Sample, Subspace, find_subspace
+from jaxrel.surrogates.trend import SPARE_POINTS, degree_for
 from jaxrel.surrogates.truncation import Truncation
 from jaxrel_kernels.covariance import FAMILIES
 from jaxrel_kernels.kriging import n_terms

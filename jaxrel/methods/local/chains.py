@@ -7,19 +7,12 @@ that happens between levels, are the compiled ones.
 from collections.abc import Iterator
 
 import numpy as np
-from jax import Array
 
-from jaxrel.active.levels import Level, LevelSamples, cut_level, new_stream
-from jaxrel.compiling.executable import Effort
-from jaxrel.compiling.program import kept
+from jaxrel.active.levels import Level, LevelSamples, chains_in_python, cut_level
 from jaxrel.mcmc.level import SubsetState
 from jaxrel.mcmc.plan import LevelPlan
 from jaxrel.mcmc.turning import are_turns_useful
 from jaxrel.methods.local.refinement import Refinement
-from jaxrel_kernels import moves
-
-_step = kept(Effort.FULL)(moves.conditional_sampling)
-_turn = kept(Effort.FULL)(moves.random_direction)
 
 
 def refined_levels(
@@ -54,25 +47,10 @@ def _fill(
     is_turning: bool,
 ) -> tuple[LevelSamples, int]:
     """The next level, and the number of accepted turns."""
-    threshold = float(state.threshold)
 
-    def moved(states: np.ndarray, proposed: Array) -> tuple[np.ndarray, np.ndarray]:
-        candidates = np.asarray(proposed)
-        accepted = refinement.candidate_values(candidates, states, threshold) <= threshold
-        return np.where(accepted[:, None], candidates, states), accepted
+    def accepts(candidates: np.ndarray, states: np.ndarray) -> np.ndarray:
+        threshold = float(state.threshold)
+        return refinement.candidate_values(candidates, states, threshold) <= threshold
 
-    spacing = plan.n_seeds / plan.n_chains
-    started_by = ((np.arange(plan.n_chains) + random.random()) * spacing).astype(np.int32)
-    seeds = np.asarray(state.seeds)
-    states = seeds[started_by]
-    rows = [(seeds, np.zeros(plan.n_seeds, bool))]
-    n_turned = 0
-    for _ in range(plan.n_chain_steps):
-        for _ in range(stride):
-            if is_turning:
-                states, accepted = moved(states, _turn(new_stream(random), states))
-                n_turned += int(accepted.sum())
-            states, accepted = moved(states, _step(new_stream(random), states, state.spread))
-        rows.append((states, accepted))
-    points, is_new = map(np.concatenate, zip(*rows, strict=True))
-    return LevelSamples(points, refinement.level_values(points), is_new, started_by), n_turned
+    samples, n_turned = chains_in_python(plan, random, state, accepts, is_turning, stride)
+    return samples._replace(values=refinement.level_values(samples.points)), n_turned

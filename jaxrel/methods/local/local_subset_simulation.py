@@ -23,7 +23,7 @@ from jaxrel.results.status import Status
 from jaxrel.results.subset import is_poorly_mixed, last_level
 from jaxrel.results.surrogate import BAND, SurrogateResult
 from jaxrel.runtime.registry import register
-from jaxrel.surrogates.gaussian_process import Trend
+from jaxrel.surrogates.trend import Trend
 
 
 @register

@@ -88,7 +88,7 @@ class Partitioning:
             bounds = totals.bounds_of(self._domains)
             design.record_stage(0.0, *bounds)
             estimates.append(math.exp(bounds.log_pf))
-            n_narrow = n_narrow + 1 if totals.is_within(bounds, self._tolerance) else 0
+            n_narrow = n_narrow + 1 if bounds.has_beta_within(self._tolerance) else 0
             n_blind = n_blind + 1 if bounds.rules_out_failure else 0
             if n_narrow >= _STEADY_ROUNDS and design.has_failure:
                 return Status.OK

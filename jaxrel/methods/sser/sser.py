@@ -1,20 +1,18 @@
 """Stochastic spectral embedding-based reliability: the method and its options."""
 
-import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.active.design import EarlierEvaluations, ExperimentalDesign, quantile_table
+from jaxrel.active.design import EarlierEvaluations, ExperimentalDesign
+from jaxrel.active.input_tables import marginals_of
 from jaxrel.active.levels import subset_plan
 from jaxrel.active.report import report
 from jaxrel.methods.sser.expansion import Setting
 from jaxrel.methods.sser.partitioning import Partitioning
-from jaxrel.model.problem import Problem, checked_problem, inputs_of
+from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results.sser import SserResult
 from jaxrel.runtime.registry import register
-from jaxrel.surrogates.marginals import GRID, Marginals
 from jaxrel.surrogates.truncation import Truncation
-from jaxrel.x64 import float64
 
 
 @register
@@ -77,7 +75,7 @@ def sser(
     design = ExperimentalDesign(key, problem, budget, evaluations, progress)
     setting = Setting(
         design.random,
-        _marginals(problem),
+        marginals_of(problem),
         Truncation.checked(max_degree, q_norm, max_interaction),
         checks.whole_number("n_replications", n_replications, 20, 5000),
         plan,
@@ -88,13 +86,3 @@ def sser(
     tolerance = checks.fraction("tolerance", tolerance)
     outcome, partition = Partitioning(design, setting, n_initial, n_per_domain, tolerance).run()
     return report(design, outcome, SserResult, partition=partition)
-
-
-def _marginals(problem: Problem) -> Marginals:
-    members = np.zeros(0)
-    factor = np.zeros((0, 0))
-    with float64():
-        if coupling := inputs_of(problem).coupling():
-            members = np.array(coupling.members)
-            factor = np.asarray(coupling.factor)
-        return Marginals.of(quantile_table(problem, GRID), members, factor)

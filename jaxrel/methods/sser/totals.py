@@ -32,16 +32,8 @@ def bounds_of(domains: Sequence[Domain]) -> PfBounds:
         return PfBounds(*np.log(np.clip(pf.sum() + np.array([0, -below, above]), 0, 1)))
 
 
-def is_within(bounds: PfBounds, tolerance: float) -> bool:
-    """Equation 23: whether the bounds on β are within this share of it, or of 1 if it is less."""
-    from scipy.special import ndtri_exp
-
-    beta, highest, lowest = np.clip(-ndtri_exp(bounds), -8, None)
-    return bool(beta < math.inf and highest - lowest <= tolerance * max(abs(beta), 1))
-
-
 def widened_to(bounds: PfBounds, tolerance: float) -> PfBounds:
-    """With bounds on β at least as far apart as `is_within` allows."""
+    """With bounds on β at least as far apart as `has_beta_within` allows."""
     from scipy.special import log_ndtr, ndtri_exp
 
     if math.isinf(beta := -ndtri_exp(bounds.log_pf)):

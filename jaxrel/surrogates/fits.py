@@ -1,0 +1,391 @@
+"""The surrogates on their own, for any data. This is what `jaxrel.surrogates` exports."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrel import checks
+from jaxrel.inputs.distribution import Distribution
+from jaxrel.surrogates import tables
+from jaxrel.surrogates.embedding import Embedding
+from jaxrel.surrogates.fitting import Covariance, Form, KrigingFitter
+from jaxrel.surrogates.gaussian_process import Kriging
+from jaxrel.surrogates.latent import KINDS
+from jaxrel.surrogates.local import LocalModel
+from jaxrel.surrogates.model import FittedModel
+from jaxrel.surrogates.pls_pce import PlsPce
+from jaxrel.surrogates.scaling import spread_of
+from jaxrel.surrogates.space import Space
+from jaxrel.surrogates.trend import Trend
+from jaxrel.surrogates.truncation import Terms
+from jaxrel.surrogates.warped import Warped
+from jaxrel.surrogates.widened import packed, traced_predictions
+from jaxrel.x64 import float64
+from jaxrel_kernels.covariance import FAMILIES
+
+if TYPE_CHECKING:
+    import optax
+
+Predictions = np.ndarray | Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model. It is an immutable pytree, and predicts under `jit`, `vmap` and `grad`.
+
+    Whatever JAX's precision, it computes in float64.
+    """
+
+    _model: Any
+    _packed: Any
+    _names: tuple[str, ...] | None
+    _output: int | None = None  # of a model that has several
+
+    def __init_subclass__(cls) -> None:
+        _register(cls)
+
+    def __call__(self, x: Any) -> Predictions:
+        """The prediction at `x`."""
+        return self.predict(x)[0]
+
+    def predict(self, x: Any) -> tuple[Predictions, Predictions]:
+        """The prediction at `x`, and the standard deviation of its error.
+
+        `x` is one point or many, in the form that `fit` was given. Outside a trace the answers are
+        float64 NumPy values.
+        """
+        dimension = self._model.points.shape[-1]
+        mean: Predictions
+        std: Predictions
+        if checks.is_traced((x, self._packed)):
+            points, shape = tables.as_points(x, self._names, dimension, jnp)
+            mean, std = traced_predictions(self._packed, points)
+        else:
+            points, shape = tables.as_points(x, self._names, dimension, np)
+            with float64():
+                mean, std = self._on_host().predict(points)
+        mean, std = self._own(mean), self._own(std)
+        return mean.reshape(shape)[()], std.reshape(shape)[()]
+
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """At each training point, its value less the prediction without it, and the std claimed."""
+        with float64():
+            errors, std = self._on_host().leave_one_out()
+        return self._own(errors), self._own(std)
+
+    @property
+    def leave_one_out_error(self) -> float:
+        """The mean square of those errors over the values' variance, which is 1 − Q²."""
+        spread = spread_of(self._own(np.asarray(self._model.values)))
+        return float(np.mean((self.leave_one_out()[0] / spread) ** 2))
+
+    def __repr__(self) -> str:
+        if checks.is_traced(self._packed) or self._model.points.ndim != 2:
+            return f"{type(self).__name__}(...)"
+        error = f"leave-one-out error {self.leave_one_out_error:.2g}"
+        return f"{type(self).__name__}({len(self._model.points)} points, {error})"
+
+    def _own(self, table: Any) -> Any:
+        return table if self._output is None else table[:, self._output]
+
+    def _on_host(self) -> FittedModel:
+        model: FittedModel = self._model
+        return model if isinstance(model.values, np.ndarray) else model.trimmed()
+
+
+def _register(kind: type) -> None:
+    jax.tree_util.register_pytree_node(
+        kind,
+        lambda fit: ((fit._model, fit._packed), (fit._names, fit._output)),
+        lambda static, children: kind(*children, *static),
+    )
+
+
+_register(Fit)
+
+
+class _Process(Fit):
+    @property
+    def length_scales(self) -> np.ndarray:
+        """One for each input, in its units; or, in a subspace, one for each direction."""
+        space = self._model.space
+        lengths = np.asarray(self._model.lengths)
+        if space.directions.size:
+            return lengths[np.asarray(space.directions).any(axis=0)]
+        return lengths * np.asarray(space.spreads)
+
+    @property
+    def covariance(self) -> str:
+        """The name of the covariance function."""
+        return FAMILIES[int(self._model.family)]
+
+    @property
+    def variance(self) -> float:
+        """The process's variance, in y's units squared. With a warp, that holds near y = 0."""
+        with float64():
+            return float(self._model.variances[self._output or 0])
+
+    @property
+    def nugget(self) -> float:
+        """The variance of the noise, as a share of `variance`."""
+        return float(self._model.nugget)
+
+
+class _Polynomial(Fit):
+    @property
+    def degrees(self) -> np.ndarray:
+        """(terms, variables): the degree of each variable in each polynomial."""
+        model = self._model
+        n_variables = np.asarray(model.space.directions).any(axis=0).sum() or model.points.shape[1]
+        return Terms(*map(np.asarray, model.trend.terms)).dense(int(n_variables))
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """(terms,), of orthonormal polynomials, in y's units. With a warp, that holds near y = 0."""
+        with float64():
+            return np.asarray(self._model.coefficients[:, self._output or 0])
+
+
+class GaussianProcess(_Process, _Polynomial):
+    """A Gaussian process about a polynomial trend. Make one with `fit`."""
+
+    @classmethod
+    def fit(
+        cls,
+        x: Any,
+        y: ArrayLike,
+        *,
+        covariance: Covariance = "auto",
+        trend: Trend = "linear",
+        warp: bool = False,
+        optimiser: "optax.GradientTransformation | None" = None,
+    ) -> Self:
+        """Choose the length scales and the nugget by restricted maximum likelihood.
+
+        Args:
+            x: (n, inputs), or a dict or DataFrame of columns.
+            y: (n,) finite values.
+            covariance: the covariance function. With "auto", the likelihood chooses.
+            trend: it is lowered while there are too few points for it.
+            warp: whether y may be modelled on a scale such as a logarithm, which keeps its sign.
+            optimiser: any of optax's, for 300 steps. By default, L-BFGS until it has converged.
+
+        Example:
+            >>> import numpy as np, jaxrel as rel
+            >>> x = np.linspace(0, 6, 12)[:, None]
+            >>> process = rel.surrogates.GaussianProcess.fit(x, np.sin(x[:, 0]))
+            >>> print(f"{process([1.0]):.2f}")
+            0.84
+        """
+        options = {"covariance": covariance, "trend": trend, "warp": warp, "optimiser": optimiser}
+        return _fitted(cls, Form.checked("gaussian_process", options), x, y)
+
+
+class PolynomialChaos(_Polynomial):
+    """A sparse expansion in orthonormal polynomials. Make one with `fit`."""
+
+    @classmethod
+    def fit(
+        cls,
+        x: Any,
+        y: ArrayLike,
+        *,
+        inputs: Sequence[Distribution] | Mapping[str, Distribution] | None = None,
+        max_degree: int = 8,
+        q_norm: float = 0.75,
+        max_interaction: int = 3,
+    ) -> Self:
+        """Rank terms by least-angle regression, and keep as many as leave-one-out asks for.
+
+        Args:
+            x: (n, inputs), or a dict or DataFrame of columns.
+            y: (n,) finite values.
+            inputs: the distribution of each column, under which the polynomials are orthonormal.
+                By default, that of its values in `x`.
+            max_degree: the greatest degree.
+            q_norm: 1 bounds a term's total degree, and less leaves out more interactions.
+            max_interaction: the most inputs in one term, up to 4.
+
+        Example:
+            >>> import numpy as np, jaxrel as rel
+            >>> x = np.random.default_rng(0).normal(size=(40, 2))
+            >>> inputs = [rel.Normal(0.0, 1.0)] * 2
+            >>> chaos = rel.surrogates.PolynomialChaos.fit(x, x @ [1, 2], inputs=inputs)
+            >>> print(chaos.sobol_indices().round(2))
+            [0.2 0.8]
+        """
+        options = {"max_degree": max_degree, "q_norm": q_norm, "max_interaction": max_interaction}
+        form = Form.checked("polynomial_chaos", options | {"warp": False})
+        return _fitted(cls, form, x, y, inputs)
+
+    def sobol_indices(self, total: bool = False) -> np.ndarray | dict[str, float]:
+        """Each input's share of the expansion's variance, if the inputs are independent.
+
+        It counts the terms in that input alone, or with `total` all terms that hold it. Named
+        inputs give a dict.
+        """
+        holds = self.degrees > 0
+        shares = self.coefficients**2 * holds.any(axis=1)
+        counted = (
+            holds if checks.flag("total", total) else holds & (holds.sum(axis=1) == 1)[:, None]
+        )
+        indices = shares @ counted / (shares.sum() or np.nan)
+        return (
+            indices
+            if self._names is None
+            else dict(zip(self._names, indices.tolist(), strict=True))
+        )
+
+
+class PCKriging(_Process, _Polynomial):
+    """A Gaussian process whose trend is a sparse chaos, after Schöbi, Sudret and Wiart."""
+
+    @classmethod
+    def fit(
+        cls,
+        x: Any,
+        y: ArrayLike,
+        *,
+        inputs: Sequence[Distribution] | Mapping[str, Distribution] | None = None,
+        max_degree: int = 4,
+        q_norm: float = 0.75,
+        max_interaction: int = 3,
+        covariance: Covariance = "auto",
+        warp: bool = False,
+        optimiser: "optax.GradientTransformation | None" = None,
+    ) -> Self:
+        """Choose the trend as `PolynomialChaos.fit` does, and the rest as `GaussianProcess.fit`."""
+        options = {
+            "max_degree": max_degree,
+            "q_norm": q_norm,
+            "max_interaction": max_interaction,
+            "covariance": covariance,
+            "warp": warp,
+            "optimiser": optimiser,
+        }
+        return _fitted(cls, Form.checked("pc_kriging", options), x, y, inputs)
+
+
+class PLS(Fit):
+    """A model along the few directions in which y varies most. Make one with `fit`."""
+
+    @classmethod
+    def fit(
+        cls,
+        x: Any,
+        y: ArrayLike,
+        *,
+        model: Literal["gaussian_process", "pc_kriging", "polynomial_chaos"] = "polynomial_chaos",
+        max_directions: int = 4,
+        **options: Any,
+    ) -> Self:
+        """Start from partial least squares, and turn the directions to where a cubic fits best.
+
+        It takes more points than there are inputs.
+
+        Args:
+            x: (n, inputs), or a dict or DataFrame of columns.
+            y: (n,) finite values.
+            model: what is fitted along the directions.
+            max_directions: they are added while cross-validation gains, up to this many.
+            **options: those of that model's `fit`, but for `inputs`.
+        """
+        name = "pls_" + checks.one_of("model", model, KINDS)
+        options = {"warp": False, "max_directions": max_directions} | options
+        return _fitted(cls, Form.checked(name, options), x, y)
+
+    @property
+    def directions(self) -> np.ndarray:
+        """(inputs, directions): orthonormal, for inputs scaled to a standard deviation of 1."""
+        model = _unwarped(self._model)
+        directions = np.asarray((model.space if isinstance(model, Kriging) else model).directions)
+        return directions[:, np.nan_to_num(directions).any(axis=0)]
+
+    @property
+    def model(self) -> Fit:
+        """The same fit, as the kind of model that it is along the directions."""
+        kind = _Expansion if isinstance(self._model, Warped) else _KINDS[int(self._model.kind)]
+        return kind(self._model, self._packed, self._names, self._output)
+
+
+class _Expansion(Fit):
+    """That of SSIS and ASSIS, in Hermite polynomials of the directions' coordinates."""
+
+    @property
+    def degrees(self) -> np.ndarray:
+        """(terms, directions)"""
+        model = _unwarped(self._model)
+        terms = Terms(np.asarray(model.expansion.variables), np.asarray(model.expansion.degrees))
+        rank = int(np.asarray(model.directions).any(axis=0).sum())
+        return terms.rows(np.asarray(model.expansion.coefficients) != 0).dense(rank)
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """(terms,), in g's units. With a warp, that holds near g = 0."""
+        coefficients = np.asarray(_unwarped(self._model).expansion.coefficients)
+        return coefficients[coefficients != 0]
+
+
+class _LocalFits(Fit):
+    """Those of local subset simulation."""
+
+    @property
+    def length_scales(self) -> np.ndarray:
+        """In units of a neighbourhood's radius."""
+        return np.asarray(_unwarped(self._model).lengths)
+
+    @property
+    def directions(self) -> np.ndarray:
+        """(dimension, any) of the subspace in which neighbours are found."""
+        directions = np.asarray(_unwarped(self._model).directions)
+        return directions[:, directions.any(axis=0)]
+
+
+class _Embedding(Fit):
+    """That of SSER."""
+
+    @property
+    def coefficients(self) -> list[np.ndarray]:
+        """Of each expansion, from the root on."""
+        table = np.nan_to_num(np.asarray(_unwarped(self._model).expansions.coefficients))
+        return [row[row != 0] for row in table if row.any()]
+
+
+_KINDS = GaussianProcess, PCKriging, PolynomialChaos
+
+
+def fit_of(model: FittedModel, output: int | None = None) -> Fit:
+    """A method's model, as users get it."""
+    inner = _unwarped(model)
+    kinds = {PlsPce: PLS, LocalModel: _LocalFits, Embedding: _Embedding}
+    kind = kinds.get(type(inner), Fit)
+    if isinstance(inner, Kriging):
+        kind = PLS if inner.space.directions.size else _KINDS[int(inner.kind)]
+    with float64():
+        return kind(model, packed(model.predictor), None, output)
+
+
+def model_in(fit: Fit) -> Any:
+    """The inverse of `fit_of`."""
+    return fit._model
+
+
+def _unwarped(model: Any) -> Any:
+    return model.inner if isinstance(model, Warped) else model
+
+
+def _fitted(kind: Any, form: Form, x: Any, y: ArrayLike, inputs: Any = None) -> Any:
+    points, values, names = tables.checked_data(x, y, is_dense=form.kind != "polynomial_chaos")
+    space = Space.standardising(points)
+    with float64():
+        if inputs is not None:
+            recurrence = tables.recurrence_under(inputs, names, space, form.truncation.degree)
+            form = form._replace(recurrence=recurrence)
+        model = KrigingFitter(form, space).tuned(points, values)
+        return kind(model, packed(model.predictor), names)
