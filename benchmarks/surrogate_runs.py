@@ -13,6 +13,9 @@ import numpy as np
 
 from common import describe_machine
 
+# Lower seeds are for tests and tuning.
+FIRST_SEED = 1000
+
 
 class Case(NamedTuple):
     """A method on a catalogue problem, beside its paper's figures."""
@@ -56,7 +59,7 @@ class Runs(NamedTuple):
 
 
 def measure(cases: list[Case], description: str) -> Iterator[tuple[Case, Runs]]:
-    """Parse the command line, and run the cases. Each core takes whole runs, with seeds 0, 1, …"""
+    """Parse the command line, and run the cases. Each core takes whole runs."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--runs", type=int, help="instead of each case's own number")
     parser.add_argument("--only", nargs="+", default=[""], help="parts of 'method problem'")
@@ -71,7 +74,7 @@ def measure(cases: list[Case], description: str) -> Iterator[tuple[Case, Runs]]:
     with context.Pool(len(cores), _take_a_core, (free_cores,)) as pool:
         for case in cases:
             if any(part in f"{case.method} {case.label}" for part in arguments.only):
-                jobs = [(case, seed) for seed in range(arguments.runs or case.n_runs)]
+                jobs = [(case, FIRST_SEED + i) for i in range(arguments.runs or case.n_runs)]
                 yield case, Runs(*np.array(pool.starmap(_run, jobs, chunksize=1)).T)
 
 

@@ -3,9 +3,11 @@
 import math
 
 import numpy as np
+from jax import Array
 
 from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
+from jaxrel.inputs.collection import Inputs
 from jaxrel.inputs.distribution import Distribution
 from jaxrel.model.problem import Problem, inputs_of
 from jaxrel.surrogates.marginals import GRID, Marginals
@@ -29,9 +31,16 @@ def marginals_of(problem: Problem) -> Marginals:
 def _quantiles_and_copula(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     with float64():
         quantiles = quantile_table(problem, GRID)
-        if coupling := inputs_of(problem).coupling():
-            return quantiles, np.array(coupling.members), np.asarray(coupling.factor)
+        if (inputs := inputs_of(problem)).dependence is not None:
+            return quantiles, np.array(inputs.dependence.members), np.asarray(_copula_factor(inputs))
     return quantiles, np.zeros(0), np.zeros((0, 0))
+
+
+@kept()
+def _copula_factor(inputs: Inputs) -> Array:
+    coupling = inputs.coupling()
+    assert coupling is not None
+    return coupling.factor
 
 
 def quantile_table(problem: Problem, scores: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The loop of active learning: fit, sample candidates, ask whether to stop, and call g."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,7 +13,7 @@ from jaxrel.active.design import ExperimentalDesign
 from jaxrel.active.emulator import Emulator
 from jaxrel.active.first_design import spread_out, wide_design
 from jaxrel.active.learning import LearningFunction
-from jaxrel.active.probes import probes_for
+from jaxrel.active.probes import Probing
 from jaxrel.active.samplers import CandidateSampler
 from jaxrel.active.state import LearningState
 from jaxrel.active.stopping import StoppingRule, has_converged
@@ -36,9 +35,7 @@ _SEARCHES_WITHOUT_FAILURE = 6
 _REMOTE_TRIALS = 50
 _REMOTE_REACH = 1.5
 # Probes wait until the band is this narrow, when β is known. Their values then still help the fit.
-# They are repeated if β comes to be this much larger.
 _COV_FOR_PROBES = 0.5
-_BETA_FOR_NEW_PROBES = 0.5
 # The band narrows about as 1/√calls. Correcting is then the cheaper way once it needs fewer than
 # this share of the calls so far.
 _CORRECTION_SHARE = 0.6
@@ -79,14 +76,13 @@ class LearningOptions:
     def __post_init__(self) -> None:
         self.target_cov = checks.fraction("target_cov", self.target_cov)
         self.batch_size = checks.whole_number("batch_size", self.batch_size, 1, 1000)
-        self.n_probes = checks.whole_number("n_probes", self.n_probes, 0, 1000)
 
 
 class ActiveLearning:
     """Refines the surrogate of a design that has begun, until pf is known.
 
     Attributes:
-        n_probes: the calls that have looked for a hidden region.
+        probing: the search for a hidden region.
         choices: (n_calls, member, its label) for each change of model.
     """
 
@@ -97,8 +93,7 @@ class ActiveLearning:
         self._emulator = emulator
         self._options = options
         self._n_at_renewal = 0
-        self._probed_beta = -math.inf
-        self.n_probes = 0
+        self.probing = Probing(design, options.n_probes)
         self.choices = list[tuple[int, int, tuple[int, ...]]]()
 
     def learn(self) -> tuple[LearningState, Status]:
@@ -132,7 +127,7 @@ class ActiveLearning:
             state = state._replace(candidates=thinned)
             n_known = design.n_known
             if len(probes):
-                self._make_probes(probes)
+                self.probing.make(probes)
                 n_passed = max(n_passed - 1, 0)  # They challenge nothing near the limit state.
             # A skipped call teaches nothing and challenges nothing, so another is made instead.
             while design.n_known == n_known and design.can_call:
@@ -168,7 +163,7 @@ class ActiveLearning:
 
     def _is_correction_due(self, state: LearningState) -> bool:
         design = self._design
-        n_left = design.n_left - self._options.n_probes * (self._probed_beta == -math.inf)
+        n_left = design.n_left - self.probing.n_reserved
         if not (
             self._options.corrects and design.has_failure and n_left >= correction.FEWEST_CALLS
         ):
@@ -183,20 +178,9 @@ class ActiveLearning:
         )
 
     def _probes(self, state: LearningState, bounds: PfBounds) -> np.ndarray:
-        """Those that are due. A run without calls of its own makes none."""
-        design = self._design
-        beta = bounds.beta
-        is_due = self._probed_beta + _BETA_FOR_NEW_PROBES < beta < math.inf and not state.threshold
-        if not is_due or design.is_offline:
-            return design.points[:0]
-        self._probed_beta = beta
-        called = design.points[np.argsort(-np.linalg.norm(design.points, axis=1))[:5000]]
-        return probes_for(design.random, state.model, called, beta, self._options.n_probes)
-
-    def _make_probes(self, probes: np.ndarray) -> None:
-        n_before = self._design.n_calls
-        self._design.evaluate(probes)
-        self.n_probes += self._design.n_calls - n_before
+        if state.threshold:
+            return self._design.points[:0]
+        return self.probing.due(lambda points: state.model.latent(points)[0], bounds.beta)
 
     @property
     def _batch_size(self) -> int:

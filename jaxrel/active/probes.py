@@ -7,10 +7,15 @@ rules it out, and each probe goes where it rules out most.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from jaxrel.surrogates.latent import LatentModel
+from jaxrel import checks
+from jaxrel.active.design import ExperimentalDesign
+
+Mean = Callable[[np.ndarray], np.ndarray]
+"""points (n, dimension) -> a surrogate's predictions, on any scale that has g's sign."""
 
 _N_PICTURES = 2000
 _N_TRIALS = 300
@@ -22,10 +27,49 @@ _LEAST_GAIN = 0.02
 # combination of extremes that a model need not survive.
 _MOST_AXES = 4
 _DIMENSIONS_FOR_EACH_AXIS = 3
+# Probes are repeated if β comes to be this much larger.
+_BETA_FOR_NEW_PROBES = 0.5
+# The calls farthest from the origin rule out the most, and this many of them are asked.
+_MOST_CALLED = 5000
+
+
+class Probing:
+    """The probes of one run.
+
+    Attributes:
+        n_calls: the calls that they have taken.
+    """
+
+    def __init__(self, design: ExperimentalDesign, n_probes: int) -> None:
+        self._design = design
+        self._count = checks.whole_number("n_probes", n_probes, 0, 1000)
+        self._probed_beta = -math.inf
+        self.n_calls = 0
+
+    @property
+    def n_reserved(self) -> int:
+        """The calls that the first probes may still take."""
+        return self._count if self._probed_beta == -math.inf else 0
+
+    def due(self, mean: Mean, beta: float) -> np.ndarray:
+        """Where to probe, now that β is known. A run without calls of its own makes none."""
+        design = self._design
+        if design.is_offline or not self._probed_beta + _BETA_FOR_NEW_PROBES < beta < math.inf:
+            return design.points[:0]
+        self._probed_beta = beta
+        called = design.points[np.argsort(-np.linalg.norm(design.points, axis=1))[:_MOST_CALLED]]
+        return probes_for(design.random, mean, called, beta, self._count)
+
+    def make(self, probes: np.ndarray) -> bool:
+        """Call g there. Whether any probe failed, which the surrogate did not expect."""
+        n_before = self._design.n_calls
+        values = self._design.evaluate(probes)
+        self.n_calls += self._design.n_calls - n_before
+        return bool((values <= 0).any())
 
 
 def probes_for(
-    random: np.random.Generator, model: LatentModel, called: np.ndarray, beta: float, count: int
+    random: np.random.Generator, mean: Mean, called: np.ndarray, beta: float, count: int
 ) -> np.ndarray:
     """Up to `count` points that the model takes for safe, away from the points `called`."""
     dimension = called.shape[1]
@@ -37,7 +81,7 @@ def probes_for(
 
     n_axes = min(math.ceil(dimension / _DIMENSIONS_FOR_EACH_AXIS), _MOST_AXES)
     trials = beta * _half_along_axes(random, _N_TRIALS, dimension, n_axes)
-    trials = trials[model.latent(trials)[0] > 0]
+    trials = trials[mean(trials) > 0]
     tests = holds(trials)
     is_open = ~holds(called).any(axis=0)
     picks = list[int]()

@@ -55,7 +55,7 @@ def learn_and_estimate(
             status = status or (Status.ROUGH_MODEL if is_rough else Status.OK)
             outcome = _on_the_surrogate(design, plan, state, status, options.target_cov, turns)
     return outcome._replace(outputs=emulator.outputs), {
-        "n_probes": np.int32(loop.n_probes),
+        "n_probes": np.int32(loop.probing.n_calls),
         "n_corrections": np.int32(design.n_calls - n_learned),
         "correction": factor,
         "_n_first": np.int32(n_first),

@@ -145,9 +145,12 @@ class BatchedModel:
 
     def compiled_table(self, source: Source, points: Array) -> Array:
         """(n, width): what a source that is JAX code returns at `points`."""
+        return self.table_at(source, self.physical(points))
+
+    def table_at(self, source: Source, x: Any) -> Array:
+        """`compiled_table`, for inputs that are already `physical`."""
         # A source of the user's own problem stands for its trace.
-        (trace,) = (x.function for x in self._limit_state.sources if x.label == source.label)
-        x = self.physical(points)
+        (trace,) = (own.function for own in self._limit_state.sources if own.label == source.label)
         table = jax.vmap(lambda own: as_float(trace(self._inputs.with_constants(own))[0]))(x)
         return table if self._differentiable else _not_differentiable(table)
 

@@ -73,19 +73,17 @@ class OnDemand:
         boxes = iter(self._evaluators)
         tables = list[np.ndarray]()
         is_paid = np.zeros(len(points), bool)
-        n_counted = 0
         rows = physical_rows(self._inputs, points) if self._evaluators else points
-        sources = limit_state_of(self._problem).sources
-        for index, source in enumerate(sources):
+        compiled = self._compiled_tables(points)
+        n_counted = 0 if self._evaluators else len(points)
+        for index, source in enumerate(limit_state_of(self._problem).sources):
             box = next(boxes) if isinstance(source.function, BlackBox) else None
             table = np.zeros((len(points), source.width))
             if self._originals[index] < index:
                 table = tables[self._originals[index]]
             elif box is None:
-                is_counted = not self._evaluators and index == max(self._originals)
-                table = self._compiled_table(index, points, is_counted)
+                table = compiled[index]
                 is_paid |= not self._evaluators
-                n_counted += is_counted * len(points)
             elif (asked := wanted[:, index]).any():
                 with enable_x64(self._users_x64):  # The black box may use JAX itself.
                     table[asked], was_free = box(rows[asked])
@@ -99,13 +97,21 @@ class OnDemand:
         """g and where it was NaN, from one column for g or one for each of its components."""
         return in_blocks(partial(_resolved, self._problem), _BLOCK, table)
 
-    def _compiled_table(self, index: int, points: np.ndarray, is_counted: bool) -> np.ndarray:
-        table = []
+    def _compiled_tables(self, points: np.ndarray) -> dict[int, np.ndarray]:
+        """Of each distinct source that is JAX code. One program serves them all."""
+        sources = limit_state_of(self._problem).sources
+        indices = tuple(
+            index
+            for index in sorted(set(self._originals))
+            if not isinstance(sources[index].function, BlackBox)
+        )
+        rows = []
         with enable_x64(self._is_wide):
-            for point in points:
-                table.append(np.asarray(_one_point(self._problem, index, point), np.float64))
-                self._on_calls(is_counted)
-        return np.concatenate(table)
+            for point in points if indices else ():
+                rows.append(jax.device_get(_one_point(self._problem, indices, point)))
+                self._on_calls(not self._evaluators)
+        by_source = zip(indices, zip(*rows, strict=True), strict=True)
+        return {index: np.concatenate(own).astype(np.float64) for index, own in by_source}
 
 
 def physical_rows(inputs: Inputs, points: np.ndarray) -> np.ndarray:
@@ -178,9 +184,11 @@ def _as_rows(layout: Layout, x: Any, name: str, xp: ModuleType) -> tuple[Any, tu
     return xp.concatenate(parts, axis=1), leading.pop()
 
 
-@kept(Effort.FULL, static=("index",))
-def _one_point(problem: Problem, index: int, point: Array) -> Array:
-    return BatchedModel(problem).compiled_table(limit_state_of(problem).sources[index], point[None])
+@kept(Effort.FULL, static=("indices",))
+def _one_point(problem: Problem, indices: tuple[int, ...], point: Array) -> list[Array]:
+    model = BatchedModel(problem)
+    x = model.physical(point[None])
+    return [model.table_at(limit_state_of(problem).sources[index], x) for index in indices]
 
 
 @kept(Effort.FULL)

@@ -1,0 +1,30 @@
+"""How far a surrogate's errors go the same way along the limit state.
+
+Errors of one sign move pf by the whole band. In many dimensions they change sign from place to
+place, and mostly cancel. To first order pf moves by Σ aᵢ·eᵢ, for standardised errors e with the
+correlations ρ, and aᵢ = wᵢ·φ(Uᵢ). The coherence is its standard deviation over Σ aᵢ.
+"""
+
+import math
+
+import numpy as np
+
+from jaxrel.active.candidates import Candidates, priority_sample
+from jaxrel.surrogates.latent import LatentModel
+
+_N_COMPARED = 256
+
+
+def coherence_of(model: LatentModel, candidates: Candidates, random: np.random.Generator) -> float:
+    """From 0 to 1. A system's members are taken to err together, as they share their calls."""
+    log_shares = candidates.log_weights - np.minimum(candidates.u, 1e3) ** 2 / 2
+    rows, gains = priority_sample(random, log_shares, _N_COMPARED)
+    shares = np.exp(log_shares[rows] + gains - log_shares.max())
+    shares /= shares.sum()
+    covariances, owners, _ = model.error_structure(candidates.points[rows], _N_COMPARED)
+    total = 0.0
+    for number, covariance in enumerate(covariances):
+        spreads = np.sqrt(np.maximum(np.diag(covariance), 1e-9 * np.abs(covariance).max() + 1e-100))
+        own = shares * (owners == number)
+        total += math.sqrt(max(own @ np.clip(covariance / np.outer(spreads, spreads), -1, 1) @ own, 0))
+    return min(total, 1.0)
