@@ -17,9 +17,12 @@ from common import describe_machine
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--lines", type=int, default=1000)
-    n_lines = parser.parse_args().lines
+    parser.add_argument("--sser", action="store_true", help="the plate of the SSER paper")
+    arguments = parser.parse_args()
+    n_lines = arguments.lines
     jax.config.update("jax_enable_x64", True)
-    benchmark = rel.problems.get("plate")
+    variant = {"sser": True, "max_stress": 320.0} if arguments.sser else {}
+    benchmark = rel.problems.get("plate", **variant)
     problem, seconds = benchmark.problem, []
     to_physical = jax.jit(rel.Problem.from_normal)
     on_device = jax.device_put(problem)

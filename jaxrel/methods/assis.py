@@ -17,7 +17,7 @@ from jaxrel.active.report import report
 from jaxrel.methods.sis.on_surrogate import lifted
 from jaxrel.methods.ssis import Ssis, SsisOptions
 from jaxrel.model.problem import Problem, checked_problem
-from jaxrel.results.surrogate import BAND, SurrogateResult
+from jaxrel.results.surrogate import SurrogateResult
 from jaxrel.runtime.registry import register
 from jaxrel.surrogates.scaling import size_of
 from jaxrel.surrogates.truncation import Truncation
@@ -28,6 +28,8 @@ _POOL = 1000
 _DEFAULT_CALLS_AFTER_FIRST_DESIGN = 800
 # One round may leave pf as it was by chance.
 _SETTLED_ROUNDS = 2
+# Below this U a sign is nearly a toss-up.
+_TOSS_UP = 0.5
 
 
 @register
@@ -40,6 +42,7 @@ def assis(
     n_initial: int | None = None,
     n_per_level: int = 24,
     batch_size: int = 8,
+    n_probes: int = 4,
     tolerance: float = 0.05,
     variant: Literal["W", "R"] = "W",
     max_directions: int = 10,
@@ -48,7 +51,9 @@ def assis(
     n_samples: int = 10_000,
     weight_cov: float = 1.5,
     burn_in: int = 10,
+    shift: bool = True,
     max_levels: int = 100,
+    random_directions: bool = True,
     evaluations: EarlierEvaluations | None = None,
     progress: bool | None = None,
 ) -> SurrogateResult:
@@ -69,13 +74,15 @@ def assis(
             500, and at least 1.15 for each.
         n_per_level: the random samples evaluated at each level. Active learning may add as many.
         batch_size: the clusters in a round of active learning, each of which gets one call.
+        n_probes: the most calls that look for failure nearer the origin than what was found.
         tolerance: learning ends, in a level, when the largest standard deviation is below this
             share of g's size; and at the limit state, when a round changes pf by less than this.
         variant: "W", a multivariate expansion, or "R", a sum of one polynomial for each direction.
         max_directions: the subspace's greatest dimension.
         max_degree: the expansion's greatest degree.
         q_norm: 1 bounds a term's total degree, and less leaves out more interactions.
-        n_samples, weight_cov, burn_in, max_levels: as in `sis`, which runs on the surrogate.
+        n_samples, weight_cov, burn_in, shift, max_levels: as in `sis`, which runs on the surrogate.
+        random_directions: whether the chains that bound pf also try turning about the origin.
         evaluations: earlier calls of g as (x, values), such as a result's `design`.
         progress: whether to show a bar. By default, on long runs in a terminal or notebook.
 
@@ -90,6 +97,8 @@ def assis(
         problem.dimension,
         n_initial=n_initial,
         n_per_level=n_per_level,
+        n_probes=n_probes,
+        random_directions=random_directions,
         variant=variant,
         max_directions=max_directions,
         truncation=Truncation.checked(max_degree, q_norm),
@@ -97,6 +106,7 @@ def assis(
             "n_samples": n_samples,
             "weight_cov": weight_cov,
             "burn_in": burn_in,
+            "shift": shift,
             "max_levels": max_levels,
         },
     )
@@ -129,6 +139,10 @@ class _Assis(Ssis):
         self._batch_size = batch_size
         self._tolerance = tolerance
 
+    def is_known(self, bounds: PfBounds) -> bool:
+        """Whether these bounds meet `target_cov`, or leave no failure to look for."""
+        return bounds.meets(self.target_cov) or bounds.rules_out_failure
+
     def learn_level(self, n_levels: int) -> None:
         """Call g at the largest σ (equation 5.13), until that is small beside g's values (5.14)."""
         design = self.design
@@ -150,15 +164,14 @@ class _Assis(Ssis):
         n_settled = 0
         while True:
             candidates, bounds = self.candidates_and_bounds()
-            is_known = bounds.meets(self.target_cov) or bounds.rules_out_failure
-            if (is_known and n_settled >= _SETTLED_ROUNDS) or design.was_cut_short:
+            is_settled = self.is_known(bounds) and n_settled >= _SETTLED_ROUNDS
+            if is_settled or design.was_cut_short or design.is_offline:
                 return bounds
             design.record_stage(0.0, *bounds)
             candidates = candidates.sampled(design.random, candidates.log_worth(), _POOL)
             pool = lifted(design.random, self.model, candidates.points)
             mean, std = self.model.with_parameter_error(pool)
-            # Below this U a sign is nearly a toss-up, and all such samples count alike.
-            self._add_best(pool, 1 / np.maximum(u_function(mean, std), 1 / BAND))
+            self._add_best(pool, _merit_at_limit_state(mean, std))
             # Both estimates come from the same samples, so that chance does not decide.
             weights = np.exp(candidates.log_weights - candidates.log_weights.max())
             before = weights @ (mean <= 0)
@@ -173,3 +186,9 @@ class _Assis(Ssis):
         labels = clusters_of(design.random, pool @ self.model.frame, self._batch_size)
         rows = [np.argmax(np.where(labels == label, merit, -np.inf)) for label in np.unique(labels)]
         return self.evaluate(pool[rows], tune=False)
+
+
+def _merit_at_limit_state(mean: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """Equation 5.13, but among toss-ups the largest σ wins, and not a μ that is 0 by chance."""
+    u = u_function(mean, std)
+    return np.where(u < _TOSS_UP, 1 / _TOSS_UP + std / size_of(std), 1 / np.maximum(u, _TOSS_UP))

@@ -3,6 +3,8 @@
 Equations and algorithms are those of Ehre, Papaioannou, Sudret and Straub.
 """
 
+import copy
+import functools
 import math
 from typing import Literal, NamedTuple
 
@@ -11,12 +13,17 @@ from jax import Array
 
 from jaxrel import checks
 from jaxrel.active.bounds import SAMPLING_SHARE, PfBounds
-from jaxrel.active.candidates import Candidates, sample_candidates
+from jaxrel.active.candidates import Candidates, edge_of, sample_candidates
 from jaxrel.active.design import EarlierEvaluations, ExperimentalDesign
 from jaxrel.active.final_estimate import pooled
 from jaxrel.active.first_design import wide_design
-from jaxrel.active.levels import subset_plan
-from jaxrel.active.report import Outcome, concluded, no_failure_found, report
+from jaxrel.active.hidden import HiddenRegions
+from jaxrel.active.level_samples import sampled_from
+from jaxrel.active.levels import subset_levels, subset_plan
+from jaxrel.active.report import Outcome, concluded, no_failure_found, report, status_of_smooth
+from jaxrel.active.summary import Sampled
+from jaxrel.active.verdicts import lacks_calls
+from jaxrel.mcmc.plan import LevelPlan
 from jaxrel.methods.sis.on_surrogate import SisRun, lifted, run_on
 from jaxrel.methods.sis.plan import SisPlan, sis_plan
 from jaxrel.methods.sis.sequential import sis
@@ -27,6 +34,7 @@ from jaxrel.runtime.registry import register
 from jaxrel.surrogates.pls_pce import PlsPce, PlsPceFitter
 from jaxrel.surrogates.scaling import Misfit, misfit_of
 from jaxrel.surrogates.truncation import Truncation
+from jaxrel.surrogates.warped import Warped, Warping, on_own_scale, scaled
 
 # Of earlier evaluations, the expansion takes this many, so that a fit stays within seconds.
 _MOST_EARLIER = 3000
@@ -56,6 +64,7 @@ def ssis(
     max_calls: int | None = None,
     n_initial: int | None = None,
     n_per_level: int = 60,
+    n_probes: int = 4,
     variant: Literal["W", "R"] = "W",
     max_directions: int = 10,
     max_degree: int = 7,
@@ -63,7 +72,9 @@ def ssis(
     n_samples: int = 10_000,
     weight_cov: float = 1.5,
     burn_in: int = 10,
+    shift: bool = True,
     max_levels: int = 100,
+    random_directions: bool = True,
     evaluations: EarlierEvaluations | None = None,
     progress: bool | None = None,
 ) -> SurrogateResult:
@@ -84,6 +95,8 @@ def ssis(
         problem.dimension,
         n_initial=n_initial,
         n_per_level=n_per_level,
+        n_probes=n_probes,
+        random_directions=random_directions,
         variant=variant,
         max_directions=max_directions,
         truncation=Truncation.checked(max_degree, q_norm),
@@ -91,6 +104,7 @@ def ssis(
             "n_samples": n_samples,
             "weight_cov": weight_cov,
             "burn_in": burn_in,
+            "shift": shift,
             "max_levels": max_levels,
         },
     )
@@ -103,6 +117,8 @@ class SsisOptions(NamedTuple):
 
     n_initial: int
     n_per_level: int
+    n_probes: int
+    is_turning: bool
     n_directions: int
     truncation: Truncation
     is_additive: bool  # PLS-PCE-R (equation 4.10), and not PLS-PCE-W (4.12)
@@ -115,6 +131,8 @@ class SsisOptions(NamedTuple):
         *,
         n_initial: int | None,
         n_per_level: int,
+        n_probes: int,
+        random_directions: bool,
         variant: str,
         max_directions: int,
         truncation: Truncation,
@@ -128,6 +146,8 @@ class SsisOptions(NamedTuple):
         return cls(
             n_initial=checks.whole_number("n_initial", n_initial, 2),
             n_per_level=checks.whole_number("n_per_level", n_per_level, 1),
+            n_probes=n_probes,
+            is_turning=checks.flag("random_directions", random_directions),
             n_directions=n_directions,
             truncation=truncation,
             is_additive=checks.one_of("variant", variant, ("W", "R")) == "R",
@@ -142,7 +162,7 @@ class Ssis:
     `learn_limit_state`.
 
     Attributes:
-        model: the surrogate, fitted to all calls so far.
+        model: the surrogate, fitted to the warped values of the calls so far.
     """
 
     model: PlsPce
@@ -154,6 +174,8 @@ class Ssis:
         self._fitter = PlsPceFitter(
             design.squeezes, options.n_directions, options.truncation, options.is_additive
         )
+        self._warping = Warping(design.squeezes, is_on=True)
+        self._hidden = HiddenRegions(design, options.n_probes)
         self._n_at_tuning = 0
 
     def run(self) -> Outcome:
@@ -162,19 +184,27 @@ class Ssis:
         with design.running():
             design.begin_with(wide_design(design.random, self.options.n_initial, design.squeezes))
             self._refit(tune=True)
-            status = self._add_levels()
+            status = Status.OK if design.is_offline else self._add_levels()
             if status in (Status.STALLED, Status.MAX_LEVELS):
-                return no_failure_found(design, status, self.model)
-            bounds = self.candidates_and_bounds()[1] if status else self.learn_limit_state()
-            if design.was_cut_short:
+                return no_failure_found(design, status, self._finished())
+            bounds = self.candidates_and_bounds()[1] if status else self._learn_and_probe()
+            if lacks_calls(design) or not self.is_known(bounds):
                 status = Status.MAX_CALLS
+            model = self._finished()
+            sampled = self._sampled(model)
             sampling_cov = max(bounds.cov / 3, _LEAST_SAMPLING_COV)
             sampling_cov = min(sampling_cov, SAMPLING_SHARE * self.target_cov)
             found = pooled(lambda: self.run_sis().estimate(), sampling_cov)
             if found.log_pf == -math.inf:
-                return no_failure_found(design, status, self.model, bounds.log_high)
+                outcome = no_failure_found(design, status, model, bounds.log_high)
+                return outcome._replace(sampled=sampled)
             design.record_stage(0.0, *bounds.moved_to(found.log_pf))
-        return concluded(design, bounds, found, status, self.model)
+        outcome = self._hidden.checked(concluded(design, bounds, found, status, model, sampled))
+        return outcome._replace(status=status_of_smooth(design, outcome.status, self.model))
+
+    def is_known(self, bounds: PfBounds) -> bool:
+        """Whether these bounds are narrow enough. SSIS has no target."""
+        return True
 
     def learn_level(self, n_levels: int) -> None:
         """Improve the surrogate for the density of that level. SSIS leaves it as it is."""
@@ -186,6 +216,11 @@ class Ssis:
     def run_sis(self, n_levels: float = math.inf) -> SisRun:
         """On the surrogate, from the start, so that all weights come from the same surrogate."""
         return run_on(self.options.plan, self.design.random, self.model, n_levels)
+
+    def record(self, run: SisRun) -> None:
+        """Add its last density to the history."""
+        shift = on_own_scale(self._warping.warp, np.array([run.state.density.shift]))[0]
+        self.design.record_stage(shift, float(run.state.log_probability), math.nan, math.nan)
 
     def points_from(self, run: SisRun, size: int) -> np.ndarray:
         """Up to `size` distinct samples of its last level, in the whole space."""
@@ -206,9 +241,11 @@ class Ssis:
         random = self.design.random
         misfit = _misfit_near_limit_state(self.model)
         width = self.model.frame.shape[1]
-        plan = subset_plan(width, self.options.plan.n_samples, _CANDIDATES_P0, None)
         predictor = self.model.subspace_predictor(misfit.shared)
-        candidates = sample_candidates(plan, random, width, predictor)
+        is_turning = self.options.is_turning
+        candidates = sample_candidates(
+            self._subset_plan, random, width, predictor, is_turning=is_turning
+        )
         bounds = candidates.pf_bounds()
         # Scatter that the surrogate leaves out can only raise a small pf.
         noise = misfit.scatter * random.standard_normal(len(candidates.mean))
@@ -223,8 +260,7 @@ class Ssis:
         for n_levels in range(1, self.options.plan.max_levels):
             self.learn_level(n_levels)
             run = self.run_sis(n_levels + 1)
-            shift = float(run.state.density.shift)
-            design.record_stage(shift, float(run.state.log_probability), math.nan, math.nan)
+            self.record(run)
             points = self.points_from(run, self.options.n_per_level)
             self.evaluate(points, tune=True)
             if run.has_reached_failure and design.has_failure:
@@ -240,10 +276,46 @@ class Ssis:
                 return Status.STALLED
         return Status.MAX_LEVELS
 
+    def _learn_and_probe(self) -> PfBounds:
+        """A probe that fails is followed by a new last level, and by more learning."""
+        while True:
+            bounds = self.learn_limit_state()
+            if not self._hidden.surprise(self._mean, bounds.beta):
+                return bounds
+            self._refit(tune=True)
+            self.evaluate(self.points_from(self.run_sis(), self.options.n_per_level), tune=True)
+
     def _refit(self, tune: bool) -> None:
-        self.model = self._fitter.fit(*self.design.training_set(_MOST_EARLIER), tune)
+        points, values = self.design.training_set(_MOST_EARLIER)
+
+        def left_out(warped: np.ndarray) -> np.ndarray:
+            # A warp leaves the directions as they are, so no new ones are sought.
+            return copy.copy(self._fitter).fit(points, warped, tune=False).leave_one_out()[0]
+
         if tune:
+            self._warping.renew(points, values, left_out)
             self._n_at_tuning = len(self.design.values)
+        self.model = self._fitter.fit(points, scaled(self._warping.warp, values), tune)
+
+    def _mean(self, points: np.ndarray) -> np.ndarray:
+        return self.model.mean(points @ self.model.frame)
+
+    def _finished(self) -> Warped:
+        return Warped.around(self.model, self._warping.warp)
+
+    def _sampled(self, model: Warped) -> Sampled:
+        """By subset simulation, whose levels have thresholds on g."""
+        random = self.design.random
+        width = self.model.frame.shape[1]
+        mean = edge_of(self.model.subspace_predictor(0.0), 0)
+        levels = subset_levels(self._subset_plan, random, width, mean, self.options.is_turning)
+        lift = functools.partial(lifted, random, self.model)
+        return sampled_from(random, model, list(levels), model.warp, lift)
+
+    @property
+    def _subset_plan(self) -> LevelPlan:
+        width = self.model.frame.shape[1]
+        return subset_plan(width, self.options.plan.n_samples, _CANDIDATES_P0, None)
 
 
 def _misfit_near_limit_state(model: PlsPce) -> Misfit:

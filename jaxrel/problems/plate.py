@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel.inputs.elementary import LogNormal
+from jaxrel.inputs.elementary import LogNormal, Normal
 from jaxrel.inputs.random_field import RandomField
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.problem import Problem
@@ -28,11 +28,18 @@ SOURCE = (
     "The ASSIS paper's plate, on our own mesh, with the stress taken at the top of the hole. The "
     "reference is ours, by line sampling, and is not the papers' number."
 )
+_SSER_REFERENCES = {320.0: (1.521e-3, 4.9e-6)}
+_SSER_SOURCE = SOURCE.replace("ASSIS", "SSER")
 
 
-def plate(max_stress: float = 450.0) -> Benchmark:
+def plate(max_stress: float = 450.0, sser: bool = False) -> Benchmark:
     """Stress at the hole of a plate with a random modulus, in MPa. Needs scikit-fem."""
-    inputs = {"q": LogNormal(mean=60.0, std=12.0), "E": _modulus_field(), "max_stress": max_stress}
+    # The SSER paper's plate has a normal load and no weight, and a limit of 320 MPa.
+    load = Normal(60.0, 12.0) if sser else LogNormal(mean=60.0, std=12.0)
+    inputs = {"q": load, "E": _modulus_field(), "max_stress": max_stress}
+    if sser:
+        problem = Problem(BlackBox(weightless_stress_margin), inputs)
+        return tabulated(problem, _SSER_SOURCE, _SSER_REFERENCES, max_stress)
     problem = Problem(BlackBox(stress_margin), inputs)
     return tabulated(problem, SOURCE, {450.0: (REFERENCE_PF, REFERENCE_ERROR)}, max_stress)
 
@@ -40,6 +47,11 @@ def plate(max_stress: float = 450.0) -> Benchmark:
 def stress_margin(x: dict[str, Any]) -> float:
     """The limit less the larger principal stress at the control node."""
     return float(x["max_stress"] - solver().principal_stress(x["E"], x["q"]))
+
+
+def weightless_stress_margin(x: dict[str, Any]) -> float:
+    """`stress_margin` without the body force."""
+    return float(x["max_stress"] - solver().principal_stress(x["E"], x["q"], has_weight=False))
 
 
 @functools.cache
@@ -121,12 +133,12 @@ class Solver:
         self._control_dofs = position[dofs[:, cell]]
         self._unit_stress = elasticity @ at_control.T
 
-    def principal_stress(self, moduli: np.ndarray, load: float) -> float:
+    def principal_stress(self, moduli: np.ndarray, load: float, has_weight: bool = True) -> float:
         """The larger principal stress at the control node, under a traction of `load`."""
         from scipy.linalg import solveh_banded
 
         band = (self._assembly @ moduli[:-1]).reshape(len(self._order), -1).T
-        forces = (load * self.traction + self.weight)[self._order]
+        forces = (load * self.traction + has_weight * self.weight)[self._order]
         displacements = solveh_banded(
             band, forces, lower=True, overwrite_ab=True, check_finite=False
         )

@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     NOISY_MODEL = 22
     NAN_GRADIENT = 23
     POOR_SURROGATE = 24
+    HIDDEN_REGION = 25
 
     @property
     def message(self) -> str:
@@ -151,6 +152,11 @@ _MESSAGES = {
         "True calls showed the surrogate to be far off, so it may also hide failure that they did "
         "not reach. Return each failure mode as a component of a rel.Series, or use "
         "local_subset_simulation or subset_simulation."
+    ),
+    Status.HIDDEN_REGION: (
+        "A probe found failure nearer the origin than the estimate allows for, so pf may be far "
+        "too low; design holds the point. Return each failure mode as a component of a rel.Series, "
+        "or use rel.estimate."
     ),
     Status.RUNS_FAILED: (
         "Some runs ended without an estimate or with a fault; runs.status says how each ended."

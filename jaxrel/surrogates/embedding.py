@@ -188,6 +188,14 @@ class Embedding(FittedModel):
                 mean[inside], std[inside] = piece.predict(self.marginals.variables(points[inside]))
         return mean, std
 
+    def mean(self, points: np.ndarray) -> np.ndarray:
+        """`predict` without the standard deviation."""
+        mean = np.full(len(points), np.nan)
+        for box, piece in self._pieces:
+            if (inside := box.holds(points)).any():
+                mean[inside] = piece.mean(self.marginals.variables(points[inside]))
+        return mean
+
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         points, _ = without_padding(self.points, self.values)
         return np.asarray(self.errors)[: len(points)], self.predict(points)[1]
@@ -227,12 +235,14 @@ def _predictions(
     """`Embedding.predict`, for which each point evaluates every expansion."""
 
     def at(point: Array) -> tuple[Array, Array]:
-        row = jnp.argmax(jnp.all((boxes.low < point[None]) & (point[None] <= boxes.high), axis=1))
+        holds = jnp.all((boxes.low < point[None]) & (point[None] <= boxes.high), axis=1)
+        # 64-bit indices could not be lowered within the user's float32 program.
+        row = jax.lax.argmax(holds, 0, jnp.int32)
         box = jax.tree.map(lambda table: jnp.asarray(table)[row], boxes)
         variables = marginals.variables(point[None], jnp)
         bases = jax.vmap(lambda expansion: expansion.basis(variables)[:, 0])(expansions)
         values = jnp.sum(bases * expansions.coefficients, axis=1)
-        own = len(box.lineage) - 1 - jnp.argmax(box.lineage[::-1])
+        own = len(box.lineage) - 1 - jax.lax.argmax(box.lineage[::-1], 0, jnp.int32)
         variance = jnp.mean((bases[own] @ box.deviations) ** 2) + box.scatters**2
         return jnp.sum(jnp.where(box.lineage > 0, values, 0)), jnp.sqrt(variance)
 

@@ -14,6 +14,7 @@ from jaxrel.surrogates.scaling import features
 from jaxrel.surrogates.subspace import Ridges, Sample, Subspace, find_subspace
 from jaxrel.surrogates.trend import SPARE_POINTS, degree_for
 from jaxrel.surrogates.truncation import Truncation
+from jaxrel.surrogates.warped import Warped, Warping, scaled
 from jaxrel_kernels.covariance import FAMILIES
 from jaxrel_kernels.kriging import n_terms
 from jaxrel_kernels.padding import padded
@@ -29,7 +30,11 @@ _GROWTH = 1.15
 
 
 class Approximation:
-    """Predictions of g. Only true evaluations train it, and it is exact at each of them."""
+    """Predictions of g. Only true evaluations train it, and it is exact at each of them.
+
+    Attributes:
+        model: of the values as `warping` has them, which is the scale of all predictions here.
+    """
 
     def __init__(
         self,
@@ -69,13 +74,14 @@ class Approximation:
             degree=np.int32(degree),
             inflation=np.float64(1),
         )
+        self.warping = Warping(design.squeezes, is_on=True)
         self._calibration = Calibration()
         self._n_at_tuning = 0
         self._subspace: Subspace | None = None
 
     def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values and their standard deviations, which are 0 where g is known."""
-        mean = self._design.known(points)
+        mean = scaled(self.warping.warp, self._design.known(points))
         std = np.zeros(len(points))
         if (unknown := np.isnan(mean)).any():
             # Repeats of a state must tie exactly, and need not be fitted twice.
@@ -94,7 +100,7 @@ class Approximation:
         if len(design.values) == n_before:
             return np.zeros(0)
         mean, std = self.model.predict(design.points[n_before:])
-        errors = design.training_values()[n_before:] - mean
+        errors = self._values()[n_before:] - mean
         if np.isfinite(std).all():
             self._calibration.observe(errors, std / self._calibration.inflation)
         self.update(points, tune=len(design.values) >= _GROWTH * self._n_at_tuning)
@@ -104,7 +110,7 @@ class Approximation:
         """Take in the design as it is now. Tuning is for the neighbourhoods of `centres`."""
         design = self._design
         directions = self.model.directions
-        values = design.training_values()
+        values = self._values()
         inflation = self._calibration.inflation
         if self.has_subspace:
             if tune:
@@ -125,6 +131,26 @@ class Approximation:
             self._n_at_tuning = len(values)
             if len(values) >= self.n_neighbours and math.isfinite(inflation):
                 self.model = self.model.tuned(self._latest(centres))
+
+    def rewarp(self, centres: np.ndarray) -> None:
+        """`update`, with the warp chosen again. Earlier predictions are then on another scale."""
+        design = self._design
+        self.update(centres, tune=self.warping.renew(design.points, design.training_values()))
+
+    def calibrate_on_left_out(self) -> None:
+        """Where no new call can test the model, the calls nearest the limit state do."""
+        errors, std = self.model.leave_one_out()
+        nearest_last = np.argsort(-np.abs(self.model.values), kind="stable")
+        if np.isfinite(std).all():
+            self._calibration.observe(errors[nearest_last], std[nearest_last])
+        self.update(self._design.points, tune=False)
+
+    def finished(self) -> Warped:
+        """The model of g itself."""
+        return Warped.around(self.model, self.warping.warp)
+
+    def _values(self) -> np.ndarray:
+        return scaled(self.warping.warp, self._design.training_values())
 
     def _latest(self, centres: np.ndarray) -> np.ndarray:
         """Few centres would speak for one spot only, so the latest evaluations join them."""

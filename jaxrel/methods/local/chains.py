@@ -21,13 +21,13 @@ def refined_levels(
     first_points: np.ndarray,
     refinement: Refinement,
     steps_per_sample: int,
+    is_turning: bool,
 ) -> Iterator[Level]:
     """The levels, from `first_points` (n_samples, dimension) down to values ≤ 0."""
-    refinement.begin_with(first_points)
+    refinement.restart()
     samples = LevelSamples.independent(plan, first_points, refinement.level_values(first_points))
     level = cut_level(plan, random, None, samples)
     yield level
-    is_turning = True
     while not level.state.is_last:
         # Moves that only improve the mixing are made while predictions spare most calls.
         stride = steps_per_sample if refinement.is_cheap else 1
@@ -49,8 +49,7 @@ def _fill(
     """The next level, and the number of accepted turns."""
 
     def accepts(candidates: np.ndarray, states: np.ndarray) -> np.ndarray:
-        threshold = float(state.threshold)
-        return refinement.candidate_values(candidates, states, threshold) <= threshold
+        return refinement.accepts(candidates, states, float(state.threshold))
 
     samples, n_turned = chains_in_python(plan, random, state, accepts, is_turning, stride)
     return samples._replace(values=refinement.level_values(samples.points)), n_turned

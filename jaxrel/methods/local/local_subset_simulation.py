@@ -1,6 +1,7 @@
 """Local subset simulation: the options, and the estimate from its levels."""
 
 import math
+from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
@@ -10,8 +11,11 @@ from jaxrel import checks
 from jaxrel.active.bounds import PfBounds
 from jaxrel.active.design import EarlierEvaluations, ExperimentalDesign
 from jaxrel.active.first_design import latin_hypercube
+from jaxrel.active.hidden import HiddenRegions
+from jaxrel.active.level_samples import sampled_from
 from jaxrel.active.levels import Level
 from jaxrel.active.report import Outcome, no_failure_found, report
+from jaxrel.active.verdicts import lacks_calls
 from jaxrel.mcmc.plan import LevelPlan, level_plan
 from jaxrel.methods.local.approximation import Approximation
 from jaxrel.methods.local.chains import refined_levels
@@ -24,6 +28,7 @@ from jaxrel.results.subset import is_poorly_mixed, last_level
 from jaxrel.results.surrogate import BAND, SurrogateResult
 from jaxrel.runtime.registry import register
 from jaxrel.surrogates.trend import Trend
+from jaxrel.surrogates.warped import Warped
 
 
 @register
@@ -38,12 +43,14 @@ def local_subset_simulation(
     max_calls: int | None = None,
     n_initial: int | None = None,
     batch_size: int = 8,
+    n_probes: int = 4,
     tolerance: float = 0.2,
     local_model: Literal["gp", "quadratic"] = "gp",
     covariance: Literal["squared_exponential", "matern52", "matern32"] = "matern52",
     trend: Trend = "linear",
     n_neighbours: int | None = None,
     pls: bool | None = None,
+    random_directions: bool = True,
     evaluations: EarlierEvaluations | None = None,
     progress: bool | None = None,
 ) -> SurrogateResult:
@@ -67,6 +74,7 @@ def local_subset_simulation(
             tenth, and with PLS at least twice the dimension.
         batch_size: the most points that are evaluated at once to settle doubts. With PLS, or
             where predictions are poor, it grows to a tenth of the doubtful points.
+        n_probes: the most calls that look for failure nearer the origin than what was found.
         tolerance: g is called where the model's 95% band holds the threshold and is wider than
             this share of the fall of g in a level.
         local_model: a Gaussian process, or quadratic regression.
@@ -75,6 +83,7 @@ def local_subset_simulation(
         n_neighbours: the evaluations that each local model is fitted to.
         pls: whether to model g in a subspace found by partial least squares. By default, in more
             than 15 dimensions.
+        random_directions: whether the chains also try turning about the origin.
         evaluations: earlier calls of g as (x, values), such as a result's `design`.
         progress: whether to show a bar. By default, on long runs in a terminal or notebook.
 
@@ -111,46 +120,63 @@ def local_subset_simulation(
         batch_size=checks.whole_number("batch_size", batch_size, 1),
     )
     steps_per_sample = checks.whole_number("steps_per_sample", steps_per_sample, 1)
+    is_turning = checks.flag("random_directions", random_directions)
+    hidden = HiddenRegions(design, n_probes)
     with design.running():
         first = ndtri(latin_hypercube(design.random, plan.n_samples, dimension))
-        squares = np.zeros(2)
-        for level in refined_levels(plan, design.random, first, refinement, steps_per_sample):
-            # Different levels' errors are independent.
-            squares += _band_widths(level, refinement.std) ** 2
-            centre = float(level.state.log_probability)
-            below, above = np.sqrt(squares)
-            bounds = PfBounds(centre, centre - below, min(centre + above, 0))
-            design.record_stage(float(level.state.threshold), *bounds)
-        outcome = _outcome(plan, level, bounds, design, approximation)
-    return report(design, outcome, SurrogateResult)
+        refinement.begin_with(first)
+        while True:
+            run = refined_levels(
+                plan, design.random, first, refinement, steps_per_sample, is_turning
+            )
+            levels, bounds = _followed(run, design, refinement)
+            if levels[-1].state.threshold > 0:
+                break
+            if not hidden.surprise(lambda points: approximation.predict(points)[0], bounds.beta):
+                break
+        approximation.update(first, tune=False)
+        outcome = _outcome(plan, levels, bounds, design, refinement, approximation.finished())
+    return report(design, hidden.checked(outcome), SurrogateResult)
 
 
-def _band_widths(level: Level, std: np.ndarray) -> np.ndarray:
-    """By how much the log of the level's share could be lower, and higher."""
-    edges = (level.values + shift * std for shift in (BAND, 0, -BAND))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.diff(np.log([np.sum(edge <= level.state.threshold) for edge in edges]))
+def _followed(
+    run: Iterable[Level], design: ExperimentalDesign, refinement: Refinement
+) -> tuple[list[Level], PfBounds]:
+    """The levels, and the bounds that the predictions' errors put on the last one's probability."""
+    levels = []
+    squares = np.zeros(2)
+    for level in run:
+        levels.append(level)
+        # Different levels' errors are independent.
+        squares += refinement.band_widths(level) ** 2
+        centre = float(level.state.log_probability)
+        below, above = np.sqrt(squares)
+        bounds = PfBounds(centre, centre - below, min(centre + above, 0))
+        design.record_stage(float(level.state.threshold), *bounds)
+    return levels, bounds
 
 
 def _outcome(
     plan: LevelPlan,
-    last: Level,
+    levels: list[Level],
     bounds: PfBounds,
     design: ExperimentalDesign,
-    approximation: Approximation,
+    refinement: Refinement,
+    model: Warped,
 ) -> Outcome:
-    state = last.state
-    model = approximation.model
+    state = levels[-1].state
     history = LevelRecord.unpacked(state.history)
     _, variance, freedom, share = map(float, last_level(state.history, state.n_levels))
-    status = Status.MAX_CALLS if design.was_cut_short else Status.OK
-    if state.threshold > 0 and design.was_cut_short:
-        return no_failure_found(design, status, model, bounds.log_high)
+    is_cut_short = refinement.has_left_doubts or lacks_calls(design)
+    status = Status.MAX_CALLS if is_cut_short else Status.OK
+    sampled = sampled_from(design.random, model, levels)
+    if state.threshold > 0 and is_cut_short:
+        return no_failure_found(design, status, model, bounds.log_high)._replace(sampled=sampled)
     if state.threshold > 0:
         bound = bounds.log_high + BAND * math.sqrt(variance)
         if share == 1:  # The last level is all plateau, and none of its chains left it.
             bound += math.log(intervals.binomial(0, np.array(plan.n_chains), 0.95)[1])
         status = Status.STALLED if share == 1 else Status.MAX_LEVELS
-        return Outcome.bound(bound, status, model)
+        return Outcome.bound(bound, status, model)._replace(sampled=sampled)
     status = status or (Status.POOR_MIXING if is_poorly_mixed(history) else Status.OK)
-    return Outcome(bounds, math.sqrt(math.expm1(variance)), freedom, status, model)
+    return Outcome(bounds, math.sqrt(math.expm1(variance)), freedom, status, model, sampled)

@@ -11,9 +11,11 @@ import numpy as np
 from jaxrel.active.criteria import u_function
 from jaxrel.active.design import ExperimentalDesign
 from jaxrel.active.first_design import spread_out
+from jaxrel.active.levels import Level
 from jaxrel.mcmc.plan import LevelPlan
 from jaxrel.methods.local.approximation import Approximation
 from jaxrel.results.surrogate import BAND
+from jaxrel.surrogates.warped import on_own_scale, scaled
 
 # Each trial for the least U costs a local fit, and any low U will do.
 _TRIALS_IN_BALL = 8
@@ -30,9 +32,12 @@ _NEAR_SHARE = 0.05
 class Refinement:
     """g as the chains see it: predicted where that decides a move, and evaluated where not.
 
+    The chains get values on g's own scale, since the warp may change from one level to the next.
+
     Attributes:
-        std: the standard deviations of the values of the level last filled.
+        std: the standard deviations of the values of the level last filled, on the warped scale.
         is_cheap: whether that level called g for few of its samples.
+        has_left_doubts: whether the budget has kept it from settling one.
     """
 
     def __init__(
@@ -59,16 +64,46 @@ class Refinement:
         self._n_calls = 0
         self.std = np.zeros(0)
         self.is_cheap = True
+        self.has_left_doubts = False
 
     def begin_with(self, points: np.ndarray) -> None:
         """Algorithm 7: evaluate some of the points, and leave the others to the model."""
         design = self._design
         rows = spread_out(points, self._n_initial, points[:0], design.squeezes)
         design.begin_with(points[rows])
-        self._n_calls = design.n_calls
-        self._approximation.update(points, tune=True)
+        self._approximation.rewarp(points)
+        if design.is_offline:
+            self._approximation.calibrate_on_left_out()
 
-    def candidate_values(
+    def restart(self) -> None:
+        """Before a first level."""
+        self._level = 0
+        self._n_calls = self._design.n_calls
+
+    def accepts(self, points: np.ndarray, states: np.ndarray, threshold: float) -> np.ndarray:
+        """Which candidates lie within the level."""
+        warp = self._approximation.warping.warp
+        mean = self._candidate_values(points, states, scaled(warp, np.array([threshold]))[0])
+        return on_own_scale(warp, mean) <= threshold
+
+    def level_values(self, points: np.ndarray) -> np.ndarray:
+        """Those of a filled level."""
+        self._level += 1
+        self._step = 0
+        self._approximation.rewarp(points)
+        mean = self._corrected(points)
+        return on_own_scale(self._approximation.warping.warp, mean)
+
+    def band_widths(self, level: Level) -> np.ndarray:
+        """By how much the log of the share of the level last filled could be lower, and higher."""
+        warp = self._approximation.warping.warp
+        mean = scaled(warp, level.values)
+        threshold = scaled(warp, np.array([level.state.threshold]))
+        counts = [np.sum(mean + shift * self.std <= threshold) for shift in (BAND, 0, -BAND)]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.diff(np.log(counts))
+
+    def _candidate_values(
         self, points: np.ndarray, states: np.ndarray, threshold: float
     ) -> np.ndarray:
         """Algorithm 3, for one step of all chains. A candidate and its state are treated alike."""
@@ -90,10 +125,8 @@ class Refinement:
         self._approximation.evaluate(pairs[outside])
         return mean[: len(points)]
 
-    def level_values(self, points: np.ndarray) -> np.ndarray:
+    def _corrected(self, points: np.ndarray) -> np.ndarray:
         """Algorithms 4 and 5: correct the level's threshold, or at 0 its count of failures."""
-        self._level = self._level + 1
-        self._step = 0
         mean, std = self._approximation.predict(points)
 
         def threshold() -> float:
@@ -129,7 +162,7 @@ class Refinement:
             if not len(doubtful):
                 return
             if not self._design.can_call:
-                self._design.was_cut_short = True
+                self.has_left_doubts = True
                 return
             batch = self._apart(points, doubtful[np.argsort(-errors[doubtful], kind="stable")])
             # If a call beside a point has not settled it, or would not, g is called at the point.

@@ -27,10 +27,12 @@ _FEWEST_FAILURES_IN_POOL = 100
 _FINAL_POOL_FACTOR = 100
 # Where no sample is misclassified, this share of them, nearest the limit state, stands in.
 # It is the paper's εₜ, of equation 21.
-_NEAR_SHARE = 0.01
+NEAR_SHARE = 0.01
 # Enough doubtful samples to place a split and draw calls from, and few enough to keep in each box.
-_FEWEST_DOUBTFUL = 20
+FEWEST_DOUBTFUL = 20
 _MOST_DOUBTFUL = 2000
+# Of each box, for the result's failure samples and curve.
+_KEPT_SAMPLES = 2000
 _TAIL = 0.0228  # beyond `BAND` standard deviations
 
 
@@ -38,34 +40,61 @@ class Domain:
     """A box and its surrogate. It samples standard normal points, which the box squeezes in.
 
     Attributes:
-        low, pf, high: P(failure and in the box), between its bootstrap bounds.
+        low, pf, high: P(failure and in the box), between the bounds that its errors allow.
+        replications: the same by each bootstrap replication, which knows nothing of the misfit.
+        samples: weighted points of the box, with predictions on the warped scale.
     """
 
     def __init__(self, setting: Setting, box: Box, local: Local, log_negligible: float) -> None:
-        self._setting = setting
+        self.setting = setting
         self.box = box
         self.local = local
-        plan = setting.plan
         random = setting.random
-        dimension = len(box.low)
         self._arrays = box.sides(), setting.marginals, local.piece.stacked()
-        predictor = Partial(_predictions, *self._arrays)
-        candidates = monte_carlo_candidates(random, plan.n_samples, dimension, predictor)
-        if np.sum(candidates.mean <= BAND * candidates.std) < _FEWEST_FAILURES_IN_POOL:
-            floor = log_negligible - box.log_probability
-            candidates = sample_candidates(plan, random, dimension, predictor, log_floor=floor)
-        self._doubtful = _doubtful_in(random, candidates)
-        self.low, self.pf, self.high = self._bounds(candidates.thinned(random))
+        candidates = self._candidates(log_negligible)
+        thinned = candidates.thinned(random)
+        replicated = self.replicated(thinned)
+        weights = np.exp(thinned.log_weights + box.log_probability)
+        self.pf = float(_pf_of(weights, thinned.mean, self.noise()))
+        self.replications = _pf_of(weights, replicated, self.noise())
+        # The misfit has a part that is common to the box, and one that is each point's own.
+        replicated += local.misfit.shared * random.standard_normal(replicated.shape[1])
+        low = np.quantile(_pf_of(weights, replicated, 0), _TAIL)
+        high = np.quantile(_pf_of(weights, replicated, local.misfit.scatter), 1 - _TAIL)
+        self.low = min(float(low), self.pf)
+        self.high = max(float(high), self.pf)
+        self._doubtful = self.doubtful_among(candidates)
+        self.samples = self._kept(candidates)
 
     @property
     def doubt(self) -> float:
         """The width of the bounds. It ranks the boxes in place of equation 14's variance."""
         return self.high - self.low
 
+    def doubtful_among(self, candidates: Candidates) -> Candidates:
+        """Those whose sign is in doubt, or else those nearest the limit state."""
+        rows = np.flatnonzero(candidates.u < BAND)
+        count = max(round(NEAR_SHARE * len(candidates.mean)), FEWEST_DOUBTFUL)
+        if len(rows) < count:
+            return candidates.rows(np.argsort(np.abs(candidates.mean), kind="stable")[:count])
+        doubtful = candidates.rows(rows)
+        return doubtful.sampled(self.setting.random, doubtful.log_weights, _MOST_DOUBTFUL)
+
+    def replicated(self, candidates: Candidates) -> np.ndarray:
+        """(n, replications): each bootstrap replication's prediction (equation 8)."""
+        variables = self.setting.marginals.variables(self.box.squeezed_in(candidates.points))
+        return candidates.mean[:, None] + self.local.piece.shifts(variables)
+
+    def noise(self) -> float:
+        """The scatter that is put down to the inputs left out. It is as random as they are."""
+        expansions = jax.device_get(self.local.piece.expansions)
+        used = np.unique(np.concatenate([each.variables[each.degrees > 0] for each in expansions]))
+        return self.local.misfit.scatter * math.sqrt(1 - len(used) / len(self.box.low))
+
     def doubtful_points(self, count: int) -> np.ndarray:
         """Distinct draws from where the sign of g is in doubt, the paper's Z⁺."""
         points, firsts = np.unique(self._doubtful.points, axis=0, return_index=True)
-        rows, _ = priority_sample(self._setting.random, self._doubtful.log_weights[firsts], count)
+        rows, _ = priority_sample(self.setting.random, self._doubtful.log_weights[firsts], count)
         return self.box.squeezed_in(points[rows])
 
     def best_split(self) -> tuple[Box, Box]:
@@ -87,39 +116,47 @@ class Domain:
 
     def estimate(self, target_cov: float) -> Estimate:
         """`pf`, with less sampling error."""
-        plan = self._setting.plan
-        random = self._setting.random
-        with_noise = Partial(_mean_with_noise, *self._arrays, np.float64(self._noise()))
-        largest_pool = _FINAL_POOL_FACTOR * plan.n_samples
+        setting = self.setting
         found = estimate_pf(
-            plan, random, len(self.box.low) + 1, with_noise, target_cov, largest_pool
+            setting.plan,
+            setting.random,
+            len(self.box.low) + 1,
+            Partial(_mean_with_noise, *self._arrays, np.float64(self.noise())),
+            target_cov,
+            _FINAL_POOL_FACTOR * setting.plan.n_samples,
+            setting.is_turning,
         )
         return found._replace(log_pf=found.log_pf + self.box.log_probability)
 
-    def _variables(self, normals: np.ndarray) -> np.ndarray:
-        return self._setting.marginals.variables(self.box.squeezed_in(normals))
+    def _candidates(self, log_negligible: float) -> Candidates:
+        """By Monte Carlo, or by subset simulation where failure is rare (section 2.3)."""
+        plan = self.setting.plan
+        random = self.setting.random
+        dimension = len(self.box.low)
+        predictor = Partial(_predictions, *self._arrays)
+        candidates = monte_carlo_candidates(random, plan.n_samples, dimension, predictor)
+        if np.sum(candidates.mean <= BAND * candidates.std) >= _FEWEST_FAILURES_IN_POOL:
+            return candidates
+        floor = log_negligible - self.box.log_probability
+        return sample_candidates(
+            plan, random, dimension, predictor, log_floor=floor, is_turning=self.setting.is_turning
+        )
 
-    def _noise(self) -> float:
-        """The scatter that is put down to the inputs left out. It is as random as they are."""
-        expansions = jax.device_get(self.local.piece.expansions)
-        used = np.unique(np.concatenate([each.variables[each.degrees > 0] for each in expansions]))
-        return self.local.misfit.scatter * math.sqrt(1 - len(used) / len(self.box.low))
+    def _kept(self, candidates: Candidates) -> Candidates:
+        """As many failures as safe samples, where there are, and as they lie in the whole space."""
+        fails = candidates.mean <= 0
+        log_worth = -np.log(np.where(fails, fails.sum(), (~fails).sum()))
+        kept = candidates.sampled(self.setting.random, log_worth, _KEPT_SAMPLES)
+        return kept._replace(
+            points=self.box.squeezed_in(kept.points),
+            log_weights=kept.log_weights + self.box.log_probability,
+        )
 
-    def _bounds(self, candidates: Candidates) -> tuple[float, float, float]:
-        from scipy.special import ndtr
 
-        piece, misfit = self.local
-        weights = np.exp(candidates.log_weights + self.box.log_probability)
-        replicated = candidates.mean[:, None] + piece.shifts(self._variables(candidates.points))
-        replicated += misfit.shared * self._setting.random.standard_normal(replicated.shape[1])
+def _pf_of(weights: np.ndarray, values: np.ndarray, noise: float) -> np.ndarray:
+    from scipy.special import ndtr
 
-        def pf_of(values: np.ndarray, noise: float) -> np.ndarray:
-            return weights @ (ndtr(-values / noise) if noise else values <= 0)
-
-        pf = float(pf_of(candidates.mean, self._noise()))
-        low = np.quantile(pf_of(replicated, 0), _TAIL)
-        high = np.quantile(pf_of(replicated, misfit.scatter), 1 - _TAIL)
-        return min(float(low), pf), pf, max(float(high), pf)
+    return weights @ (ndtr(-values / noise) if noise else values <= 0)
 
 
 def _predictions(
@@ -135,12 +172,3 @@ def _mean_with_noise(
     """The last coordinate drives the noise."""
     variables = marginals.variables(sides.squeezed_in(normals[:, :-1]), jnp)
     return piece.mean(variables) + noise * normals[:, -1]
-
-
-def _doubtful_in(random: np.random.Generator, candidates: Candidates) -> Candidates:
-    rows = np.flatnonzero(candidates.u < BAND)
-    count = max(round(_NEAR_SHARE * len(candidates.mean)), _FEWEST_DOUBTFUL)
-    if len(rows) < count:
-        return candidates.rows(np.argsort(np.abs(candidates.mean), kind="stable")[:count])
-    doubtful = candidates.rows(rows)
-    return doubtful.sampled(random, doubtful.log_weights, _MOST_DOUBTFUL)

@@ -26,6 +26,8 @@ class Setting(NamedTuple):
     truncation: Truncation
     n_replications: int
     plan: LevelPlan
+    is_turning: bool = True
+    is_weighted: bool = True  # toward the limit state
 
 
 class Local(NamedTuple):
@@ -59,7 +61,7 @@ def expand(
     points = points[inside]
     values = values[inside]
     variables = marginals.variables(points)
-    weights = emphasis(values, softness_for(values))
+    weights = emphasis(values, softness_for(values) if setting.is_weighted else np.inf)
     residuals = values if parent is None else values - parent.mean(variables)
     samples = box.squeezed_in(random.standard_normal((1000, len(box.low))))
     recurrence = marginals.recurrence(box, np.concatenate([samples, points]), truncation.degree)

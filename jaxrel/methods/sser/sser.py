@@ -1,14 +1,18 @@
 """Stochastic spectral embedding-based reliability: the method and its options."""
 
+from typing import Literal
+
 from jax import Array
 
 from jaxrel import checks
 from jaxrel.active.design import EarlierEvaluations, ExperimentalDesign
 from jaxrel.active.input_tables import marginals_of
 from jaxrel.active.levels import subset_plan
+from jaxrel.active.presets import is_paper, with_preset
 from jaxrel.active.report import report
 from jaxrel.methods.sser.expansion import Setting
-from jaxrel.methods.sser.partitioning import Partitioning
+from jaxrel.methods.sser.partitioning import Partitioning, SserOptions
+from jaxrel.methods.sser.published import PublishedPartitioning
 from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results.sser import SserResult
 from jaxrel.runtime.registry import register
@@ -16,14 +20,18 @@ from jaxrel.surrogates.truncation import Truncation
 
 
 @register
+@with_preset(global_fit=False, n_probes=0, q_norm=1.0, n_replications=500, random_directions=False)
 def sser(
     key: Array,
     problem: Problem,
     *,
+    preset: Literal["paper"] | None = None,
     tolerance: float = 0.03,
     max_calls: int | None = None,
     n_initial: int | None = None,
     n_per_domain: int | None = None,
+    n_probes: int = 4,
+    global_fit: bool = True,
     max_degree: int = 4,
     q_norm: float = 0.75,
     max_interaction: int = 3,
@@ -31,6 +39,7 @@ def sser(
     n_samples: int = 5000,
     p0: float = 0.1,
     max_levels: int | None = None,
+    random_directions: bool = True,
     evaluations: EarlierEvaluations | None = None,
     progress: bool | None = None,
 ) -> SserResult:
@@ -44,12 +53,16 @@ def sser(
     Args:
         key: a JAX key, such as `jax.random.key(0)`.
         problem: the problem.
+        preset: "paper" runs the published algorithm, and changes the defaults to its settings.
         tolerance: stop when, three rounds running, the 95% bounds on β are at most this share of
             β apart.
         max_calls: never call g more often than this. By default 50 times `n_per_domain`.
         n_initial: the size of the first design. By default twice `n_per_domain`.
         n_per_domain: the calls in each new box. By default 12, and 0.6 for each dimension, up to
             100. The executor gets as many at a time.
+        n_probes: the most calls that look for failure nearer the origin than what was found.
+        global_fit: whether a new box may take an expansion of g from all calls, if that predicts
+            better than one of its residuals. Without it, the surrogate is a pure embedding.
         max_degree: an expansion's greatest degree.
         q_norm: 1 bounds a term's total degree, and less leaves out more interactions.
         max_interaction: the most inputs in one term, up to 4.
@@ -57,6 +70,7 @@ def sser(
         n_samples: the samples of the surrogate in a box, or in each level where failure is rare.
         p0: the probability of each such level.
         max_levels: their greatest number. By default, enough to reach pf = 1e-30.
+        random_directions: whether their chains also try turning about the origin.
         evaluations: earlier calls of g as (x, values), such as a result's `design`.
         progress: whether to show a bar. By default, on long runs in a terminal or notebook.
 
@@ -79,10 +93,17 @@ def sser(
         Truncation.checked(max_degree, q_norm, max_interaction),
         checks.whole_number("n_replications", n_replications, 20, 5000),
         plan,
+        is_turning=checks.flag("random_directions", random_directions),
+        is_weighted=not is_paper(preset),
     )
-    n_initial = checks.whole_number(
-        "n_initial", 2 * n_per_domain if n_initial is None else n_initial, 2
+    n_initial = 2 * n_per_domain if n_initial is None else n_initial
+    options = SserOptions(
+        n_initial=checks.whole_number("n_initial", n_initial, 2),
+        n_per_domain=n_per_domain,
+        n_probes=n_probes,
+        tolerance=checks.fraction("tolerance", tolerance),
+        has_global_fit=checks.flag("global_fit", global_fit),
     )
-    tolerance = checks.fraction("tolerance", tolerance)
-    outcome, partition = Partitioning(design, setting, n_initial, n_per_domain, tolerance).run()
+    kind = PublishedPartitioning if is_paper(preset) else Partitioning
+    outcome, partition = kind(design, setting, options).run()
     return report(design, outcome, SserResult, partition=partition)
