@@ -33,7 +33,7 @@ STATE_FIELDS = {
 def interface(samples):
     """Each name, with its parameters if it takes any, or else with its value or None."""
     found = {}
-    for module in (rel, rel.problems, rel.plot, rel.protocol):
+    for module in (rel, rel.problems, rel.plot, rel.protocol, rel.surrogates):
         for name in module.__all__:
             found |= entries_of(f"{module.__name__}.{name}", getattr(module, name))
     for name, value in returned_values(samples).items():

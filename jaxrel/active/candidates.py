@@ -49,9 +49,13 @@ class Candidates(NamedTuple):
         """The probability that each stands for, times the chance that its sign is wrong."""
         return self.log_weights + log_misclassification(self.mean, self.std)
 
-    def pf_bounds(self, threshold: float = 0.0) -> PfBounds:
-        """The probability of values up to `threshold`."""
-        from scipy.special import logsumexp
+    def pf_bounds(self, threshold: float = 0.0, coherence: float = 1.0) -> PfBounds:
+        """The probability of values up to `threshold`.
+
+        A share `coherence`² of each error's variance is common to all points, and the rest is
+        each point's own. The bounds put the common part at the two edges of its band.
+        """
+        from scipy.special import log_ndtr, logsumexp
 
         def log_mass(shift: float) -> float:
             inside = self.mean + shift * self.std <= threshold
@@ -59,7 +63,18 @@ class Candidates(NamedTuple):
                 return -math.inf
             return min(float(logsumexp(self.log_weights[inside])), 0.0)
 
-        return PfBounds(log_mass(0), log_mass(BAND), log_mass(-BAND))
+        def log_chance(shift: float) -> float:
+            scores = (threshold - self.mean) / self.std - shift * coherence
+            chances = log_ndtr(scores / math.sqrt(1 - coherence**2))
+            return min(float(logsumexp(self.log_weights + chances)), 0.0)
+
+        band = PfBounds(log_mass(0), log_mass(BAND), log_mass(-BAND))
+        if coherence == 1 or band.log_low == -math.inf:
+            return band
+        # Points' own errors raise a small pf, but the estimate does not count on them.
+        low = min(log_chance(BAND), log_mass(BAND * coherence))
+        high = max(log_chance(-BAND), log_mass(-BAND * coherence))
+        return PfBounds(band.log_pf, low, high)
 
     def rows(self, which: np.ndarray) -> "Candidates":
         """Those picked by an index or a mask."""
@@ -70,7 +85,7 @@ class Candidates(NamedTuple):
         return Candidates(self.points, self.log_weights, *predictions_at(predictor, self.points))
 
     def resampled(self, random: np.random.Generator, size: int) -> "Candidates":
-        """`size` equally likely draws, by systematic sampling. Their weights are left as they were."""
+        """`size` equally likely draws, by systematic sampling. Their weights stay as they were."""
         weights = np.cumsum(np.exp(self.log_weights - self.log_weights.max()))
         places = (np.arange(size) + random.random()) * weights[-1] / size
         return self.rows(np.searchsorted(weights, places).clip(max=len(weights) - 1))

@@ -28,7 +28,7 @@ from jaxrel.surrogates.latent import LatentModel
 FEWEST_CALLS = 30
 """Fewer say too little about their own scatter."""
 
-# q takes σ to be this much larger, and adds this share of π, so that no wrong sign has a huge weight.
+# q takes σ to be this much larger, and adds this share of π, lest a wrong sign have a huge weight.
 _WIDENING = 1.5
 _DEFENSIVE_SHARE = 0.03
 # The variance that the surrogate expects counts as this many calls, beside the calls' own.

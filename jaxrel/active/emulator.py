@@ -84,7 +84,7 @@ class Emulator:
 
     @property
     def outputs(self) -> list[int]:
-        """For each of the sources' columns, the members' output that models it. None for g whole."""
+        """For each of the sources' columns, the members' output that models it, if any do."""
         if not self._parts[0].columns or self._design.log.is_all_skipped:
             return []
         modelled = [column for part in self._parts for column in part.columns]

@@ -11,7 +11,6 @@ from jax import Array
 from jaxrel.active.candidates import Candidates
 from jaxrel.active.levels import LevelFunction, subset_levels
 from jaxrel.active.proposal import Mixture
-from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
 from jaxrel.mcmc.level import SubsetState
 from jaxrel.mcmc.plan import LevelPlan
@@ -132,7 +131,7 @@ def pooled(
     return Estimate(log_mean, cov, n_runs - 1)
 
 
-@kept(Effort.FULL)
+@kept()
 def _with_run(mean: RunMean, log_pf: Array, log_variance: Array) -> tuple[RunMean, Array, Array]:
     mean = mean.plus(log_pf, log_variance)
     return mean, mean.log_pf, mean.stopping_cov

@@ -38,6 +38,8 @@ def fitters_for(
         names = ["gaussian_process", "pc_kriging"]
         if design.dimension > _LARGEST_WITHOUT_PLS:
             names += ["pls_gaussian_process", "polynomial_chaos"]
+        else:
+            names += ["rotated_gaussian_process"]
         checks.known_options("surrogate_options", options, {x for n in names for x in NAMES[n]})
         forms = [
             Form.checked(name, {x: options[x] for x in options if x in NAMES[name]})

@@ -5,7 +5,6 @@ import math
 import numpy as np
 from jax import Array
 
-from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
 from jaxrel.inputs.collection import Inputs
 from jaxrel.inputs.distribution import Distribution
@@ -15,7 +14,7 @@ from jaxrel.surrogates.scaling import squeeze_for, squeeze_grid
 from jaxrel.surrogates.space import Space, spaces_for
 from jaxrel.x64 import float64
 
-_quantiles = kept(Effort.FULL)(Distribution.from_normal)
+_quantiles = kept()(Distribution.from_normal)
 
 
 def spaces_of(problem: Problem, squeezes: np.ndarray) -> list[Space]:
@@ -32,7 +31,11 @@ def _quantiles_and_copula(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.
     with float64():
         quantiles = quantile_table(problem, GRID)
         if (inputs := inputs_of(problem)).dependence is not None:
-            return quantiles, np.array(inputs.dependence.members), np.asarray(_copula_factor(inputs))
+            return (
+                quantiles,
+                np.array(inputs.dependence.members),
+                np.asarray(_copula_factor(inputs)),
+            )
     return quantiles, np.zeros(0), np.zeros((0, 0))
 
 

@@ -162,7 +162,7 @@ def as_evaluation(values: Array) -> Evaluation:
     return Evaluation(values, never, never, jnp.zeros((len(values), 0), bool))
 
 
-@kept(Effort.FULL, static=("plan",))
+@kept(static=("plan",))
 def _blank(plan: LevelPlan) -> SubsetState:
     return before_first_level(plan, dimension=0, n_components=0)
 
@@ -181,7 +181,7 @@ def _fill(
     return population.points, population.values, population.is_new, filled.started_by, n_turned
 
 
-@kept(Effort.FULL, static=("plan",))
+@kept(Effort.SOME, static=("plan",))
 def _close(
     plan: LevelPlan,
     state: SubsetState,

@@ -9,6 +9,7 @@ from jaxrel import checks
 from jaxrel.active import correction
 from jaxrel.active.bounds import PfBounds
 from jaxrel.active.candidates import Candidates
+from jaxrel.active.coherence import coherence_of
 from jaxrel.active.design import ExperimentalDesign
 from jaxrel.active.emulator import Emulator
 from jaxrel.active.first_design import spread_out, wide_design
@@ -107,7 +108,7 @@ class ActiveLearning:
             self._emulator.observe_left_out()
         state = self._renewed()
         while True:
-            bounds = state.candidates.pf_bounds(state.latent_threshold)
+            bounds = state.candidates.pf_bounds(state.latent_threshold, state.coherence)
             design.record_stage(state.threshold, *bounds)
             is_blind = state.threshold == 0 and bounds.rules_out_failure
             is_converged = has_converged(self._options.rules, state) and not is_blind
@@ -147,7 +148,10 @@ class ActiveLearning:
         for number, member in enumerate(self._emulator.members):
             if latest.get(number) != member.choice:
                 self.choices.append((design.n_calls, number, member.choice))
-        return self._options.sampler(model)._replace(history=design.history)
+        state = self._options.sampler(model)._replace(history=design.history)
+        if self._options.is_guarded and not state.threshold:
+            state = state._replace(coherence=coherence_of(model, state.candidates, design.random))
+        return state
 
     def _updated(self, state: LearningState) -> LearningState:
         """With the latest calls taken in, and the rest kept for as long as it will do."""

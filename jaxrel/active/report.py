@@ -1,6 +1,9 @@
 """From a finished run to its result."""
 
+import inspect
+import itertools
 import math
+import traceback
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
@@ -13,7 +16,6 @@ from jaxrel.active.bounds import PfBounds
 from jaxrel.active.design import ExperimentalDesign, Stage
 from jaxrel.active.final_estimate import Estimate
 from jaxrel.active.summary import N_FAILURE_SAMPLES, Sampled, component_shares, fit_quality
-from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
 from jaxrel.model.on_demand import physical
 from jaxrel.model.problem import inputs_of, limit_state_of
@@ -34,7 +36,7 @@ from jaxrel_kernels.counting import Count
 
 ResultT = TypeVar("ResultT", bound=SurrogateResult)
 
-_shared_status = kept(Effort.FULL)(shared_status)
+_shared_status = kept()(shared_status)
 
 
 class Outcome(NamedTuple):
@@ -111,7 +113,7 @@ def report(
             status = Status.UNSEEN_OUTCOME
     inputs = inputs_of(design.problem)
     with float64(), without_nan_checks():
-        x = physical(inputs, log.points)
+        x = physical(design.problem, log.points)
         shown = _shown_by_samples(design, outcome)
         fit_error, fit_coverage = fit_quality(outcome.model)
     components = _component_calls(design, x)
@@ -140,8 +142,16 @@ def report(
         **extras,
     )
     result = with_precision_kept(jax.tree.map(np.asarray, result))
-    warn_unless_ok(result, stacklevel=3)
+    warn_unless_ok(result, stacklevel=_depth_of_caller())
     return result
+
+
+def _depth_of_caller() -> int:
+    """One method may be a setting of another, and a preset wraps it."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    own = ("jaxrel.active.", "jaxrel.methods.")
+    return len(list(itertools.takewhile(lambda name: name.startswith(own), modules)))
 
 
 def _shown_by_samples(design: ExperimentalDesign, outcome: Outcome) -> dict[str, object]:
@@ -151,7 +161,7 @@ def _shown_by_samples(design: ExperimentalDesign, outcome: Outcome) -> dict[str,
     points = np.full((N_FAILURE_SAMPLES, design.dimension), np.nan)
     if failures is not None and len(failures.points):
         points = design.random.permutation(failures.resampled(design.random, len(points)).points)
-    x = physical(inputs_of(design.problem), np.nan_to_num(points))
+    x = physical(design.problem, np.nan_to_num(points))
     limit_state = limit_state_of(design.problem)
     return {
         "failure_samples": jax.tree.map(lambda leaf: leaf + 0 * points[0, 0], x),

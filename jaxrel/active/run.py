@@ -72,7 +72,7 @@ def _on_the_surrogate(
     turns: bool,
 ) -> Outcome:
     model = state.model
-    bounds = state.candidates.pf_bounds()
+    bounds = state.bounds
     sampled, pilot = _sampled(design, plan, model, turns)
     # More precision than a fifth of the surrogate's own error would change nothing.
     sampling_cov = max(SAMPLING_SHARE * target_cov, min(bounds.cov / 5, 0.1))

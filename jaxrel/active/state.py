@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrel.active.bounds import PfBounds
 from jaxrel.active.candidates import Candidates
 from jaxrel.active.design import Stage
 from jaxrel.surrogates.latent import LatentModel, Member
@@ -20,12 +21,19 @@ class LearningState(NamedTuple):
         candidates: with its predictions, on its latent scale.
         threshold: the value of g that learning aims at. It is 0 once that is failure itself.
         history: the rounds so far.
+        coherence: of the model's errors; see `coherence.py`.
     """
 
     model: LatentModel
     candidates: Candidates
     threshold: float = 0.0
     history: Sequence[Stage] = ()
+    coherence: float = 1.0
+
+    @property
+    def bounds(self) -> PfBounds:
+        """On pf."""
+        return self.candidates.pf_bounds(coherence=self.coherence)
 
     @property
     def latent_threshold(self) -> float:
@@ -38,7 +46,7 @@ class LearningState(NamedTuple):
     def shown(self) -> "Round":
         """As the user's own functions see it."""
         candidates = self.candidates
-        pf, pf_low, pf_high = map(math.exp, candidates.pf_bounds())
+        pf, pf_low, pf_high = map(math.exp, self.bounds)
         return Round(
             points=candidates.points.copy(),
             weights=np.exp(candidates.log_weights),
@@ -63,7 +71,7 @@ class Round:
         points: (n, dimension) in standard normal space.
         weights: (n,) the probability that each stands for.
         mean, std: (n,) the surrogate's prediction, and the standard deviation of its error.
-        pf, pf_low, pf_high: the probability that mean, mean + 2·std and mean − 2·std are at most 0.
+        pf, pf_low, pf_high: the probability that `mean` is at most 0, and its 95% bounds.
         n_calls: the calls of g so far.
         pf_history: pf in each round, this one last.
     """

@@ -49,7 +49,7 @@ class NarrowBounds:
     target_cov: float
 
     def __call__(self, state: LearningState) -> bool:
-        return state.candidates.pf_bounds().meets(self.target_cov)
+        return state.bounds.meets(self.target_cov)
 
 
 @dataclasses.dataclass(frozen=True)

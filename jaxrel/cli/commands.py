@@ -196,6 +196,8 @@ def _as_json(result: rel.Result) -> dict[str, Any]:
 
 
 def _own_fields(result: rel.Result) -> dict[str, Any]:
+    if isinstance(result, rel.ActiveLearningResult):
+        return {"finished_by": result.method, "steps": result.steps}
     if not isinstance(result, rel.EstimateResult):
         return {}
     parts = {name: _as_json(part) for name, part in result.parts.items() if part.n_calls}

@@ -21,6 +21,7 @@ from jaxrel.active.stopping import Stop, rules_for
 from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results.active_learning import ActiveLearningResult
 from jaxrel.runtime.registry import register
+from jaxrel.surrogates.trend import SPARE_POINTS
 
 
 @register
@@ -59,9 +60,9 @@ def active_learning(
         key: a JAX key, such as `jax.random.key(0)`.
         problem: the problem.
         surrogate: "gaussian_process", "pc_kriging" or "polynomial_chaos", each also with "pls_"
-            before it. With "auto", leave-one-out chooses. Your own is a function `fit(x, y)` of
-            standard normal points, or an object with such a method. It returns a model whose
-            `predict(x)` gives (mean, std).
+            before it, or "rotated_gaussian_process". With "auto", leave-one-out chooses. Your own
+            is a function `fit(x, y)` of standard normal points, or an object with such a method.
+            It returns a model whose `predict(x)` gives (mean, std).
         learning: "weighted_u", "u", "eff", "expected_improvement", or GPSS's
             "expected_improvement_by_mode". Your own returns each candidate's merit, and the
             greatest is called.
@@ -118,6 +119,10 @@ def active_learning(
     return report(design, outcome, ActiveLearningResult, **fields)
 
 
-def first_design_size(dimension: int) -> int:
-    """A linear trend, and some points over to judge it by."""
-    return 8 + dimension + dimension // 4
+def first_design_size(dimension: int, max_calls: int | None = None) -> int:
+    """A linear trend, and some points over to judge it by. A small budget keeps some to learn."""
+    size = 8 + dimension + dimension // 4
+    if not max_calls:
+        return size
+    least = dimension + 1 + SPARE_POINTS
+    return min(size, max(max_calls // 2, least if least < max_calls else 2))

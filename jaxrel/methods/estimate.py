@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel import checks
+from jaxrel.active.design import EarlierEvaluations
+from jaxrel.methods.active_learning import active_learning, first_design_size
 from jaxrel.methods.importance.adaptive import AdaptiveImportanceSampler, AdaptiveState
 from jaxrel.methods.importance.batches import Batches
 from jaxrel.methods.importance.plan import batch_plan
@@ -26,6 +28,7 @@ from jaxrel.methods.importance.searches import (
     trusts_scaled,
 )
 from jaxrel.model.problem import Problem, checked_problem
+from jaxrel.results.active_learning import ActiveLearningResult
 from jaxrel.results.importance import (
     PARTS,
     EstimateResult,
@@ -39,7 +42,8 @@ from jaxrel.runtime.model import Model
 from jaxrel.runtime.registry import register
 from jaxrel.runtime.run import run
 
-_FEWEST_CALLS = 3000  # It is shared by three methods, and leaves each search under 100 samples.
+# For sampling. It is shared by three methods, and leaves each search under 100 samples.
+_FEWEST_CALLS = 3000
 # The default budget over target_cov². Pooled runs need up to about a fifth of it.
 _CALLS_TIMES_VARIANCE = 20_000
 _LOOSEST_BUDGETED_COV = 0.1  # A looser target does not make the searches cheaper.
@@ -57,20 +61,29 @@ def estimate(
     *,
     target_cov: float = 0.05,
     max_calls: int | None = None,
+    evaluations: EarlierEvaluations | None = None,
+    batch_size: int = 1,
     progress: bool | None = None,
-) -> EstimateResult:
+) -> EstimateResult | ActiveLearningResult:
     """Estimate pf to a wanted precision, by whichever method proves sound.
 
     Subset simulation and the scaled search of `robust_susi` both look for failure regions.
     Importance sampling on what they found then runs to `target_cov`. If its weights are heavy,
     runs of the two searches are pooled instead.
 
+    With fewer than 3000 calls, or with `evaluations`, it learns a surrogate of g instead, which it
+    chooses and checks by leave-one-out. If that stays in doubt, true calls correct its pf.
+
     Args:
         key: a JAX key, such as `jax.random.key(0)`.
         problem: the problem.
         target_cov: stop when `cov` is at most this.
-        max_calls: never call g more often than this; at least 3000. By default
-            20,000 / `target_cov`², though most problems take 20,000 to 50,000 calls.
+        max_calls: never call g more often than this. By default 20,000 / `target_cov`², though
+            most problems take 20,000 to 50,000 calls. With `evaluations` the default is that of
+            `active_learning`, and 0 uses them alone.
+        evaluations: earlier calls of g as (x, values), such as a result's `design`.
+        batch_size: for a surrogate, the fewest points evaluated at once. Set it to the executor's
+            workers. Sampling evaluates hundreds at once in any case.
         progress: whether to show a bar. By default, on long runs in a terminal or notebook.
 
     Example:
@@ -81,14 +94,23 @@ def estimate(
     """
     problem = checked_problem(problem)
     target_cov = checks.fraction("target_cov", target_cov)
+    batch_size = checks.whole_number("batch_size", batch_size, 1, 1000)
+    if max_calls is not None:
+        max_calls = checks.whole_number("max_calls", max_calls, 0)
+    if evaluations is not None or (max_calls is not None and max_calls < _FEWEST_CALLS):
+        return active_learning(
+            key,
+            problem,
+            target_cov=target_cov,
+            max_calls=max_calls,
+            n_initial=first_design_size(problem.dimension, max_calls),
+            batch_size=batch_size,
+            correct=True,
+            evaluations=evaluations,
+            progress=progress,
+        )
     if max_calls is None:
         max_calls = math.ceil(_CALLS_TIMES_VARIANCE / min(target_cov, _LOOSEST_BUDGETED_COV) ** 2)
-    elif checks.whole_number("max_calls", max_calls, 1) < _FEWEST_CALLS:
-        raise ValueError(
-            f"max_calls must be at least {_FEWEST_CALLS} for estimate; got {max_calls}. For fewer "
-            "calls use a surrogate method, such as active_kriging or assis."
-        )
-    max_calls = int(max_calls)
     subset = subset_search(problem, max_calls // 4)
     scaled = scaled_search(problem, max_calls // 3)
     left = max_calls - subset.most_calls - scaled.most_calls

@@ -102,9 +102,9 @@ class BatchedModel:
             columns.extend((-table if negated else table).T)
         return self.resolve(columns, is_repeat)
 
-    def differentiable_at(self, point: Array) -> Array:
+    def differentiable_at(self, point: Array, negated: bool = False) -> Array:
         """A g in JAX at one point (dimension,), which `jax.grad` may differentiate."""
-        return self._at(point)[0]
+        return self._at(point, negated)[0]
 
     def slopes(self, points: Array) -> tuple[Evaluation, Array] | None:
         """g at `points` (n, dimension) and its gradients there; None if JAX cannot take them."""
@@ -124,10 +124,10 @@ class BatchedModel:
             return jax.jacrev(jax.grad(lambda u: self._at(u)[0]))(point)
         return jax.jacfwd(jax.jacfwd(lambda u: self._at(u)[0]))(point)
 
-    def _at(self, point: Array) -> tuple[Array, Evaluation]:
+    def _at(self, point: Array, negated: bool = False) -> tuple[Array, Evaluation]:
         differentiable = copy.copy(self)
         differentiable._differentiable = True
-        found = jax.tree.map(lambda x: x[0], differentiable.evaluate(point[None]))
+        found = jax.tree.map(lambda x: x[0], differentiable.evaluate(point[None], negated))
         return found.values, found
 
     def resolve(self, columns: list[Array], is_repeat: Array) -> Evaluation:

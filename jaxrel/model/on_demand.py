@@ -119,9 +119,12 @@ def physical_rows(inputs: Inputs, points: np.ndarray) -> np.ndarray:
     return in_blocks(partial(rows_of, inputs), _BLOCK, points)
 
 
-def physical(inputs: Inputs, points: np.ndarray) -> Any:
+def physical(problem: Problem, points: np.ndarray) -> Any:
     """The random inputs at `points` in the form that g receives, each with a leading axis."""
-    x = Layout.of(inputs).split(physical_rows(inputs, points))
+    inputs = inputs_of(problem)
+    # A black box's journal holds its points to the last bit. Other runs need compile nothing more.
+    rows = rows_of if has_black_box(problem) else _interpreted_rows
+    x = Layout.of(inputs).split(in_blocks(partial(rows, inputs), _BLOCK, points))
     return OrderedDict(x) if isinstance(x, dict) else x
 
 
@@ -184,18 +187,23 @@ def _as_rows(layout: Layout, x: Any, name: str, xp: ModuleType) -> tuple[Any, tu
     return xp.concatenate(parts, axis=1), leading.pop()
 
 
-@kept(Effort.FULL, static=("indices",))
+@kept(Effort.SOME, static=("indices",))
 def _one_point(problem: Problem, indices: tuple[int, ...], point: Array) -> list[Array]:
     model = BatchedModel(problem)
     x = model.physical(point[None])
     return [model.table_at(limit_state_of(problem).sources[index], x) for index in indices]
 
 
-@kept(Effort.FULL)
+@kept(Effort.SOME)
 def _resolved(problem: Problem, table: Array) -> tuple[Array, Array]:
     return BatchedModel(problem).resolve(list(table.T), jnp.zeros(len(table), bool))[:2]
 
 
-@kept(Effort.FULL)
+@kept(Effort.SOME)
 def _to_normal(inputs: Inputs, x: Any) -> Array:
     return jax.vmap(inputs.to_normal)(x)
+
+
+@kept()
+def _interpreted_rows(inputs: Inputs, points: Array) -> Array:
+    return rows_of(inputs, points)

@@ -2,6 +2,7 @@
 
 from jaxrel.plot.bars import sensitivities
 from jaxrel.plot.curves import conditional, convergence, exceedance
+from jaxrel.plot.fits import history, parity, slices
 from jaxrel.plot.partitions import partition
 from jaxrel.plot.samples import levels
 from jaxrel.plot.states import heat_map, time_effects
@@ -11,8 +12,11 @@ __all__ = [
     "convergence",
     "exceedance",
     "heat_map",
+    "history",
     "levels",
+    "parity",
     "partition",
     "sensitivities",
+    "slices",
     "time_effects",
 ]

@@ -5,6 +5,7 @@ import dataclasses
 import os
 import warnings
 from collections import OrderedDict
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -21,6 +22,8 @@ from jaxrel.results.nan_ledger import NanLedger
 from jaxrel.results.status import ReliabilityWarning, Status, described, first_that_applies
 from jaxrel_kernels.counting import Count
 from jaxrel_kernels.tails import from_log_cdf
+
+_MOST_SHARES_SHOWN = 12
 
 
 class Result(Record, abc.ABC):
@@ -137,7 +140,7 @@ class Result(Record, abc.ABC):
     def _rows_of_one_run(self) -> list[tuple[str, str]]:
         status = Status(int(self.status))
         is_widened = self.log_pf.dtype == np.float64 and not is_float64()
-        shares = ", ".join(f"{name} {share:.1%}" for name, share in self.component_shares.items())
+        shares = _largest_shares(self.component_shares)
         return [
             ("pf", f"{self.pf:.3e}"),
             ("95% interval", "{:.3e} to {:.3e}".format(*self.interval())),
@@ -156,6 +159,14 @@ class Result(Record, abc.ABC):
 
     def _repr_html_(self) -> str:
         return tables.as_html(type(self).__name__, self._summary())
+
+
+def _largest_shares(shares: Mapping[str, Array]) -> str:
+    """In the components' own order."""
+    largest = sorted(shares, key=lambda name: -shares[name])[:_MOST_SHARES_SHOWN]
+    shown = [f"{name} {share:.1%}" for name, share in shares.items() if name in largest]
+    n_others = len(shares) - len(shown)
+    return ", ".join(shown) + f", and {n_others} more" * bool(n_others)
 
 
 @kept()

@@ -16,7 +16,7 @@ from jaxrel.surrogates import tables
 from jaxrel.surrogates.embedding import Embedding
 from jaxrel.surrogates.fitting import Covariance, Form, KrigingFitter
 from jaxrel.surrogates.gaussian_process import Kriging
-from jaxrel.surrogates.latent import KINDS
+from jaxrel.surrogates.latent import KINDS, ROTATED
 from jaxrel.surrogates.local import LocalModel
 from jaxrel.surrogates.model import FittedModel
 from jaxrel.surrogates.pls_pce import PlsPce
@@ -113,7 +113,7 @@ _register(Fit)
 class _Process(Fit):
     @property
     def length_scales(self) -> np.ndarray:
-        """One for each input, in its units; or, in a subspace, one for each direction."""
+        """One for each input, in its units; or one for each direction, if rotated or with PLS."""
         space = self._model.space
         lengths = np.asarray(self._model.lengths)
         if space.directions.size:
@@ -147,13 +147,19 @@ class _Polynomial(Fit):
 
     @property
     def coefficients(self) -> np.ndarray:
-        """(terms,), of orthonormal polynomials, in y's units. With a warp, that holds near y = 0."""
+        """(terms,), of orthonormal polynomials, in y's units. With a warp, they hold near y = 0."""
         with float64():
             return np.asarray(self._model.coefficients[:, self._output or 0])
 
 
 class GaussianProcess(_Process, _Polynomial):
     """A Gaussian process about a polynomial trend. Make one with `fit`."""
+
+    @property
+    def directions(self) -> np.ndarray:
+        """(inputs, any): the axes of the length scales, for inputs of unit standard deviation."""
+        directions = np.asarray(self._model.space.directions)
+        return directions if directions.size else np.eye(len(directions))
 
     @classmethod
     def fit(
@@ -163,6 +169,7 @@ class GaussianProcess(_Process, _Polynomial):
         *,
         covariance: Covariance = "auto",
         trend: Trend = "linear",
+        rotate: bool = False,
         warp: bool = False,
         optimiser: "optax.GradientTransformation | None" = None,
     ) -> Self:
@@ -173,6 +180,7 @@ class GaussianProcess(_Process, _Polynomial):
             y: (n,) finite values.
             covariance: the covariance function. With "auto", the likelihood chooses.
             trend: it is lowered while there are too few points for it.
+            rotate: whether the length scales may lie along other axes than the inputs'.
             warp: whether y may be modelled on a scale such as a logarithm, which keeps its sign.
             optimiser: any of optax's, for 300 steps. By default, L-BFGS until it has converged.
 
@@ -184,7 +192,8 @@ class GaussianProcess(_Process, _Polynomial):
             0.84
         """
         options = {"covariance": covariance, "trend": trend, "warp": warp, "optimiser": optimiser}
-        return _fitted(cls, Form.checked("gaussian_process", options), x, y)
+        name = "rotated_" * checks.flag("rotate", rotate) + "gaussian_process"
+        return _fitted(cls, Form.checked(name, options), x, y)
 
 
 class PolynomialChaos(_Polynomial):
@@ -296,7 +305,7 @@ class PLS(Fit):
             max_directions: they are added while cross-validation gains, up to this many.
             **options: those of that model's `fit`, but for `inputs`.
         """
-        name = "pls_" + checks.one_of("model", model, KINDS)
+        name = "pls_" + checks.one_of("model", model, KINDS[:ROTATED])
         options = {"warp": False, "max_directions": max_directions} | options
         return _fitted(cls, Form.checked(name, options), x, y)
 
@@ -357,7 +366,7 @@ class _Embedding(Fit):
         return [row[row != 0] for row in table if row.any()]
 
 
-_KINDS = GaussianProcess, PCKriging, PolynomialChaos
+_KINDS = GaussianProcess, PCKriging, PolynomialChaos, GaussianProcess  # as in `KINDS`
 
 
 def fit_of(model: FittedModel, output: int | None = None) -> Fit:
@@ -366,7 +375,7 @@ def fit_of(model: FittedModel, output: int | None = None) -> Fit:
     kinds = {PlsPce: PLS, LocalModel: _LocalFits, Embedding: _Embedding}
     kind = kinds.get(type(inner), Fit)
     if isinstance(inner, Kriging):
-        kind = PLS if inner.space.directions.size else _KINDS[int(inner.kind)]
+        kind = PLS if inner.has_subspace else _KINDS[int(inner.kind)]
     with float64():
         return kind(model, packed(model.predictor), None, output)
 

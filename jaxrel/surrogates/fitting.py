@@ -18,8 +18,9 @@ from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
 from jaxrel.surrogates.chaos import fit_sparse, recurrence_for
 from jaxrel.surrogates.gaussian_process import LEAST_NUGGET, REGRESSION, Kriging
-from jaxrel.surrogates.latent import KINDS
+from jaxrel.surrogates.latent import KINDS, ROTATED
 from jaxrel.surrogates.optimise import minimise, minimise_by
+from jaxrel.surrogates.rotation import fewest_points_to_rotate, rotated
 from jaxrel.surrogates.space import Space
 from jaxrel.surrogates.subspace import Ridges, Sample, Subspace, find_subspace
 from jaxrel.surrogates.trend import TrendBasis, affordable_degree, degree_for
@@ -45,6 +46,8 @@ _POINTS_FOR_EACH_TERM = 3
 _MOST_TERMS = 256
 # A subspace that has used up its data is given errors this many times those at its points.
 _LARGEST_OPTIMISM = 30.0
+# Better axes give better slopes, and those better axes. This many turns mostly settle them.
+_TURNS = 3
 
 
 def families_for(covariance: str) -> tuple[int, ...]:
@@ -60,7 +63,11 @@ _OPTIONS = {
     "pc_kriging": (*_OF_A_CHAOS, *_OF_A_PROCESS, "warp"),
     "polynomial_chaos": (*_OF_A_CHAOS, "warp"),
 }
-NAMES = _OPTIONS | {f"pls_{kind}": (*own, "max_directions") for kind, own in _OPTIONS.items()}
+NAMES = {
+    **_OPTIONS,
+    "rotated_gaussian_process": _OPTIONS["gaussian_process"],
+    **{f"pls_{kind}": (*own, "max_directions") for kind, own in _OPTIONS.items()},
+}
 """Each surrogate's options."""
 
 
@@ -120,7 +127,7 @@ class KrigingFitter:
 
     def __init__(self, form: Form, space: Space) -> None:
         self.form = form
-        self._space = space
+        self.space = space
         self._optima: dict[int, np.ndarray] = {}
         self._subspace: Subspace | None = None
         self._last: Kriging | None = None
@@ -143,8 +150,34 @@ class KrigingFitter:
             model = self.refitted(points, values)
         model = self._with_form(self._with_warp(model))
         families = self.form.families if all_families else [int(model.family)]
-        self._last = self._with_hyperparameters(model, families)
-        return self._last
+        model = self._with_hyperparameters(model, families)
+        if self.can_rotate(points):
+            model = self._with_axes(model, _TURNS if all_families else 1)
+        self._last = model
+        return model
+
+    @property
+    def is_rotating(self) -> bool:
+        return self.form.kind == KINDS[ROTATED]
+
+    def can_rotate(self, points: np.ndarray) -> bool:
+        """Until it can, a rotated process is a plain one."""
+        n_points, dimension = points.shape
+        return self.is_rotating and 1 < dimension and n_points >= fewest_points_to_rotate(dimension)
+
+    def _with_axes(self, model: Kriging, n_turns: int) -> Kriging:
+        """Turned for as long as that makes it likelier."""
+        family = int(model.family)
+        for _ in range(n_turns):
+            optima = self._optima
+            turned = rotated(model)
+            self._optima = {family: np.append(np.log(turned.lengths), optima[family][-1])}
+            turned = self._with_hyperparameters(turned, [family])
+            if not turned.posterior.deviance < model.posterior.deviance:
+                self._optima = optima
+                break
+            model = turned
+        return model
 
     def _untuned(self, points: np.ndarray, values: np.ndarray) -> Kriging:
         dimension = points.shape[1]
@@ -152,7 +185,7 @@ class KrigingFitter:
             points=points,
             values=values,
             kind=np.int32(KINDS.index(self.form.kind)),
-            space=self._space,
+            space=self.space,
             warp=Warp.none(values.reshape(len(values), -1)),
             trend=self._complete_trend(len(points), dimension),
             lengths=np.full(dimension, _usual_length(dimension)),
@@ -177,11 +210,11 @@ class KrigingFitter:
         return dataclasses.replace(model, warp=likeliest_warp(columns, *model.squares()))
 
     def _with_form(self, model: Kriging) -> Kriging:
-        """With the subspace and the trend. Several outputs take those of the one nearest failure."""
+        """With the subspace and the trend. Of several outputs, the one nearest failure decides."""
         latent = model.to_latent(model.values).reshape(len(model.values), -1)
         lead = latent[:, np.argmin(np.abs(latent.mean(axis=0)))]
-        space = self._space
-        optimism = 1.0
+        space = model.space if self.is_rotating else self.space
+        optimism = float(model.optimism) if self.is_rotating else 1.0
         if width := min(self.form.max_directions, model.points.shape[1]):
             ridges = Ridges(width, Truncation(3), 35)
             sample = Sample(space.features(model.points), lead, np.ones(len(lead)), ridges)
@@ -189,7 +222,7 @@ class KrigingFitter:
             space = space.along(padded(self._subspace.directions.T, width).T)
             optimism = min(self._subspace.optimism, _LARGEST_OPTIMISM)
         features = space.features(model.points)
-        if self.form.kind == "gaussian_process":
+        if self.form.kind.endswith("gaussian_process"):
             trend = self._complete_trend(*features.shape)
         else:
             trend, search = self._sparse_trend(features, lead)
@@ -273,7 +306,7 @@ def _score(data: kriging.Data, terms: Array, family: Array, vector: Array) -> Ar
     return kriging.deviance(data, terms, kriging.Shape(lengths, nugget, family)) + prior
 
 
-@kept(Effort.FULL)
+@kept(Effort.SOME)
 def _score_and_gradient(
     data: kriging.Data, terms: Array, family: Array, vector: Array
 ) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
 from jaxrel.record import Fields
 from jaxrel.surrogates.compiled import Predictor, ValueFunction
-from jaxrel.surrogates.latent import KINDS, ErrorStructure, Member
+from jaxrel.surrogates.latent import KINDS, ROTATED, ErrorStructure, Member
 from jaxrel.surrogates.model import without_padding
 from jaxrel.surrogates.scaling import spread_of
 from jaxrel.surrogates.space import Space, Steps
@@ -49,7 +49,12 @@ class Kriging(Member):
 
     @property
     def choice(self) -> tuple[int, int, int]:
-        return int(self.kind), int(self.space.scale), int(self.space.directions.size > 0)
+        return int(self.kind), int(self.space.scale), int(self.has_subspace)
+
+    @property
+    def has_subspace(self) -> bool:
+        """Whether its directions are those of PLS."""
+        return bool(self.space.directions.size and self.kind != ROTATED)
 
     def to_latent(self, values: np.ndarray) -> np.ndarray:
         warped = self.warp.applied(np.reshape(values, (-1, len(self.units))))
@@ -191,7 +196,7 @@ class Kriging(Member):
 
 
 def _from_format_2(fields: Fields) -> Fields:
-    """It had a complete trend in standard normal space, and a warp about 0. It may hold many runs."""
+    """Of one run or many: a complete trend in standard normal space, and a warp about 0."""
     squeezes = fields["squeezes"]
     degree = fields["degree"]
     dimension = squeezes.shape[-1]
@@ -225,12 +230,12 @@ class _Compiled(NamedTuple):
         return columns.reshape(len(columns), *self.one_point.shape)
 
 
-_condition = kept(Effort.FULL)(kriging.condition)
-_regress = kept(Effort.FULL)(kriging.regress)
-_leave_one_out = kept(Effort.FULL)(kriging.leave_one_out)
+_condition = kept(Effort.SOME)(kriging.condition)
+_regress = kept(Effort.SOME)(kriging.regress)
+_leave_one_out = kept(Effort.SOME)(kriging.leave_one_out)
 
 
-@kept(Effort.FULL)
+@kept(Effort.SOME)
 def _covariance(model: _Compiled, points: Array) -> Array:
     return kriging.covariance(model.posterior, *model.queries(points))
 

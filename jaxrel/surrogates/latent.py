@@ -8,9 +8,16 @@ import numpy as np
 from jaxrel.surrogates.compiled import Predictor, ValueFunction, predictions_at
 from jaxrel.surrogates.model import FittedModel
 
-KINDS = ("gaussian_process", "pc_kriging", "polynomial_chaos")
+KINDS = ("gaussian_process", "pc_kriging", "polynomial_chaos", "rotated_gaussian_process")
 """Stored surrogates hold positions in this list."""
-_KINDS_IN_WORDS = ("Gaussian process", "PC-Kriging", "sparse chaos", "your own surrogate")
+ROTATED = KINDS.index("rotated_gaussian_process")
+_KINDS_IN_WORDS = (
+    "Gaussian process",
+    "PC-Kriging",
+    "sparse chaos",
+    "rotated Gaussian process",
+    "your own surrogate",
+)
 _SCALES_IN_WORDS = (" in normal space", " in the inputs", " in the inputs' logarithms", "")
 
 

@@ -55,7 +55,7 @@ class Contest:
         models = {}
         scores = {}
         for rival in self._rivals:
-            if rival in self._resting:
+            if rival in self._resting or not self._is_entered(rival, points, scores):
                 continue
             models[rival] = rival.tuned(points, values)
             scores[rival] = leave_one_out_score(models[rival]) - _MARGIN * (rival is self._best)
@@ -64,6 +64,14 @@ class Contest:
         self._best = min(scores, key=scores.__getitem__)
         self._resting = [x for x in scores if scores[x] > scores[self._best] + _HOPELESS]
         return models[self._best]
+
+    def _is_entered(
+        self, rival: KrigingFitter, points: np.ndarray, scores: dict[KrigingFitter, float]
+    ) -> bool:
+        """Rotating takes several fits, so it is tried in the leader's space alone."""
+        if not rival.is_rotating or rival is self._best or not scores:
+            return True
+        return rival.can_rotate(points) and rival.space is min(scores, key=scores.__getitem__).space
 
 
 def leave_one_out_score(model: Kriging) -> float:

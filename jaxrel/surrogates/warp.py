@@ -65,7 +65,7 @@ class Warp(Record):
 
 
 def likeliest_warp(values: np.ndarray, squares: Squares, freedom: float) -> Warp:
-    """For `values` (n, outputs), under a model whose residuals have this many degrees of freedom."""
+    """For `values` (n, outputs), under a model whose residuals have these degrees of freedom."""
     centre, softness = np.array([_search(column, squares, freedom)[1:] for column in values.T]).T
     return Warp(centre=centre, softness=softness)
 
