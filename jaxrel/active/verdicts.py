@@ -16,6 +16,6 @@ def lacks_calls(design: ExperimentalDesign) -> bool:
 
 
 def vouched_for(design: ExperimentalDesign, outcome: Outcome) -> Outcome:
-    """A published rule can end a run on a surrogate that the calls themselves show to be poor."""
+    """A rule that does not look at the band can end a run on a surrogate known to be poor."""
     is_sound = design.has_failure and outcome.bounds.cov <= _LARGEST_SURROGATE_COV
     return outcome if is_sound or outcome.status else outcome._replace(status=Status.POOR_SURROGATE)

@@ -12,10 +12,11 @@ from jaxrel import checks
 from jaxrel.active.bounds import PfBounds
 from jaxrel.active.criteria import u_function
 from jaxrel.active.design import EarlierEvaluations, ExperimentalDesign
-from jaxrel.active.proposal import clusters_of
+from jaxrel.active.presets import is_paper, with_preset
 from jaxrel.active.report import report
 from jaxrel.methods.sis.on_surrogate import lifted
-from jaxrel.methods.ssis import Ssis, SsisOptions
+from jaxrel.methods.sis.published import PUBLISHED_SETTINGS, PublishedAssis
+from jaxrel.methods.sis.subspace import LearningOptions, Ssis, SsisOptions
 from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results.surrogate import SurrogateResult
 from jaxrel.runtime.registry import register
@@ -26,6 +27,7 @@ from jaxrel.surrogates.truncation import Truncation
 _POOL = 1000
 # A surrogate that never settles must not run for ever.
 _DEFAULT_CALLS_AFTER_FIRST_DESIGN = 800
+_LEVELS_IN_PUBLISHED_BUDGET = 10
 # One round may leave pf as it was by chance.
 _SETTLED_ROUNDS = 2
 # Below this U a sign is nearly a toss-up.
@@ -33,14 +35,16 @@ _TOSS_UP = 0.5
 
 
 @register
+@with_preset(**PUBLISHED_SETTINGS, batch_size=1, tolerance=0.02)
 def assis(
     key: Array,
     problem: Problem,
     *,
+    preset: Literal["paper"] | None = None,
     target_cov: float = 0.1,
     max_calls: int | None = None,
     n_initial: int | None = None,
-    n_per_level: int = 24,
+    n_per_level: int | None = 24,
     batch_size: int = 8,
     n_probes: int = 4,
     tolerance: float = 0.05,
@@ -68,11 +72,15 @@ def assis(
     Args:
         key: a JAX key, such as `jax.random.key(0)`.
         problem: the problem.
-        target_cov: go on until `cov`, which includes the surrogate's error, is at most this.
-        max_calls: never call g more often than this. By default, 800 more than `n_initial`.
+        preset: "paper" runs the published algorithm, and changes the defaults to its settings.
+        target_cov: go on until `cov`, which includes the surrogate's error, is at most this. The
+            preset has no such rule.
+        max_calls: never call g more often than this. By default, 800 more than `n_initial`, and
+            under the preset also the random samples of ten levels.
         n_initial: the size of the first design. By default 5 for each dimension, from 50 up to
             500, and at least 1.15 for each.
         n_per_level: the random samples evaluated at each level. Active learning may add as many.
+            With None, it is `n_initial`.
         batch_size: the clusters in a round of active learning, each of which gets one call.
         n_probes: the most calls that look for failure nearer the origin than what was found.
         tolerance: learning ends, in a level, when the largest standard deviation is below this
@@ -95,6 +103,7 @@ def assis(
     problem = checked_problem(problem)
     options = SsisOptions.checked(
         problem.dimension,
+        as_published=is_paper(preset),
         n_initial=n_initial,
         n_per_level=n_per_level,
         n_probes=n_probes,
@@ -112,36 +121,23 @@ def assis(
     )
     if max_calls is None:
         max_calls = options.n_initial + _DEFAULT_CALLS_AFTER_FIRST_DESIGN
+        max_calls += _LEVELS_IN_PUBLISHED_BUDGET * options.n_per_level * is_paper(preset)
     design = ExperimentalDesign(key, problem, max_calls, evaluations, progress)
-    method = _Assis(
-        design,
-        options,
+    learning = LearningOptions(
         target_cov=checks.fraction("target_cov", target_cov),
         batch_size=checks.whole_number("batch_size", batch_size, 1, 1000),
         tolerance=checks.fraction("tolerance", tolerance),
     )
-    return report(design, method.run(), SurrogateResult)
+    kind = PublishedAssis if is_paper(preset) else _Assis
+    return report(design, kind(design, options, learning).run(), SurrogateResult)
 
 
 class _Assis(Ssis):
     """SSIS with Algorithm 5.1, at each level and after the last."""
 
-    def __init__(
-        self,
-        design: ExperimentalDesign,
-        options: SsisOptions,
-        *,
-        target_cov: float,
-        batch_size: int,
-        tolerance: float,
-    ) -> None:
-        super().__init__(design, options, target_cov)
-        self._batch_size = batch_size
-        self._tolerance = tolerance
-
     def is_known(self, bounds: PfBounds) -> bool:
         """Whether these bounds meet `target_cov`, or leave no failure to look for."""
-        return bounds.meets(self.target_cov) or bounds.rules_out_failure
+        return bounds.meets(self.learning.target_cov) or bounds.rules_out_failure
 
     def learn_level(self, n_levels: int) -> None:
         """Call g at the largest σ (equation 5.13), until that is small beside g's values (5.14)."""
@@ -150,9 +146,9 @@ class _Assis(Ssis):
         limit = design.n_calls + self.options.n_per_level
         while design.n_calls < limit and not design.was_cut_short:
             mean, std = self.model.with_parameter_error(pool)
-            if std.max() <= self._tolerance * size_of(mean):
+            if std.max() <= self.learning.tolerance * size_of(mean):
                 return
-            if not self._add_best(pool, std):
+            if not self.evaluate_best(pool, std):
                 return
 
     def learn_limit_state(self) -> PfBounds:
@@ -171,21 +167,12 @@ class _Assis(Ssis):
             candidates = candidates.sampled(design.random, candidates.log_worth(), _POOL)
             pool = lifted(design.random, self.model, candidates.points)
             mean, std = self.model.with_parameter_error(pool)
-            self._add_best(pool, _merit_at_limit_state(mean, std))
+            self.evaluate_best(pool, _merit_at_limit_state(mean, std))
             # Both estimates come from the same samples, so that chance does not decide.
             weights = np.exp(candidates.log_weights - candidates.log_weights.max())
             before = weights @ (mean <= 0)
             now = weights @ (self.model.mean(pool @ self.model.frame) <= 0)
-            n_settled = n_settled + 1 if abs(now - before) <= self._tolerance * now else 0
-
-    def _add_best(self, pool: np.ndarray, merit: np.ndarray) -> bool:
-        """Evaluate the best point of each cluster in the subspace. Whether any was new."""
-        design = self.design
-        is_new = np.isnan(design.known(pool)) & design.log.is_clear(pool)
-        merit = np.where(is_new, merit, -np.inf)
-        labels = clusters_of(design.random, pool @ self.model.frame, self._batch_size)
-        rows = [np.argmax(np.where(labels == label, merit, -np.inf)) for label in np.unique(labels)]
-        return self.evaluate(pool[rows], tune=False)
+            n_settled = n_settled + 1 if abs(now - before) <= self.learning.tolerance * now else 0
 
 
 def _merit_at_limit_state(mean: np.ndarray, std: np.ndarray) -> np.ndarray:

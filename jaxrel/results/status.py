@@ -154,7 +154,7 @@ _MESSAGES = {
         "local_subset_simulation or subset_simulation."
     ),
     Status.HIDDEN_REGION: (
-        "A probe found failure nearer the origin than the estimate allows for, so pf may be far "
+        "g was seen to fail nearer the origin than the estimate allows for, so pf may be far "
         "too low; design holds the point. Return each failure mode as a component of a rel.Series, "
         "or use rel.estimate."
     ),

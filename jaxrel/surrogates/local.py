@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 
 from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
+from jaxrel.record import Fields
 from jaxrel.surrogates.compiled import Predictor
 from jaxrel.surrogates.gaussian_process import LEAST_NUGGET, REGRESSION
 from jaxrel.surrogates.model import FittedModel, without_padding
@@ -36,6 +37,9 @@ if TYPE_CHECKING:
 LOCAL_COMPONENTS = 3
 # Models fitted at once. Refinement asks for few, so more would mostly be padding.
 _BLOCK = 32
+# A model of more neighbours than this is worth a dispatch of its own, and few of them tune all.
+_MOST_IN_BLOCKS = 64
+_LARGE_TUNED = 6
 
 
 class _Form(NamedTuple):
@@ -43,6 +47,7 @@ class _Form(NamedTuple):
 
     degree: int
     has_subspace: bool
+    is_projected: bool  # whether the regressors are fewer than all coordinates
 
 
 class _Arrays(NamedTuple):
@@ -50,7 +55,9 @@ class _Arrays(NamedTuple):
 
     squeezes: np.ndarray
     directions: np.ndarray
+    basis: np.ndarray
     places: np.ndarray
+    regressors: np.ndarray
     values: np.ndarray
     shape: kriging.Shape
     unit: np.float64
@@ -66,6 +73,7 @@ class LocalModel(FittedModel):
 
     squeezes: np.ndarray
     directions: np.ndarray  # (dimension, any) of the subspace; no columns if there is none
+    basis: np.ndarray  # (dimension, any) within which local PLS works; no columns for the subspace
     n_neighbours: np.int32
     lengths: np.ndarray
     nugget: np.float64
@@ -85,7 +93,9 @@ class LocalModel(FittedModel):
         arrays = _Arrays(
             np.asarray(self.squeezes),
             np.asarray(self.directions),
+            self._basis,
             places,
+            self._regressors,
             values / self._unit,
             self._shape,
             np.float64(self._unit),
@@ -103,24 +113,40 @@ class LocalModel(FittedModel):
         return self._nearest(self.coordinates(points), int(self.n_neighbours))
 
     def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        queries = self.coordinates(points)
-        return self._predict(queries, self._nearest(queries, int(self.n_neighbours))[0])
+        return self._predict(self._as_regressors(points), self.neighbours(points)[0])
+
+    def predict_about(
+        self, centre: np.ndarray, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`predict`, but all by the one model of the neighbourhood of `centre` (dimension,)."""
+        rows = self.neighbours(centre[None])[0]
+        origin = self._as_regressors(centre[None])
+        patch = jax.tree.map(lambda table: table[0], self._patches(origin, rows))
+        found = _about_centre(patch, self._as_regressors(points) - origin, self._shape, self._form)
+        return self._restored(*map(np.asarray, found), rows)
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         places, values = self._data
         mean, std = self._predict(
-            places, self._nearest(places, int(self.n_neighbours) + 1)[0][:, 1:]
+            self._regressors, self._nearest(places, int(self.n_neighbours) + 1)[0][:, 1:]
         )
         return values - mean, std
 
-    def tuned(self, centres: np.ndarray) -> "LocalModel":
+    def tuned(self, centres: np.ndarray, has_prior: bool = True) -> "LocalModel":
         """With the likeliest lengths and nugget for the neighbourhoods of `centres`."""
         if int(self.family) == REGRESSION:
             return self
-        queries = self.coordinates(centres[np.linspace(0, len(centres) - 1, _BLOCK).astype(int)])
-        patches = self._patches(queries, self._nearest(queries, int(self.n_neighbours))[0])
+        count = _LARGE_TUNED if self._is_large else _BLOCK
+        centres = centres[np.linspace(0, len(centres) - 1, count).astype(int)]
+        patches = self._patches(self._as_regressors(centres), self.neighbours(centres)[0])
         data = _local_data(patches, self._form)
-        score = partial(_score, data=data, family=np.int32(self.family), degree=int(self.degree))
+        score = partial(
+            _score,
+            data=data,
+            family=np.int32(self.family),
+            prior=np.float64(has_prior),
+            degree=int(self.degree),
+        )
         start = np.log(np.append(self.lengths, max(float(self.nugget), 1e-8)))
         vector, _ = minimise(score, start, max_steps=15, tolerance=0.05)
         shape = _shape_of(vector, self.family, np)
@@ -130,9 +156,23 @@ class LocalModel(FittedModel):
             nugget=np.float64(np.asarray(shape.nugget).item()),
         )
 
+    @classmethod
+    def _decoded(cls, fields: Fields) -> Fields:
+        """In formats 1 and 2, local PLS always worked within the subspace."""
+        return {"basis": fields["directions"][..., :0]} | fields
+
     def _predict(self, queries: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         at = partial(_predictions, shape=jax.device_put(self._shape), form=self._form)
-        mean, std = in_blocks(at, _BLOCK, self._patches(queries, rows))
+        size = 1 if self._is_large else _BLOCK
+        # The neighbourhoods of a whole level would not fit in memory, if they are large.
+        parts = [slice(start, start + 4 * _BLOCK) for start in range(0, len(rows) or 1, 4 * _BLOCK)]
+        found = [in_blocks(at, size, self._patches(queries[part], rows[part])) for part in parts]
+        return self._restored(*np.concatenate(found, axis=1), rows=rows)
+
+    def _restored(
+        self, mean: np.ndarray, std: np.ndarray, rows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Predictions for `_patches` of these `rows`, as values."""
         nearest = self._data[1][rows[:, 0]] if rows.size else np.zeros(len(rows))
         is_sound = np.isfinite(mean) & (std > 0)
         std = np.where(is_sound, std, np.inf) * (self._std_factor(rows.shape[1]) * self._unit)
@@ -151,9 +191,9 @@ class LocalModel(FittedModel):
 
     def _patches(self, queries: np.ndarray, rows: np.ndarray) -> kriging.Data:
         """Each neighbourhood, relative to its query and to the value nearest to that."""
-        places, values = self._data
+        values = self._data[1]
         tables = (
-            places[rows] - queries[:, None],
+            self._regressors[rows] - queries[:, None],
             (values[rows] - values[rows[:, :1]]) / self._unit,
             np.ones(rows.shape, bool),
         )
@@ -164,6 +204,25 @@ class LocalModel(FittedModel):
         count = min(count, len(self._data[1]))
         distances, rows = self._tree.query(queries, k=np.arange(1, count + 1))
         return rows, distances
+
+    def _as_regressors(self, points: np.ndarray) -> np.ndarray:
+        """The space in which a neighbourhood is modelled."""
+        spread = features(points, np.asarray(self.squeezes))
+        return spread @ self._basis if self._form.is_projected else spread
+
+    @functools.cached_property
+    def _regressors(self) -> np.ndarray:
+        if not self.basis.shape[1]:
+            return self._data[0]
+        return self._as_regressors(without_padding(self.points, self.values)[0])
+
+    @property
+    def _basis(self) -> np.ndarray:
+        return np.asarray(self.basis if self.basis.shape[1] else self.directions)
+
+    @property
+    def _is_large(self) -> bool:
+        return int(self.n_neighbours) > _MOST_IN_BLOCKS
 
     @functools.cached_property
     def _tree(self) -> "KDTree":
@@ -182,33 +241,42 @@ class LocalModel(FittedModel):
 
     @property
     def _form(self) -> _Form:
-        return _Form(int(self.degree), self.directions.shape[1] > 0)
+        has_subspace = self.directions.shape[1] > 0
+        is_whole = self.basis.shape[1] == len(self.basis)
+        return _Form(int(self.degree), has_subspace, has_subspace and not is_whole)
 
 
-def _in_local_axes(patch: kriging.Data, form: _Form) -> kriging.Data:
+def _in_local_axes(patch: kriging.Data, offsets: Array, form: _Form) -> tuple[kriging.Data, Array]:
+    """The neighbourhood, and other `offsets` from its centre, in units of its radius."""
     points = patch.points
     if form.has_subspace:
         axes = pls1(*patch, LOCAL_COMPONENTS).weights
-        points = jnp.matmul(points, axes.T, precision="highest")
-    radius = jnp.sqrt(jnp.max(jnp.sum(points**2, axis=1)))
-    return kriging.Data(points / jnp.maximum(radius, 1e-100), patch.values[:, None], patch.used)
+        points, offsets = (jnp.matmul(x, axes.T, precision="highest") for x in (points, offsets))
+    radius = jnp.maximum(jnp.sqrt(jnp.max(jnp.sum(points**2, axis=1))), 1e-100)
+    return kriging.Data(points / radius, patch.values[:, None], patch.used), offsets / radius
 
 
 @kept(Effort.FULL, static=("form",))
 def _local_data(patches: kriging.Data, form: _Form) -> kriging.Data:
-    return jax.vmap(partial(_in_local_axes, form=form))(patches)
+    return jax.vmap(lambda patch: _in_local_axes(patch, patch.points[:0], form)[0])(patches)
+
+
+def _at_offsets(
+    patch: kriging.Data, offsets: Array, shape: kriging.Shape, form: _Form
+) -> tuple[Array, Array]:
+    data, queries = _in_local_axes(patch, offsets, form)
+    fit = kriging.condition(data, kriging.trend_basis(data.points, form.degree), shape)
+    terms = kriging.trend_basis(queries, form.degree)
+    return kriging.mean(fit, queries, terms)[:, 0], kriging.std(fit, queries, terms)[:, 0]
 
 
 def _at_centres(patches: kriging.Data, shape: kriging.Shape, form: _Form) -> tuple[Array, Array]:
-    def at_centre(data: kriging.Data) -> tuple[Array, Array]:
-        fit = kriging.condition(data, kriging.trend_basis(data.points, form.degree), shape)
-        centre = jnp.zeros_like(data.points[:1])
-        terms = kriging.trend_basis(centre, form.degree)
-        return kriging.mean(fit, centre, terms)[0, 0], kriging.std(fit, centre, terms)[0, 0]
-
-    return jax.vmap(at_centre)(jax.vmap(partial(_in_local_axes, form=form))(patches))
+    centre = jnp.zeros_like(patches.points[0, :1])
+    mean, std = jax.vmap(lambda patch: _at_offsets(patch, centre, shape, form))(patches)
+    return mean[:, 0], std[:, 0]
 
 
+_about_centre = kept(Effort.FULL, static=("form",))(_at_offsets)
 _predictions = kept(Effort.FULL, static=("form",))(_at_centres)
 
 
@@ -216,14 +284,14 @@ def _traced_predictions(
     form: _Form, n_neighbours: int, arrays: _Arrays, points: Array
 ) -> tuple[Array, Array]:
     """`LocalModel.predict`, with the neighbours found by comparing all distances."""
-    queries = squeezed(points, jnp.asarray(arrays.squeezes), jnp, jax.lax.erf)
-    queries = queries @ arrays.directions if form.has_subspace else queries
-    places = jnp.asarray(arrays.places)
-    rows = jax.lax.top_k(-jnp.sum((queries[:, None] - places[None]) ** 2, axis=2), n_neighbours)[1]
+    spread = squeezed(points, jnp.asarray(arrays.squeezes), jnp, jax.lax.erf)
+    places = spread @ arrays.directions if form.has_subspace else spread
+    gaps = places[:, None] - jnp.asarray(arrays.places)[None]
+    rows = jax.lax.top_k(-jnp.sum(gaps**2, axis=2), n_neighbours)[1]
+    queries = spread @ arrays.basis if form.is_projected else spread
+    offsets = jnp.asarray(arrays.regressors)[rows] - queries[:, None]
     values = jnp.asarray(arrays.values)[rows]
-    patches = kriging.Data(
-        places[rows] - queries[:, None], values - values[:, :1], jnp.ones(rows.shape, bool)
-    )
+    patches = kriging.Data(offsets, values - values[:, :1], jnp.ones(rows.shape, bool))
     mean, std = _at_centres(patches, arrays.shape, form)
     return (values[:, 0] + mean) * arrays.unit, std * arrays.std_factor * arrays.unit
 
@@ -235,7 +303,7 @@ def _shape_of(vector: Array | np.ndarray, family: ArrayLike, xp: ModuleType) -> 
 
 @kept(Effort.FULL, static=("degree",))
 @jax.value_and_grad
-def _score(vector: Array, data: kriging.Data, family: Array, degree: int) -> Array:
+def _score(vector: Array, data: kriging.Data, family: Array, prior: Array, degree: int) -> Array:
     shape = _shape_of(vector, family, jnp)
 
     def deviance(patch: kriging.Data) -> Array:
@@ -243,4 +311,4 @@ def _score(vector: Array, data: kriging.Data, family: Array, degree: int) -> Arr
 
     deviances = jax.vmap(deviance)(data)
     # Neighbourhoods overlap, so together they count as a few only.
-    return 3 * deviances.mean() + jnp.sum(vector[:-1] ** 2) + ((vector[-1] + 12) / 6) ** 2
+    return 3 * deviances.mean() + prior * (jnp.sum(vector[:-1] ** 2) + ((vector[-1] + 12) / 6) ** 2)

@@ -29,7 +29,7 @@ def best_component(sample: Sample) -> Component:
             # A direction of pure curvature would not survive the fit of a straight line.
             start = weight if degree <= 2 else min(tried, key=lambda each: each.error).weight
             refined, squares = sample.refined(start, np.arange(degree + 1)[:, None], max_steps=30)
-            tried.append(_along(sample, refined, degree))
+            tried.append(component_along(sample, refined, degree))
             if is_exact(squares) or np.argmin([each.error for each in tried]) < degree - 2:
                 break
         found += tried
@@ -73,7 +73,8 @@ def rotations(sample: Sample) -> np.ndarray:
     return found / np.linalg.norm(found, axis=0)
 
 
-def _along(sample: Sample, weight: np.ndarray, degree: int) -> Component:
+def component_along(sample: Sample, weight: np.ndarray, degree: int) -> Component:
+    """With the least-squares polynomial of this degree."""
     table = orthonormal((sample.points @ weight).T, hermite_recurrence(degree)[None], np)
     q = np.linalg.qr((table[:, 0] * sample.weights).T)[0]
     target = sample.values * sample.weights

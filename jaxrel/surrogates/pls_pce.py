@@ -171,42 +171,52 @@ class PlsPceFitter:
     def __init__(
         self, squeezes: np.ndarray, width: int, truncation: Truncation, additive: bool
     ) -> None:
-        self._squeezes = squeezes * (len(squeezes) <= _LARGEST_SQUEEZED_DIMENSION)
+        self.squeezes = squeezes * (len(squeezes) <= _LARGEST_SQUEEZED_DIMENSION)
         self._capacity = 32 if width <= 2 else 96
         self._ridges = Ridges(width, truncation, self._capacity)
-        self._additive = additive
+        self.additive = additive
         self._subspace: Subspace | None = None
 
     def fit(self, points: np.ndarray, values: np.ndarray, tune: bool) -> PlsPce:
         """An expansion through finite `values`. Without `tune`, it seeks no new directions."""
-        softness = softness_for(values)
+        softness = self.softness(values)
         width, truncation, _ = self._ridges
         weights = emphasis(values, softness)
-        spread = features(points, self._squeezes)
+        spread = features(points, self.squeezes)
         sample = Sample(spread, values / size_of(values), weights, self._ridges)
-        if self._subspace is not None and not tune:
-            if not self._additive:
-                last = self._subspace.directions
-                terms = self._ridges.terms(last.shape[1], len(values))
-                self._subspace = self._subspace._replace(directions=sample.refined(last, terms)[0])
-        elif self._additive:
-            self._subspace = Subspace(rotations(sample), 1.0)
+        if tune or self._subspace is None:
+            self._subspace = self.sought(sample, self._subspace)
         else:
-            self._subspace = weights_subspace(sample, self._subspace)
+            self._subspace = self.adjusted(sample, self._subspace)
         axes = self._subspace.directions
         directions, mixing = np.linalg.qr(axes)
         recurrence = hermite_recurrence(truncation.degree)[None]
-        rule = truncation._replace(interaction=1) if self._additive else truncation
+        rule = truncation._replace(interaction=1) if self.additive else truncation
         fit = fit_sparse(spread @ axes, values, weights, recurrence, rule, self._capacity)
         return PlsPce(
             points=points,
             values=values,
-            squeezes=self._squeezes,
+            squeezes=self.squeezes,
             directions=padded(directions.T, width).T,
             mixing=np.pad(mixing, (0, width - len(mixing))),
             expansion=fit.expansion(recurrence).padded_to(self._capacity),
             softness=np.float64(softness),
         )
+
+    def softness(self, values: np.ndarray) -> float:
+        """For `scaling.emphasis`."""
+        return softness_for(values)
+
+    def sought(self, sample: Sample, last: Subspace | None) -> Subspace:
+        """New directions."""
+        return Subspace(rotations(sample), 1.0) if self.additive else weights_subspace(sample, last)
+
+    def adjusted(self, sample: Sample, last: Subspace) -> Subspace:
+        """The last directions, turned to fit a few more points."""
+        if self.additive:
+            return last
+        terms = self._ridges.terms(last.directions.shape[1], len(sample.values))
+        return last._replace(directions=sample.refined(last.directions, terms)[0])
 
 
 _mean = kept(Effort.FULL)(Reduced.__call__)

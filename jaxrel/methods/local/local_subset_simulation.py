@@ -1,11 +1,13 @@
 """Local subset simulation: the options, and the estimate from its levels."""
 
 import math
-from collections.abc import Iterable
-from typing import Literal
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any, Literal
 
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel import checks
 from jaxrel.active.bounds import PfBounds
@@ -14,12 +16,14 @@ from jaxrel.active.first_design import latin_hypercube
 from jaxrel.active.hidden import HiddenRegions
 from jaxrel.active.level_samples import sampled_from
 from jaxrel.active.levels import Level
+from jaxrel.active.presets import is_paper, with_preset
 from jaxrel.active.report import Outcome, no_failure_found, report
-from jaxrel.active.verdicts import lacks_calls
+from jaxrel.active.verdicts import lacks_calls, vouched_for
 from jaxrel.mcmc.plan import LevelPlan, level_plan
 from jaxrel.methods.local.approximation import Approximation
 from jaxrel.methods.local.chains import refined_levels
-from jaxrel.methods.local.refinement import Refinement
+from jaxrel.methods.local.published import PublishedApproximation, PublishedRefinement
+from jaxrel.methods.local.refinement import Refinement, RefinementOptions
 from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results import intervals
 from jaxrel.results.level_record import LevelRecord
@@ -32,10 +36,20 @@ from jaxrel.surrogates.warped import Warped
 
 
 @register
+@with_preset(
+    steps_per_sample=1,
+    batch_size=1,
+    n_probes=0,
+    tolerance=0.05,
+    covariance="squared_exponential",
+    trend="constant",
+    random_directions=False,
+)
 def local_subset_simulation(
     key: Array,
     problem: Problem,
     *,
+    preset: Literal["paper"] | None = None,
     n_samples: int = 1000,
     p0: float = 0.1,
     steps_per_sample: int = 2,
@@ -45,11 +59,15 @@ def local_subset_simulation(
     batch_size: int = 8,
     n_probes: int = 4,
     tolerance: float = 0.2,
+    beta0: float = 1.0,
+    beta1: float = 0.01,
+    beta2: float = 2.0,
     local_model: Literal["gp", "quadratic"] = "gp",
     covariance: Literal["squared_exponential", "matern52", "matern32"] = "matern52",
     trend: Trend = "linear",
     n_neighbours: int | None = None,
     pls: bool | None = None,
+    pca: Callable[[Any], ArrayLike] | None = None,
     random_directions: bool = True,
     evaluations: EarlierEvaluations | None = None,
     progress: bool | None = None,
@@ -64,6 +82,7 @@ def local_subset_simulation(
     Args:
         key: a JAX key, such as `jax.random.key(0)`.
         problem: the problem.
+        preset: "paper" runs the published algorithm, and changes the defaults to its settings.
         n_samples: the samples in each level.
         p0: the share of them that seeds the next level.
         steps_per_sample: chain steps from one sample to the next. More lower the scatter, and
@@ -76,13 +95,18 @@ def local_subset_simulation(
             where predictions are poor, it grows to a tenth of the doubtful points.
         n_probes: the most calls that look for failure nearer the origin than what was found.
         tolerance: g is called where the model's 95% band holds the threshold and is wider than
-            this share of the fall of g in a level.
+            this share of the fall of g in a level. Under the preset, wherever the band is wider
+            than this share of the prediction.
+        beta0, beta1, beta2: at step s of level j, g is also called near a candidate with the
+            probability beta1·s^(−beta0·j^beta2).
         local_model: a Gaussian process, or quadratic regression.
         covariance: the Gaussian process's covariance function.
         trend: its trend.
         n_neighbours: the evaluations that each local model is fitted to.
         pls: whether to model g in a subspace found by partial least squares. By default, in more
             than 15 dimensions.
+        pca: a cheap function that takes what g takes, and returns the array through which the
+            inputs act, such as a load's history. The models then work on its principal components.
         random_directions: whether the chains also try turning about the origin.
         evaluations: earlier calls of g as (x, values), such as a result's `design`.
         progress: whether to show a bar. By default, on long runs in a terminal or notebook.
@@ -99,26 +123,35 @@ def local_subset_simulation(
     problem = checked_problem(problem)
     design = ExperimentalDesign(key, problem, max_calls, evaluations, progress)
     dimension = problem.dimension
-    plan = level_plan(dimension, True, n_samples=n_samples, p0=p0, max_levels=max_levels)
-    approximation = Approximation(
+    as_published = is_paper(preset)
+    plan = level_plan(
+        dimension,
+        True,
+        n_samples=n_samples,
+        p0=p0,
+        max_levels=max_levels,
+        drop_threshold_seeds=not as_published,
+    )
+    approximation = (PublishedApproximation if as_published else Approximation)(
         design,
         local_model=local_model,
         covariance=covariance,
         trend=trend,
         pls=pls,
+        pca=pca,
         n_neighbours=n_neighbours,
     )
-    if n_initial is None:
-        least = max(approximation.n_neighbours, 2 * dimension * approximation.has_subspace)
-        n_initial = min(max(plan.n_samples // 10, least), plan.n_samples)
-    refinement = Refinement(
-        design,
-        approximation,
-        plan,
+    n_initial = approximation.usual_first_calls(plan.n_samples) if n_initial is None else n_initial
+    options = RefinementOptions(
         n_initial=checks.whole_number("n_initial", n_initial, 1, plan.n_samples),
         tolerance=checks.fraction("tolerance", tolerance),
         batch_size=checks.whole_number("batch_size", batch_size, 1),
+        beta0=_between("beta0", beta0, 0, 100),
+        beta1=_between("beta1", beta1, 0, 1),
+        beta2=_between("beta2", beta2, 0, 10),
     )
+    kind = PublishedRefinement if as_published else Refinement
+    refinement = kind(design, approximation, plan, options)
     steps_per_sample = checks.whole_number("steps_per_sample", steps_per_sample, 1)
     is_turning = checks.flag("random_directions", random_directions)
     hidden = HiddenRegions(design, n_probes)
@@ -136,7 +169,16 @@ def local_subset_simulation(
                 break
         approximation.update(first, tune=False)
         outcome = _outcome(plan, levels, bounds, design, refinement, approximation.finished())
-    return report(design, hidden.checked(outcome), SurrogateResult)
+    outcome = hidden.checked(outcome)
+    return report(
+        design, vouched_for(design, outcome) if as_published else outcome, SurrogateResult
+    )
+
+
+def _between(name: str, value: float, low: float, high: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= value <= high:
+        raise ValueError(f"{name} must be a number from {low} to {high}; got {value!r}.")
+    return float(value)
 
 
 def _followed(

@@ -5,6 +5,7 @@ Equations and algorithms are those of Šehić and Karamehmedović.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,14 +20,22 @@ from jaxrel.surrogates.warped import on_own_scale, scaled
 
 # Each trial for the least U costs a local fit, and any low U will do.
 _TRIALS_IN_BALL = 8
-# The chance of a random refinement at a level's first step. It catches a model that is falsely
-# sure, for one call in a hundred candidates.
-_RANDOM_RATE = 0.01
 # A level that calls g for more than this share of its samples shows that predictions are poor.
 _CHEAP_SHARE = 0.15
 # The checks of a threshold: this many at a time, among this share of the samples.
 _CHECKS = 4
 _NEAR_SHARE = 0.05
+
+
+class RefinementOptions(NamedTuple):
+    """See `local_subset_simulation`."""
+
+    n_initial: int
+    tolerance: float
+    batch_size: int
+    beta0: float
+    beta1: float
+    beta2: float
 
 
 class Refinement:
@@ -45,18 +54,12 @@ class Refinement:
         design: ExperimentalDesign,
         approximation: Approximation,
         plan: LevelPlan,
-        *,
-        n_initial: int,
-        tolerance: float,
-        batch_size: int,
+        options: RefinementOptions,
     ) -> None:
-        self._design = design
-        self._approximation = approximation
-        self._plan = plan
-        self._n_initial = n_initial
-        self._tolerance = tolerance
-        self._batch_size = batch_size
-        self._random = design.random
+        self.design = design
+        self.approximation = approximation
+        self.plan = plan
+        self.options = options
         self._level = 0
         self._step = 0
         self._scale = 0.0  # how far g falls in a level
@@ -66,83 +69,97 @@ class Refinement:
         self.is_cheap = True
         self.has_left_doubts = False
 
+    @property
+    def random_rate(self) -> float:
+        """Equation 14, at this step of this level. It catches a model that is falsely sure."""
+        options = self.options
+        return float(options.beta1 * self._step ** -(options.beta0 * self._level**options.beta2))
+
+    def next_threshold(self, values: np.ndarray) -> float:
+        """That of a level with these values."""
+        return max(np.partition(values, self.plan.n_seeds - 1)[self.plan.n_seeds - 1], 0.0)
+
     def begin_with(self, points: np.ndarray) -> None:
         """Algorithm 7: evaluate some of the points, and leave the others to the model."""
-        design = self._design
-        rows = spread_out(points, self._n_initial, points[:0], design.squeezes)
-        design.begin_with(points[rows])
-        self._approximation.rewarp(points)
+        design = self.design
+        design.begin_with(self.first_design(points))
+        self.approximation.rewarp(points)
         if design.is_offline:
-            self._approximation.calibrate_on_left_out()
+            self.approximation.calibrate_on_left_out()
+
+    def first_design(self, points: np.ndarray) -> np.ndarray:
+        """Those of the first level's points that are evaluated in any case."""
+        return points[spread_out(points, self.options.n_initial, points[:0], self.design.squeezes)]
 
     def restart(self) -> None:
         """Before a first level."""
         self._level = 0
-        self._n_calls = self._design.n_calls
+        self._n_calls = self.design.n_calls
 
     def accepts(self, points: np.ndarray, states: np.ndarray, threshold: float) -> np.ndarray:
         """Which candidates lie within the level."""
-        warp = self._approximation.warping.warp
-        mean = self._candidate_values(points, states, scaled(warp, np.array([threshold]))[0])
+        self._step += 1
+        warp = self.approximation.warping.warp
+        mean = self.candidate_values(points, states, scaled(warp, np.array([threshold]))[0])
         return on_own_scale(warp, mean) <= threshold
 
     def level_values(self, points: np.ndarray) -> np.ndarray:
         """Those of a filled level."""
         self._level += 1
         self._step = 0
-        self._approximation.rewarp(points)
-        mean = self._corrected(points)
-        return on_own_scale(self._approximation.warping.warp, mean)
+        self.approximation.rewarp(points)
+        mean = self.corrected(points)
+        return on_own_scale(self.approximation.warping.warp, mean)
 
     def band_widths(self, level: Level) -> np.ndarray:
         """By how much the log of the share of the level last filled could be lower, and higher."""
-        warp = self._approximation.warping.warp
+        warp = self.approximation.warping.warp
         mean = scaled(warp, level.values)
         threshold = scaled(warp, np.array([level.state.threshold]))
         counts = [np.sum(mean + shift * self.std <= threshold) for shift in (BAND, 0, -BAND)]
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.diff(np.log(counts))
 
-    def _candidate_values(
+    def candidate_values(
         self, points: np.ndarray, states: np.ndarray, threshold: float
     ) -> np.ndarray:
         """Algorithm 3, for one step of all chains. A candidate and its state are treated alike."""
-        self._step += 1
         pairs = np.concatenate([points, states])
-        rate = _RANDOM_RATE * self._step ** -(self._level**2)
-        if n_random := self._random.binomial(len(points), rate):
-            chosen = pairs[self._random.choice(len(pairs), n_random, replace=False)]
-            self._approximation.evaluate(self._least_u_near(chosen, 0.0, whole_ball=True))
+        if n_random := self.design.random.binomial(len(points), self.random_rate):
+            chosen = pairs[self.design.random.choice(len(pairs), n_random, replace=False)]
+            self.approximation.evaluate(self._least_u_near(chosen, 0.0, whole_ball=True))
         # A state's prediction can only have changed if the design has.
-        if len(self._design.values) == self._n_known_at_states:
+        if len(self.design.values) == self._n_known_at_states:
             pairs = points
-        self._n_known_at_states = len(self._design.values)
-        mean, std = self._approximation.predict(pairs)
+        self._n_known_at_states = len(self.design.values)
+        mean, std = self.approximation.predict(pairs)
         self._settle(pairs, mean, std, lambda: threshold)
 
         # The nestedness fallback: the model now says that a state never belonged to its level.
         outside = len(points) + np.flatnonzero(mean[len(points) :] > threshold)
-        self._approximation.evaluate(pairs[outside])
+        self.approximation.evaluate(pairs[outside])
         return mean[: len(points)]
 
-    def _corrected(self, points: np.ndarray) -> np.ndarray:
+    def corrected(self, points: np.ndarray) -> np.ndarray:
         """Algorithms 4 and 5: correct the level's threshold, or at 0 its count of failures."""
-        mean, std = self._approximation.predict(points)
+        mean, std = self.approximation.predict(points)
 
         def threshold() -> float:
-            return max(np.partition(mean, self._plan.n_seeds - 1)[self._plan.n_seeds - 1], 0.0)
+            return self.next_threshold(mean)
 
         while True:
-            self._scale = _fall_in_level(mean, self._plan) or self._scale
+            self._scale = fall_in_level(mean, self.plan) or self._scale
             self._settle(points, mean, std, threshold)
-            errors = self._approximation.evaluate(self._checks(points, mean, std, threshold()))
+            errors = self.approximation.evaluate(self._checks(points, mean, std, threshold()))
             before = mean <= threshold()
-            (mean[:], std[:]) = self._approximation.predict(points)
-            has_moved = np.sum(before != (mean <= threshold())) > self._tolerance / 2 * before.sum()
-            was_right = np.all(np.abs(errors) <= self._tolerance * self._scale)
+            (mean[:], std[:]) = self.approximation.predict(points)
+            has_moved = (
+                np.sum(before != (mean <= threshold())) > self.options.tolerance / 2 * before.sum()
+            )
+            was_right = np.all(np.abs(errors) <= self.options.tolerance * self._scale)
             if not len(errors) or (was_right and not has_moved):
-                n_calls = self._design.n_calls - self._n_calls
-                self._n_calls = self._design.n_calls
+                n_calls = self.design.n_calls - self._n_calls
+                self._n_calls = self.design.n_calls
                 self.is_cheap = n_calls <= _CHEAP_SHARE * len(points)
                 # On a plateau, rounding alone would put all of it in doubt.
                 self.std = np.where(std > 1e-3 * self._scale, std, 0)
@@ -152,16 +169,16 @@ class Refinement:
         self, points: np.ndarray, mean: np.ndarray, std: np.ndarray, threshold: Callable[[], float]
     ) -> None:
         """Refine until no point's side of `threshold()` is in doubt. Updates `mean` and `std`."""
-        approximation = self._approximation
+        approximation = self.approximation
         was_tried = np.full(len(points), not self.is_cheap)
         while True:
             level = threshold()
             errors = error_indicator(mean, std, level, self._scale)
-            doubtful = np.flatnonzero(errors > self._tolerance)
-            doubtful = doubtful[~self._design.log.was_skipped(points[doubtful])]
+            doubtful = np.flatnonzero(errors > self.options.tolerance)
+            doubtful = doubtful[~self.design.log.was_skipped(points[doubtful])]
             if not len(doubtful):
                 return
-            if not self._design.can_call:
+            if not self.design.can_call:
                 self.has_left_doubts = True
                 return
             batch = self._apart(points, doubtful[np.argsort(-errors[doubtful], kind="stable")])
@@ -179,31 +196,34 @@ class Refinement:
         from scipy.spatial.distance import cdist
 
         # In a subspace every call improves the directions, and a poor model settles no neighbours.
-        if self._approximation.has_subspace or not self.is_cheap:
-            return rows[: max(self._batch_size, len(rows) // 10)]
-        rows = rows[: 20 * self._batch_size]
-        model = self._approximation.model
+        if self.approximation.has_subspace or not self.is_cheap:
+            return rows[: max(self.options.batch_size, len(rows) // 10)]
+        rows = rows[: 20 * self.options.batch_size]
+        model = self.approximation.model
         reaches = np.median(model.neighbours(points[rows])[1], axis=1)
         distances = cdist(*[model.coordinates(points[rows])] * 2)
         picks = [0]
         for index in range(1, len(rows)):
-            if len(picks) < self._batch_size and distances[index, picks].min() > reaches[index]:
+            if (
+                len(picks) < self.options.batch_size
+                and distances[index, picks].min() > reaches[index]
+            ):
                 picks.append(index)
         return rows[picks]
 
     def _least_u_near(self, centres: np.ndarray, level: float, whole_ball: bool) -> np.ndarray:
         """Equation 18: near each centre, the point whose side of `level` is least sure."""
-        if self._approximation.has_subspace:
+        if self.approximation.has_subspace:
             return centres  # A ball in a subspace does not say where to go in the whole space.
         n_centres, dimension = centres.shape
-        distances = self._approximation.model.neighbours(centres)[1]
+        distances = self.approximation.model.neighbours(centres)[1]
         radii = np.minimum(distances[:, -1] if whole_ball else distances[:, 0] / 2, 2)
-        offsets = self._random.standard_normal((n_centres, _TRIALS_IN_BALL, dimension))
-        lengths = self._random.random((n_centres, _TRIALS_IN_BALL, 1)) ** (1 / dimension)
+        offsets = self.design.random.standard_normal((n_centres, _TRIALS_IN_BALL, dimension))
+        lengths = self.design.random.random((n_centres, _TRIALS_IN_BALL, 1)) ** (1 / dimension)
         offsets *= lengths * radii[:, None, None] / np.linalg.norm(offsets, axis=2, keepdims=True)
         offsets[:, 0] = 0
         trials = centres[:, None] + offsets
-        mean, std = self._approximation.predict(trials.reshape(-1, dimension))
+        mean, std = self.approximation.predict(trials.reshape(-1, dimension))
         u = u_function(mean, std, level)
         return trials[np.arange(n_centres), u.reshape(n_centres, -1).argmin(axis=1)]
 
@@ -211,10 +231,10 @@ class Refinement:
         self, points: np.ndarray, mean: np.ndarray, std: np.ndarray, level: float
     ) -> np.ndarray:
         """Samples near the threshold and far from the design, where a model may be falsely sure."""
-        predicted = np.flatnonzero((std > 0) & ~self._design.log.was_skipped(points))
+        predicted = np.flatnonzero((std > 0) & ~self.design.log.was_skipped(points))
         order = predicted[np.argsort(np.abs(mean[predicted] - level), kind="stable")]
         near = points[order[: math.ceil(_NEAR_SHARE * len(points))]]
-        design = self._design
+        design = self.design
         return near[spread_out(near, _CHECKS, design.points, design.squeezes)]
 
 
@@ -230,7 +250,7 @@ def error_indicator(
         return np.where(is_doubtful, 2 * BAND * std / scale, 0)
 
 
-def _fall_in_level(values: np.ndarray, plan: LevelPlan) -> float:
+def fall_in_level(values: np.ndarray, plan: LevelPlan) -> float:
     """About how far g falls while its probability falls tenfold, near the next threshold."""
     share = min(plan.n_seeds / plan.n_samples, 0.25)
     finite = values[np.isfinite(values)]

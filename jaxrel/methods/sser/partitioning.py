@@ -14,6 +14,7 @@ from jaxrel.active.verdicts import lacks_calls
 from jaxrel.methods.sser import totals
 from jaxrel.methods.sser.domain import Domain
 from jaxrel.methods.sser.expansion import Expanded, Setting, expand
+from jaxrel.methods.sser.sides import disputed_points
 from jaxrel.results.sser import Partition
 from jaxrel.results.status import Status
 from jaxrel.surrogates.boxes import Box
@@ -122,6 +123,7 @@ class Partitioning:
             n_blind = n_blind + 1 if bounds.rules_out_failure else 0
             if n_narrow >= _STEADY_ROUNDS and design.has_failure:
                 if not self._is_surprised_by_probes(bounds.beta):
+                    design.record_stage(0.0, *bounds)
                     return Status.MAX_CALLS if design.was_cut_short else Status.OK
                 n_narrow = 0
                 continue
@@ -182,7 +184,11 @@ class Partitioning:
         """If one fails, the domains that were probed are expanded again."""
         n_seen = len(self.values)
         embedding = self._embedding()
-        is_surprised = self._hidden.surprise(embedding.mean, beta)
+        disputed = disputed_points(
+            self.design.random, self.domains, embedding, self.options.n_probes
+        )
+        is_surprised = bool(np.any(self.design.evaluate(disputed) <= 0))
+        is_surprised = is_surprised or self._hidden.surprise(embedding.mean, beta)
         self._take_in()
         new = self.points[n_seen:]
         self._errors = np.append(self._errors, self.values[n_seen:] - embedding.mean(new))

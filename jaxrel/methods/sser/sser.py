@@ -61,6 +61,7 @@ def sser(
         n_per_domain: the calls in each new box. By default 12, and 0.6 for each dimension, up to
             100. The executor gets as many at a time.
         n_probes: the most calls that look for failure nearer the origin than what was found.
+            As many look beyond the sides of the boxes that fail.
         global_fit: whether a new box may take an expansion of g from all calls, if that predicts
             better than one of its residuals. Without it, the surrogate is a pure embedding.
         max_degree: an expansion's greatest degree.
