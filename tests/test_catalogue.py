@@ -1,3 +1,6 @@
+import runpy
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -26,7 +29,8 @@ DECEPTIVE = ["hidden_branch", "piecewise_linear"]
 RUNS = {"hypersphere": 100, "bouc_wen": 12, "frame": 12}
 # Each takes a compilation. Most others have check values below, or are sampled by other tests.
 IN_CI = "cantilever", "four_branch_rare", "four_branch_uniform", "hypersphere"
-SAMPLED = sorted(set(rel.problems.names()) - {*DECEPTIVE, "plate"})
+OF_THE_BEAM = "concrete_beam_bending", "concrete_beam_crushing"  # sampled as its components
+SAMPLED = sorted(set(rel.problems.names()) - {*DECEPTIVE, *OF_THE_BEAM, "plate"})
 
 
 @pytest.mark.parametrize("name", [x if x in IN_CI else thorough(x) for x in SAMPLED])
@@ -167,6 +171,30 @@ def test_the_bouc_wen_check_values(float64):
     g = jax.jit(rel.problems.get("bouc_wen").problem.g)
     for theta, displacement in [(np.ones(300), -0.0141193), (np.eye(300)[10], -0.0301189)]:
         assert g({"theta": theta, "max_displacement": 0.0}) == pytest.approx(displacement, abs=5e-6)
+
+
+@pytest.mark.parametrize(("mean", "cov"), [(40, 0.15), thorough(50, 0.1)])
+def test_importance_sampling_of_its_own_finds_the_concrete_beams_references(mean, cov, monkeypatch):
+    benchmarks = Path(__file__).parent.parent / "benchmarks"
+    monkeypatch.syspath_prepend(benchmarks)
+    sampled = runpy.run_path(str(benchmarks / "beam_references.py"))["sampled"]
+    for name, terms in sampled(mean, cov, 100_000).items():
+        benchmark = rel.problems.get(name, mean_strength=mean, cov_strength=cov)
+        assert_mean_is(terms, benchmark.reference_pf, resolution=0.015)
+
+
+def test_the_concrete_beams_check_values(float64):
+    problem = rel.problems.get("concrete_beam").problem
+    x = {name: distribution.mean for name, distribution in problem.inputs.items()}
+    bending, crushing = (
+        rel.problems.get(f"concrete_beam_{name}").problem.g for name in ("bending", "crushing")
+    )
+    assert crushing(x) == pytest.approx(5.16375 - 2.232692, rel=1e-6)
+    # Without the even load, the largest moment is under the test load.
+    for load, moment in [(0.1, 0.8707286), (0.0, 2 * 0.3 * 6.2 / 6.5)]:
+        assert bending(x | {"load": load}) == pytest.approx(2.0179839 - moment, rel=1e-6)
+    with pytest.raises(ValueError, match="cov_strength"):
+        rel.problems.get("concrete_beam", cov_strength=15)
 
 
 def test_an_untabulated_setting_has_no_reference():
