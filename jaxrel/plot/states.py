@@ -27,6 +27,7 @@ def heat_map(
     cov: tuple[float, float],
     target_betas: Sequence[float] = (3.8, 4.7),
     path: Lifetime | tuple[ArrayLike, ArrayLike] | None = None,
+    other_family: Callable[..., Distribution] | None = None,
     label: str = "the variable",
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -40,36 +41,33 @@ def heat_map(
         mean, cov: the ranges (low, high).
         target_betas: reliability indices to draw as contours.
         path: the state in time, as a `Lifetime` or as (means, covs) for periods 1, 2, ….
+        other_family: a second family, whose contours are drawn dashed where the run covers them.
         label: the variable's name.
     """
-    from scipy.special import log_ndtr
-
     require(result, HasCurve, "susi or parameter_state")
     means = np.linspace(*mean, _N_CELLS)
     covs = np.linspace(*cov, _N_CELLS)
-    functional = for_distribution(family(mean=means[None], cov=covs[:, None]))
-    logs, inside = (logs_of(result, functional, kind) for kind in ("cubic", INSIDE))
-    decades = np.asarray(logs) / np.log(10)
+    decades, is_unknown = _decades_of(result, family(mean=means[None], cov=covs[:, None]))
     ax = axes(ax)
     mesh = ax.pcolormesh(means, covs, decades, cmap="RdYlBu_r", rasterized=True)
     bar = ax.figure.colorbar(mesh, ax=ax, label="pf", format=lambda x, _: f"$10^{{{x:g}}}$")
     # It is a MaxNLocator. Without matplotlib installed, mypy knows neither.
     bar.locator.set_params(integer=True)  # type: ignore[call-arg, unused-ignore]
-    if (unknown := np.asarray(is_outside(logs, inside), float)).any():
+    if is_unknown.any():
         hatching = ax.contourf(
-            means, covs, unknown, levels=[0.5, 1.5], colors="none", hatches=["//"]
+            means, covs, is_unknown.astype(float), levels=[0.5, 1.5], colors="none", hatches=["//"]
         )
         hatching.set(edgecolor="0.85", linewidth=0)
         ax.fill_between(
             [], [], facecolor="none", edgecolor="0.5", hatch="////", label="upper estimate only"
         )
 
-    targets = {log_ndtr(-beta) / np.log(10): f"β = {beta:g}" for beta in target_betas}
-    if crossed := sorted(at for at in targets if decades.min() < at < decades.max()):
-        lines = ax.contour(
-            means, covs, decades, levels=crossed, colors="black", linestyles="solid", linewidths=1
-        )
-        ax.clabel(lines, fmt=targets, fontsize=9)
+    _draw_targets(ax, (means, covs, decades), target_betas, "solid")
+    if other_family is not None:
+        other = other_family(mean=means[None], cov=covs[:, None])
+        known = np.ma.masked_array(*_decades_of(result, other))
+        _draw_targets(ax, (means, covs, known), target_betas, "dashed")
+        ax.plot([], [], "--", color="black", linewidth=1, label=f"if {type(other).__name__}")
     if path is not None:
         _draw_path(ax, *((path.state_mean, path.state_cov) if isinstance(path, Lifetime) else path))
     ax.set(xlabel=f"mean of {plain(label)}", ylabel="coefficient of variation", xlim=mean, ylim=cov)
@@ -105,6 +103,26 @@ def time_effects(
     ax.set(xlabel="period, and its pf", ylabel="change in demand / capacity, %")
     ax.legend()
     return ax
+
+
+def _decades_of(result: HasCurve, states: Distribution) -> tuple[np.ndarray, np.ndarray]:
+    """log₁₀ pf in each state, and whether that is only an upper estimate."""
+    functional = for_distribution(states)
+    logs, inside = (logs_of(result, functional, kind) for kind in ("cubic", INSIDE))
+    return np.asarray(logs) / np.log(10), np.array(is_outside(logs, inside))
+
+
+def _draw_targets(
+    ax: "Axes", surface: tuple[np.ndarray, ...], target_betas: Sequence[float], style: str
+) -> None:
+    """Contours on a `surface` of (means, covs, log₁₀ pf)."""
+    from scipy.special import log_ndtr
+
+    decades = surface[-1]
+    targets = {log_ndtr(-beta) / np.log(10): f"β = {beta:g}" for beta in target_betas}
+    if crossed := sorted(at for at in targets if decades.min() < at < decades.max()):
+        lines = ax.contour(*surface, levels=crossed, colors="black", linestyles=style, linewidths=1)
+        ax.clabel(lines, fmt=targets, fontsize=9)
 
 
 def _draw_path(ax: "Axes", means: Any, covs: Any) -> None:

@@ -17,11 +17,11 @@ from jax.typing import ArrayLike
 from jaxrel import checks
 from jaxrel.inputs.distribution import Distribution, as_float, native_form_of
 from jaxrel.inputs.extreme_value import Frechet, Gumbel, GumbelMin, Weibull
-from jaxrel.inputs.from_scipy import Discrete, as_distribution
 from jaxrel.inputs.labels import in_order_of
 from jaxrel.results import tables
 from jaxrel.results.conditional import INSIDE, LOG_ZERO, Curve, log_q_at
 from jaxrel.results.susi import HasCurve, curve_of, interval_of, logs_of, warn_if_outside
+from jaxrel.studies.demands import Demands, changes_in_time, demands_in, moments_of, one_value
 from jaxrel.x64 import float64
 from jaxrel_kernels import tails
 
@@ -106,8 +106,11 @@ def lifetime(
     Args:
         result: of `parameter_state`, or several pooled.
         n_periods: the number of periods.
-        demand: one period's demand, a distribution or a number, if `result` is of a capacity.
-        capacity: the initial capacity, likewise, if `result` is of one period's demand.
+        demand: one period's demand, a distribution or a number, if `result` is of a capacity. For
+            one that changes in time: a function of one period 1, 2, …, a list with an entry for
+            each period, or a distribution whose parameters have one.
+        capacity: the initial capacity, a distribution or a number, if `result` is of one period's
+            demand.
         load_growth, deterioration, curing: positive factors, each a number, an array with one for
             each period, or a function of the array of periods 1, 2, ….
     """
@@ -115,38 +118,38 @@ def lifetime(
         raise TypeError(f"result must come from rel.parameter_state; got {type(result).__name__}.")
     if (demand is None) == (capacity is None):
         raise TypeError("Give demand= if the result is of a capacity, or else capacity=.")
-    name, counterpart = ("capacity", capacity) if demand is None else ("demand", demand)
+    name = "capacity" if demand is None else "demand"
     sign = curve_of(result).sign
     if not checks.is_traced(sign) and np.any((np.asarray(sign) < 0) != (name == "demand")):
         raise ValueError(f"This result is itself of a {name}, so give the other one of the two.")
-    is_number = isinstance(counterpart, int | float | np.number | np.ndarray | Array)
-    counterpart = as_float(counterpart) if is_number else as_distribution(name, counterpart)
-    if counterpart.shape or isinstance(counterpart, Discrete):
-        raise ValueError(f"{name} must be one continuous distribution, or one number.")
+    if changes_in_time(capacity):
+        raise ValueError(
+            "capacity must be one continuous distribution, or one number, since it is drawn once. "
+            "Change it in time by deterioration= and curing=."
+        )
 
     periods = np.arange(1, checks.whole_number("n_periods", n_periods, 1) + 1)
     given = {"load_growth": load_growth, "deterioration": deterioration, "curing": curing}
     effects = {label: _as_factors(label, effect, periods) for label, effect in given.items()}
     severity = effects["load_growth"] / (effects["deterioration"] * effects["curing"])
-    functional = Partial(
-        _against_capacity if demand is None else _against_demand, counterpart, severity
-    )
+    if demand is None:
+        capacity = one_value("capacity", capacity)
+        functional = Partial(_against_capacity, capacity, severity)
+        mean, std = moments_of(capacity)
+    else:
+        demands = demands_in(periods, demand)
+        functional = Partial(_against_demand, demands, severity)
+        mean, std = demands.moments()
     logs = logs_of(result, functional, "cubic")
     if not checks.is_traced(logs):
         warn_if_outside(logs[..., 0, :], logs_of(result, functional, INSIDE)[..., 0, :])
 
-    if isinstance(counterpart, Distribution):
-        mean = counterpart.mean
-        std = counterpart.std
-    else:
-        mean = counterpart
-        std = jnp.zeros(())
     return Lifetime(
         periods=periods,
         **{label: jnp.exp(logs[..., row, :]) for row, label in enumerate(_QUANTITIES)},
         **effects,
         state_mean=mean / severity if demand is None else mean * severity,
-        state_cov=jnp.full_like(severity, std / jnp.abs(mean)),
+        state_cov=jnp.broadcast_to(std / jnp.abs(mean), severity.shape),
         _result=result,
         _functional=functional,
     )
@@ -185,12 +188,10 @@ def _as_factors(name: str, effect: Effect, periods: np.ndarray) -> Array:
     return jnp.broadcast_to(factors, periods.shape)
 
 
-def _against_demand(
-    demand: Distribution | Array, severity: Array, curve: Curve, interpolation: str
-) -> Array:
+def _against_demand(demands: Demands, severity: Array, curve: Curve, interpolation: str) -> Array:
     """The curve is the capacity's distribution function, which we cut into thin slices."""
     knots = curve.sign * curve.position.ravel()
-    n_slices = 4 if isinstance(demand, Distribution) else 64  # A fixed demand makes a sharp edge.
+    n_slices = 4 if demands.are_all_random else 64  # A fixed demand makes a sharp edge.
     steps = jnp.arange(n_slices, dtype=float)[None] / n_slices
     edges = jnp.append((knots[:-1, None] + steps * jnp.diff(knots)[:, None]).ravel(), knots[-1])
     logs = jnp.pad(log_q_at(curve, edges, INSIDE), (1, 0))
@@ -201,11 +202,7 @@ def _against_demand(
     # Capacities below the last knot always fail, or at best are no worse than it.
     weakest = edges[-1:] if interpolation == INSIDE else jnp.full_like(edges[:1], -jnp.inf)
     capacities = jnp.concatenate([edges[:1], (edges[1:] + edges[:-1]) / 2, weakest])
-    bearable = capacities[None] / severity[:, None]
-    if isinstance(demand, Distribution):
-        log_hazards = tails.log_cdf(-jnp.clip(demand.to_normal(bearable), -40, 40))
-    else:
-        log_hazards = jnp.where(bearable <= demand, jnp.zeros_like(bearable), LOG_ZERO)
+    log_hazards = demands.log_exceedance(capacities[None] / severity[:, None])
     return _over_periods(jnp.append(slices, logs[-1]), log_hazards)
 
 
