@@ -1,5 +1,6 @@
 """The parameter state model, and the pictures."""
 
+import dataclasses
 from pathlib import Path
 
 import jax
@@ -11,6 +12,7 @@ from scipy import stats
 
 import jaxrel as rel
 from helpers import KEY, U, assert_covers, assert_mean_is, many_runs, tail
+from jaxrel.results.conditional import Curve
 
 QUANTITY = rel.Problem(lambda x: x, rel.LogNormal(log_mean=0, log_std=0.2))
 LAW = stats.lognorm(0.2)
@@ -81,6 +83,115 @@ def test_failure_over_time_matches_quadrature(role, request):
     assert (life.state_mean[-1] > life.state_mean[0]) == (role == "capacity")
 
 
+def changing_demand(period):
+    """As in the thesis's Figure 8.3: growth and a jump, another family, and another CoV."""
+    mean = 0.35 + 0.05 * (period > 5)
+    if period == 14:
+        return 0.5
+    if period == 18:
+        return stats.gamma(100, scale=mean / 100)
+    return rel.Gumbel(loc=mean, scale=0.03) if period <= 8 else normal_demand(period)
+
+
+def normal_demand(period):
+    return rel.Normal(0.4, cov=0.1 + 0.1 * ((period >= 12) & (period < 16)))
+
+
+def tail_of(demand):
+    if isinstance(demand, float):
+        return lambda x: x <= demand
+    if isinstance(demand, rel.Gumbel):
+        return stats.gumbel_r(**demand.parameters).sf
+    if isinstance(demand, rel.Normal):
+        return stats.norm(0.4, 0.4 * demand.parameters["cov"]).sf
+    return demand.sf
+
+
+@pytest.fixture(scope="module")
+def exact_capacity(capacity):
+    """With knots on the true distribution function, so that only integrating can err."""
+    values = np.exp(0.2 * np.linspace(6, -7, 96)).reshape(8, 12)
+    tables = (-values, LAW.logcdf(values), np.zeros_like(values), -1)
+    curve = Curve(*(np.asarray(table, np.float32) for table in tables))
+    return dataclasses.replace(first_run(capacity), _curve=curve)
+
+
+def test_a_demand_whose_family_and_cov_change_matches_quadrature(exact_capacity):
+    tails = [tail_of(changing_demand(period)) for period in range(1, 21)]
+    exact = exact_lifetime(
+        lambda u: np.exp(0.2 * u),
+        lambda bearable: np.array([own(row) for own, row in zip(tails, bearable, strict=True)]),
+    )
+    life = rel.lifetime(exact_capacity, n_periods=20, demand=changing_demand, load_growth=GROWTH)
+    # The fixed demand is a step, which the exact values' own nodes resolve to 1% of its pf.
+    for name, expected in exact.items():
+        np.testing.assert_allclose(getattr(life, name), expected, rtol=0.01)
+        np.testing.assert_allclose(getattr(life, name)[:13], expected[:13], rtol=0.002)
+    periods = np.array([9, 12, 14, 18])
+    np.testing.assert_allclose(life.state_cov[periods - 1], [0.1, 0.2, 0, 0.1], rtol=1e-5)
+    np.testing.assert_allclose(
+        life.state_mean[periods - 1], [0.4, 0.4, 0.5, 0.4] * GROWTH[periods - 1], rtol=1e-5
+    )
+
+
+@pytest.mark.thorough
+def test_the_ways_to_give_a_changing_demand_agree(exact_capacity):
+    result, periods = exact_capacity, np.arange(1, 21)
+
+    def pf(demand):
+        return rel.lifetime(result, n_periods=20, demand=demand).pf
+
+    expected = pf(normal_demand)
+    backward = pd.Series(periods, periods)[::-1]
+    for demand in [
+        [normal_demand(period) for period in periods],
+        normal_demand(periods),
+        normal_demand(backward),
+        backward.map(normal_demand),
+    ]:
+        np.testing.assert_allclose(pf(demand), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("demand", "words"),
+    [
+        ([0.4, 0.5], "each of 3 periods"),
+        (rel.Normal(np.ones(4), 0.1), "each of 3 periods"),
+        (np.ones((3, 3)), "each of 3 periods"),
+        ({1: 0.4, 2: 0.4, 3: 0.4}, "got a dict"),
+        (lambda period: 0.4 if period < 3 else None, "period 3"),
+        ([0.4, np.nan, 0.4], "period 2"),
+        ([0.4, stats.poisson(1), 0.4], "period 2 must be one continuous"),
+    ],
+)
+def test_a_bad_demand_is_explained(capacity, demand, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        rel.lifetime(capacity, n_periods=3, demand=demand)
+
+
+def test_a_capacity_is_drawn_once_and_so_cannot_change(demand):
+    with pytest.raises(ValueError, match="drawn once"):
+        rel.lifetime(demand, n_periods=2, capacity=[2.0, 3.0])
+
+
+@pytest.mark.thorough
+def test_a_kernel_and_kept_samples_where_the_function_is_a_demand():
+    def within_level(key, point, spread, g, threshold):
+        # It would never move if its g had the wrong sign.
+        candidate = (1 - spread**2) ** 0.5 * point + spread * jax.random.normal(key, point.shape)
+        return jax.numpy.where(g(candidate) <= threshold, candidate, point)
+
+    options = {"n_samples": 1000, "kernel": within_level, "keep_samples": True, "capacity": 2.0}
+    runs = rel.replicate(KEY, rel.parameter_state, QUANTITY, n_runs=200, **options).runs
+    assert_mean_is(runs.pf, LAW.sf(2.0), bias=0.01, resolution=0.03)
+    assert np.all(runs.n_calls == 1000 + 2 * 900 * (runs.n_levels - 1))
+    samples, grid = np.asarray(runs.conditional_samples), np.asarray(runs.grid)[..., None]
+    assert np.all(samples >= grid * (1 - 1e-5))
+    for row in (0, 1, 5):  # Given that they exceed the grid's value, these shares are uniform.
+        shares = LAW.sf(samples[:, row]) / LAW.sf(grid[:, row])
+        assert_mean_is(shares.mean(axis=1), 0.5, resolution=0.02)
+
+
 def test_a_fixed_demand_that_was_survived_once_is_survived_again(capacity):
     life = rel.lifetime(first_run(capacity), n_periods=3, demand=0.6)
     assert life.pf[0] == pytest.approx(float(first_run(capacity).conditional(0.6)), rel=0.01)
@@ -120,6 +231,8 @@ def test_the_sample_of_format_1_opens_whole():
     assert study.conditional_interval(0.7, 0.999) == pytest.approx(
         (0.01311109, 0.14271127), rel=1e-3
     )
+    assert study.runs.conditional_samples is None
+    assert np.isnan(study.runs.acceptance_rates).all()
 
 
 def drawn(picture, *arguments, **options):
@@ -147,6 +260,10 @@ def test_pictures_of_states(capacity):
     corner = 10 ** ax.collections[0].get_array()[-1, -1]
     assert corner == pytest.approx(float(result.pf_for(rel.Gumbel(mean=0.6, cov=0.3))), rel=1e-3)
     assert {"β = 3.8", "β = 4.7", "20"} <= {text.get_text() for text in ax.texts}
+    ranges = {"mean": (0.1, 0.6), "cov": (0.01, 0.3), "target_betas": [3.8]}
+    ax = drawn(rel.plot.heat_map, result, rel.Gumbel, other_family=rel.Normal, **ranges)
+    mean, cov = ax.collections[-1].get_paths()[0].vertices[0]
+    assert result.pf_for(rel.Normal(mean, cov=cov)) == pytest.approx(tail(3.8), rel=0.02)
     ax = drawn(rel.plot.time_effects, life, periods=[1, 20])
     assert [bar.get_height() for bar in ax.containers[0]] == pytest.approx(
         100 * (GROWTH[[0, -1]] - 1), rel=1e-4

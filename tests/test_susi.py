@@ -8,11 +8,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from matplotlib.figure import Figure
 from scipy import stats
 from scipy.interpolate import PchipInterpolator
 
 import jaxrel as rel
 from helpers import KEY, U, assert_covers, assert_mean_is, compilations, quietly, tail
+from jaxrel import record
 from jaxrel.results import conditional
 
 
@@ -143,6 +145,69 @@ def test_an_earlier_result_places_the_levels_for_free(study, single):
     )
 
 
+def test_each_level_has_its_chains_figures(study):
+    runs = study.runs
+    is_sampled = np.arange(runs.spreads.shape[1]) < np.asarray(runs.n_levels)[:, None]
+    for figures in (runs.acceptance_rates, runs.correlation_factors, runs.spreads):
+        np.testing.assert_array_equal(np.isfinite(figures), is_sampled)
+    assert np.all(runs.acceptance_rates[:, 0] == 1)
+    assert np.all(runs.correlation_factors[:, 0] == 0)
+    assert np.median(runs.acceptance_rates[:, 5]) == pytest.approx(0.34, abs=0.05)
+    assert runs.conditional_samples is None
+
+
+@pytest.mark.thorough
+def test_kept_samples_and_acceptance_at_a_fixed_spread_follow_their_laws():
+    options = {"spread": 0.5, "adaptive": False, "keep_samples": True, "min_pf": 1e-4}
+    runs = study_of(plane(), bounds=(0, 5), **options).runs
+    assert_mean_is(runs.conditional(3.0), tail(3), bias=0.01, resolution=0.02)
+    grid = np.asarray(runs.grid)[..., None]
+    u, y = (np.asarray(runs.conditional_samples[name]) for name in "uy")
+    assert u.shape == (*runs.grid.shape, 200)
+    np.testing.assert_allclose(y, np.broadcast_to(grid, y.shape), atol=1e-5)
+    assert np.all(u + y >= 6 - 1e-5)
+    for row in (0, 2, -1):  # Given failure at the grid's value, these shares are uniform.
+        shares = tail(u[:, row]) / tail(6 - grid[:, row])
+        assert_mean_is(shares.mean(axis=1), 0.5, resolution=0.01)
+
+    # Before the first move, chains sample u ≥ 1, unless a run took a level more to get there.
+    levels = np.asarray(runs.n_levels) - np.array([len(np.unique(own)) for own in grid]) + 1
+    both_inside = stats.multivariate_normal(cov=[[1, 0.75**0.5], [0.75**0.5, 1]]).cdf([-1, -1])
+    rates = np.asarray(runs.acceptance_rates)[np.arange(len(levels)), levels]
+    assert_mean_is(rates, both_inside / tail(1), resolution=0.005)
+    assert set(np.unique(runs.spreads[:, 1:4])) == {0.5}
+
+
+def within_level(key, point, spread, g, threshold):
+    """Conditional sampling, which it equals only if its g is that of the level."""
+    candidate = jnp.sqrt(1 - spread**2) * point + spread * jax.random.normal(key, point.shape)
+    return jnp.where(g(candidate) <= threshold, candidate, point)
+
+
+@pytest.mark.thorough
+def test_a_kernel_that_calls_g_finds_pf_within_a_budget():
+    options = {"n_runs": 400, "variable": "y", "kernel": within_level, "max_calls": 30_000}
+    runs = rel.replicate(KEY, rel.susi, plane(), **options).runs
+    assert np.all(runs.ok)
+    assert 20_000 < runs.n_calls.max() <= 30_000
+    assert_mean_is(runs.pf, tail(6 / 2**0.5), bias=0.02, resolution=0.02)
+    assert_covers(runs, tail(6 / 2**0.5))
+    assert np.median(runs.acceptance_rates[:, 5]) > 0.25
+
+
+@pytest.mark.thorough
+def test_one_run_keeps_no_samples_where_none_fail_and_stores_them(tmp_path):
+    problem = rel.Problem(lambda x: x["t"] - x["u"], {"u": rel.Uniform(0, 1.5), "t": 1.0})
+    result = rel.susi(KEY, problem, variable="t", bounds=(0, 3), whole=True, keep_samples=True)
+    assert result.grid[:3].tolist() == [0, 1, 2]
+    result.save(tmp_path / "result")
+    loaded = rel.load(tmp_path / "result")
+    u = np.asarray(loaded.conditional_samples["u"])
+    assert u[0].min() < 0.1 < 1 <= u[1].min()
+    assert np.isnan(u[2:]).all()
+    np.testing.assert_array_equal(loaded.acceptance_rates, result.acceptance_rates)
+
+
 @pytest.mark.thorough
 def test_a_budget_is_kept_where_the_thesis_fails():
     problem = rel.problems.get("exponential_convex", d=2).problem
@@ -209,6 +274,9 @@ def test_the_network_example(tmp_path):
         ({"previous": 3}, "previous"),
         ({"max_calls": 50}, "max_calls"),
         ({"min_pf": 2}, "min_pf"),
+        ({"kernel": "gibbs"}, "kernel"),
+        ({"spread": 2}, "spread"),
+        ({"keep_samples": 100}, "keep_samples"),
     ],
 )
 def test_bad_options_are_named(options, words):
@@ -235,7 +303,7 @@ def deceptive_or_plain(x):
     return jnp.stack(shapes)[x["case"][0]]
 
 
-def robust_runs(case, beta=0.0):
+def robust_runs(case, beta=0.0, **options):
     inputs = {"u": rel.Normal(0, 1, shape=2), "case": np.array([case]), "beta": beta}
     with quietly():
         return rel.replicate(
@@ -244,6 +312,7 @@ def robust_runs(case, beta=0.0):
             rel.Problem(deceptive_or_plain, inputs),
             n_runs=400,
             n_samples=1000,
+            **options,
         ).runs
 
 
@@ -273,6 +342,68 @@ def test_robust_susi_ends_at_scale_one_or_says_that_failure_is_impossible():
     assert np.isnan(runs.pf).all()
     assert not runs.ok.any()
     assert np.all(runs.interval()[1] < 0.01)
+
+
+SCALES = np.array([1.0, 1.1, 1.5, 2.0, 0.9, 20.0, np.nan])  # The last three are never covered.
+
+
+def test_robust_susis_curve_over_the_scale():
+    runs = robust_runs(1, 5.0)
+    curves = np.asarray(runs.conditional(SCALES))
+    for column, scale in enumerate(SCALES[:4]):
+        assert_mean_is(curves[:, column], tail(5 / scale), bias=0.02, resolution=0.03)
+    assert np.isnan(curves[:, 4:]).all()
+    np.testing.assert_allclose(runs.grid[:, [0, -1]].T, [runs.start_scale, np.ones(400)], rtol=1e-6)
+    assert np.isnan(robust_runs(3).conditional(SCALES)).all()
+
+
+@pytest.mark.thorough
+def test_a_starting_scale_is_kept_to_and_doubted_where_the_levels_do_not_nest():
+    runs = robust_runs(1, 4.0, start_scale=2)
+    assert np.all(runs.ok & (runs.start_scale == 2))
+    curves, (low, high) = runs.conditional(SCALES), runs.conditional_interval(SCALES)
+    for column, truth in enumerate(tail(4 / SCALES[:4])):
+        assert_mean_is(curves[:, column], truth, bias=0.02, resolution=0.03)
+        assert 0.91 < np.mean((low[:, column] <= truth) & (truth <= high[:, column])) < 0.99
+    assert np.isnan([low[:, 4:], high[:, 4:]]).all()
+
+    # Scaling moves a bounded patch off itself. The curve still ends at the corrected pf.
+    runs = robust_runs(2, start_scale=2)
+    assert np.mean(runs.status == rel.Status.NOT_MONOTONE) > 0.98
+    np.testing.assert_allclose(runs.conditional(SCALES)[:, 0], runs.pf, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("start_scale", 0.5), ("start_scale", np.inf), ("start_scale", "large"), ("kernel", "gibbs")],
+)
+def test_bad_options_of_robust_susi_are_named(name, value):
+    with pytest.raises((TypeError, ValueError), match=name):
+        rel.robust_susi(KEY, plane(), **{name: value})
+
+
+def test_a_robust_result_is_stored_and_an_older_one_has_no_curve(tmp_path):
+    runs = robust_runs(1, 5.0)
+    runs.save(tmp_path / "runs")
+    loaded = rel.load(tmp_path / "runs")
+    np.testing.assert_array_equal(loaded.conditional(SCALES), runs.conditional(SCALES))
+    np.testing.assert_array_equal(loaded.acceptance_rates, runs.acceptance_rates)
+
+    fields = record.encoded_fields(jax.device_get(runs))
+    del fields["curve"], fields["chains"]
+    older = type(runs)(**record.decoded_fields(type(runs), fields))
+    np.testing.assert_array_equal(older.interval(), runs.interval())
+    assert np.isnan(older.conditional(SCALES)).all()
+    assert np.isnan(older.acceptance_rates).all()
+
+
+@pytest.mark.thorough
+def test_the_picture_of_the_curve_over_the_scale():
+    result = jax.tree.map(lambda x: x[0], jax.device_get(robust_runs(1, 5.0)))
+    ax = rel.plot.conditional(result, ax=Figure().subplots())
+    scales, q = ax.lines[0].get_data()
+    assert ax.get_xlabel() == "scale"
+    np.testing.assert_array_less(np.abs(np.log(q / tail(5 / scales))), 4 * result.cov)
 
 
 @pytest.mark.thorough

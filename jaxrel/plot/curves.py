@@ -10,7 +10,8 @@ from jaxrel.results import intervals
 from jaxrel.results.pooled import PooledResult
 from jaxrel.results.pooling import counted_logs
 from jaxrel.results.subset import SubsetResult, history_of, seed_values_of
-from jaxrel.results.susi import HasCurve
+from jaxrel.results.surrogate import SurrogateResult, curve_of
+from jaxrel.results.susi import HasCurve, RobustSusiResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,8 +22,15 @@ _N_POINTS = 400
 def conditional(
     result: Any, *, level: float = 0.95, label: str = "variable", ax: "Axes | None" = None
 ) -> "Axes":
-    """P(failure | variable) from `susi` or `parameter_state`, with its band and staircases."""
-    require(result, HasCurve, "susi or parameter_state")
+    """P(failure | variable) from `susi` or `parameter_state`, with its band and staircases.
+
+    From `robust_susi` the variable is the scale, and there are no staircases.
+    """
+    is_over_scale = isinstance(result, RobustSusiResult)
+    kind = RobustSusiResult if is_over_scale else HasCurve
+    require(result, kind, "susi, robust_susi or parameter_state")
+    if is_over_scale and label == "variable":
+        label = "scale"
     ax = axes(ax)
     grid = np.asarray(getattr(result, "runs", result).grid)
     y = np.linspace(grid.min(), grid.max(), _N_POINTS)
@@ -31,9 +39,10 @@ def conditional(
         np.where(np.isnan(q), np.nan, end) for end in result.conditional_interval(y, level)
     )
     colour = _curve_with_band(ax, y, q, low, high, level)
-    for name, legend in (("upper", "staircase bounds"), ("lower", None)):
-        stairs = np.where(np.isnan(q), np.nan, result.conditional(y, name))
-        ax.plot(y, stairs, color="0.5", linewidth=0.7, label=legend)
+    if not is_over_scale:
+        for name, legend in (("upper", "staircase bounds"), ("lower", None)):
+            stairs = np.where(np.isnan(q), np.nan, result.conditional(y, name))
+            ax.plot(y, stairs, color="0.5", linewidth=0.7, label=legend)
     if grid.ndim == 1:
         ax.plot(grid, result.conditional(grid), "o", color=colour, markersize=4, label="levels")
     ax.set(xlabel=plain(label), ylabel=f"P(failure | {plain(label)})")
@@ -41,15 +50,22 @@ def conditional(
     return ax
 
 
-def exceedance(result: SubsetResult, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
-    """P(g ≤ b) from one subset simulation, with its band."""
-    require(result, SubsetResult, "subset_simulation")
+def exceedance(
+    result: SubsetResult | SurrogateResult, *, level: float = 0.95, ax: "Axes | None" = None
+) -> "Axes":
+    """P(g ≤ b) from one subset simulation or one surrogate, with its band."""
+    if isinstance(result, SurrogateResult):
+        require(result, SurrogateResult, "a surrogate method")
+        thresholds = np.asarray(result.thresholds)
+        lowest = knots = np.asarray(curve_of(result).bounds)[:-1]
+    else:
+        require(result, SubsetResult, "subset_simulation or a surrogate method")
+        thresholds = np.asarray(result.thresholds[: int(result.n_levels)])
+        lowest = np.asarray(seed_values_of(result))
+        knots = np.asarray(history_of(result).knots[0]).reshape(3, -1)[0]
     ax = axes(ax)
-    thresholds = np.asarray(result.thresholds[: int(result.n_levels)])
-    lowest = np.asarray(seed_values_of(result))
-    knots = np.asarray(history_of(result).knots[0]).reshape(3, -1)[0]
     b = np.linspace(
-        lowest[np.isfinite(lowest)].min(initial=thresholds[-1]),
+        lowest[np.isfinite(lowest)].min(initial=thresholds[-1] if len(thresholds) else 0),
         knots[np.isfinite(knots)].max(initial=0),
         _N_POINTS,
     )

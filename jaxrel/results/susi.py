@@ -22,6 +22,7 @@ from jaxrel.record import Fields
 from jaxrel.results import conditional, intervals
 from jaxrel.results.conditional import INSIDE, INTERPOLATIONS, Curve
 from jaxrel.results.importance import MeanResult, as_one_term, mean_of_one
+from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.pooled import PooledResult, pool, pooled_fields
 from jaxrel.results.result import Result, has_estimate
 from jaxrel.results.status import ReliabilityWarning, Status, first_that_applies
@@ -33,6 +34,7 @@ Functional = Callable[..., Any]
 MOST_OUTSIDE = 0.05
 """The share of pf that may rest on values of the variable that the run did not cover."""
 _EVER_OUTSIDE = 0.25  # however noisy the run
+_SCALE_ROUNDING = 1e-6  # A run holds the reciprocals of its scales, perhaps in float32.
 
 
 class Uncertain(NamedTuple):
@@ -102,14 +104,45 @@ class HasCurve(abc.ABC):
         return interval_of(self, for_distribution(distribution), level)
 
 
-class SusiResult(Result, HasCurve):
+class HasChains:
+    """How each level's chains went. Entries from `n_levels` on are NaN, as in a `SubsetResult`."""
+
+    _chains: Array  # of `chain_table`
+
+    @property
+    def acceptance_rates(self) -> Array:
+        """The share of chain steps that moved."""
+        return self._chains[..., 0]
+
+    @property
+    def correlation_factors(self) -> Array:
+        """Au and Beck's γ: a level is worth n_samples / (1 + γ) independent samples."""
+        return self._chains[..., 1]
+
+    @property
+    def spreads(self) -> Array:
+        """The proposal spread with which each level was sampled."""
+        return self._chains[..., 2]
+
+
+def chain_table(history: LevelRecord) -> Array:
+    """(levels, 3). It is one array, since each that leaves compiled code takes time."""
+    return jnp.stack([history.acceptance_rate, history.correlation_factor, history.spread], axis=-1)
+
+
+class SusiResult(Result, HasCurve, HasChains):
     """A `Result` for the variable's own distribution or value, and the curve for any other.
 
     Attributes:
         n_levels: the number of levels sampled.
+        conditional_samples: with `keep_samples`, p0·n_samples points that fail at each value of
+            `grid`; else None. They have the form of a `SubsetResult`'s `failure_samples`, after a
+            leading axis like `grid`'s, and are NaN at a value where none was seen to fail.
     """
 
     n_levels: Array
+    conditional_samples: Any
+    _chains: Array
     _curve: Curve
     _log_inside: Array
     _log_bound: Array
@@ -122,7 +155,7 @@ class SusiResult(Result, HasCurve):
 
         Its length is fixed, so its first and last values repeat.
         """
-        return self._curve.sign[..., None] * self._curve.position[..., -1]
+        return _grid_of(self._curve)
 
     def _interval(self, level: float) -> tuple[Array, Array]:
         own = self._log_bound, self._log_inside, self._log_variance, self._freedom
@@ -133,12 +166,7 @@ class SusiResult(Result, HasCurve):
         return jnp.where(jnp.isnan(_like(self.log_pf, logs)), jnp.nan, logs)
 
     def _uncertain(self, functional: Functional) -> Uncertain:
-        curve = _trimmed(self._curve)
-        logs, inside, variance = (
-            _of_each_run(functional, curve, x) for x in ("cubic", INSIDE, None)
-        )
-        estimated = ~jnp.isnan(_like(self.log_pf, logs))
-        return Uncertain(logs, inside, variance, _like(self._freedom, logs), estimated)
+        return _uncertain_on(self._curve, functional, self.log_pf, self._freedom)
 
     @classmethod
     def _encoded(cls, fields: Fields) -> Fields:
@@ -146,7 +174,11 @@ class SusiResult(Result, HasCurve):
 
     @classmethod
     def _decoded(cls, fields: Fields) -> Fields:
-        return super()._decoded(fields) | {"curve": Curve(**fields["curve"])}
+        """Formats 1 and 2 kept no samples, and nothing of the chains."""
+        curve = Curve(**fields["curve"])
+        chains = _unknown(fields["log_pf"], curve.position.shape[-2] - 1, 3)
+        lacking = {"conditional_samples": None, "chains": chains}
+        return lacking | super()._decoded(fields) | {"curve": curve}
 
     def _details(self) -> list[tuple[str, str]]:
         covered = "{:.4g} to {:.4g}".format(*sorted(np.asarray(self.grid)[[0, -1]]))
@@ -186,7 +218,7 @@ def _pool_with_curves(runs: SusiResult) -> PooledSusiResult:
     return PooledSusiResult(**pooled_fields(runs), runs=runs)._judged()
 
 
-class RobustSusiResult(Result):
+class RobustSusiResult(Result, HasChains):
     """A `Result` from a search that began at a larger scale.
 
     Attributes:
@@ -198,9 +230,46 @@ class RobustSusiResult(Result):
     n_levels: Array
     start_scale: Array
     failure_samples: Any
+    _chains: Array
+    _curve: Curve
     _log_bound: Array
     _log_variance: Array
     _freedom: Array
+
+    @property
+    def grid(self) -> Array:
+        """The scales at which P(g(s·U) ≤ 0) was evaluated, from `start_scale` down to 1.
+
+        Its length is fixed, so its last value repeats.
+        """
+        return _grid_of(self._curve)
+
+    def conditional(self, scale: ArrayLike) -> Array:
+        """P(g(scale · U) ≤ 0), elementwise. NaN outside the range from 1 to `start_scale`."""
+        functional = Partial(_log_q_at_scale, as_float(scale))
+        logs = _of_each_run(functional, _trimmed(self._curve), "cubic")
+        return jnp.where(jnp.isnan(_like(self.log_pf, logs)), jnp.nan, jnp.exp(logs))
+
+    def conditional_interval(self, scale: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
+        """A pointwise band (low, high) for `conditional`, and NaN where that is."""
+        functional = Partial(_log_q_at_scale, as_float(scale))
+        found = _uncertain_on(self._curve, functional, self.log_pf, self._freedom)
+        low, high = found.interval(checks.fraction("level", level))
+        is_known = found.estimated & ~jnp.isnan(found.log_pf)
+        return jnp.where(is_known, low, jnp.nan), jnp.where(is_known, high, jnp.nan)
+
+    @classmethod
+    def _encoded(cls, fields: Fields) -> Fields:
+        return fields | {"curve": OrderedDict(fields["curve"]._asdict())}
+
+    @classmethod
+    def _decoded(cls, fields: Fields) -> Fields:
+        """Formats 1 and 2 kept no curve, and nothing of the chains."""
+        unknown = partial(_unknown, fields["log_pf"])
+        curve = Curve(unknown(2, 1), unknown(2, 1), unknown(2, 1), unknown())
+        if "curve" in fields:
+            curve = Curve(**fields["curve"])
+        return {"chains": unknown(1, 3)} | super()._decoded(fields) | {"curve": curve}
 
     def _interval(self, level: float) -> tuple[Array, Array]:
         own = self._log_bound, self._log_bound, self._log_variance, self._freedom
@@ -267,6 +336,31 @@ def for_distribution(distribution: Any) -> Functional:
 
 def _log_pf_for(distribution: Distribution | Array, curve: Curve, interpolation: str) -> Array:
     return conditional.log_pf_for(curve, distribution, interpolation)
+
+
+def _log_q_at_scale(scale: Array, curve: Curve, interpolation: str) -> Array:
+    """NaN beyond the knots. They bound nothing there, since q need not be monotone in the scale."""
+    grid = _grid_of(curve)
+    covered = jnp.clip(scale, grid[-1], grid[0])
+    is_covered = jnp.abs(scale - covered) <= _SCALE_ROUNDING * covered
+    return jnp.where(is_covered, conditional.log_q_at(curve, covered, "cubic"), jnp.nan)
+
+
+def _grid_of(curve: Curve) -> Array:
+    return curve.sign[..., None] * curve.position[..., -1]
+
+
+def _uncertain_on(curve: Curve, functional: Functional, log_pf: Array, freedom: Array) -> Uncertain:
+    """For single runs, which have this curve, estimate and degrees of freedom."""
+    curve = _trimmed(curve)
+    logs, inside, variance = (_of_each_run(functional, curve, x) for x in ("cubic", INSIDE, None))
+    estimated = ~jnp.isnan(_like(log_pf, logs))
+    return Uncertain(logs, inside, variance, _like(freedom, logs), estimated)
+
+
+def _unknown(log_pf: np.ndarray, *shape: int) -> Any:
+    """What stands for an array of this shape in each run, where an older file lacks it."""
+    return np.full((*log_pf.shape, *shape), np.nan, log_pf.dtype)
 
 
 @partial(jax.jit, static_argnames="interpolation")

@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel.inputs.distribution import Distribution, as_float
-from jaxrel.model.batched import BatchedModel
 from jaxrel.runtime.model import Model, recorded, uncounted
 from jaxrel.runtime.nans import Counts, counts_of_nans
 from jaxrel_kernels import tails
@@ -59,14 +58,13 @@ class VariableAxis:
     def coordinate(self, value: Array, sign: Array) -> Array:
         return sign * (self.nominal.to_normal(value) if self.bounds is None else value)
 
-    def evaluate(
-        self, model: BatchedModel, points: Array, coordinate: Array, sign: Array
-    ) -> Evaluation:
+    def placed(self, points: Array, coordinate: Array, sign: Array) -> Array:
+        """`points` (n, dimension) as g receives them at this coordinate."""
         entry = sign * coordinate
         if self.bounds is not None and not self.column_holds_value:
             entry = self.nominal.to_normal(entry)
         is_variable = np.arange(points.shape[1])[None] == self.column
-        return model.evaluate(jnp.where(is_variable, jnp.reshape(entry, (-1, 1)), points))
+        return jnp.where(is_variable, jnp.reshape(entry, (-1, 1)), points)
 
     def log_weight(self, here: Array, there: Array, sign: Array) -> Array:
         """In pf, of what is seen `here` and no longer `there`. A constant's whole curve counts."""
@@ -87,7 +85,7 @@ class VariableAxis:
         places = jnp.linspace(low, high, _N_DIRECTION_VALUES)
         places = jnp.repeat(jnp.round(places) if self.whole else places, len(probes))
         points = jnp.tile(probes, (_N_DIRECTION_VALUES, 1))
-        found = recorded(model, self.evaluate(uncounted(model), points, places, as_float(1)))
+        found = recorded(model, uncounted(model).evaluate(self.placed(points, places, as_float(1))))
         values = found.values.reshape(_N_DIRECTION_VALUES, -1)
         if model.on_nan == "skip":
             values = _with_gaps_filled(values)
@@ -104,36 +102,41 @@ class VariableAxis:
         return Span(start, end, sign, is_monotone), counts_of_nans(middle)
 
 
-@jax.tree_util.register_static
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ScaleAxis:
     """g(u · scale), with 1/scale as the coordinate: the reliability index is linear in it."""
 
-    whole = False
-    decades_in_budget = 7.5  # It has no tails of a variable to cover.
+    start_scale: Array | np.ndarray | None  # None to find one
+    whole: ClassVar[bool] = False
+    decades_in_budget: ClassVar[float] = 7.5  # It has no tails of a variable to cover.
 
     def value(self, coordinate: Array, sign: Array) -> Array:
         return 1 / coordinate
 
-    def evaluate(
-        self, model: BatchedModel, points: Array, coordinate: Array, sign: Array
-    ) -> Evaluation:
-        return model.evaluate(points / coordinate)
+    def placed(self, points: Array, coordinate: Array, sign: Array) -> Array:
+        return points / coordinate
 
     def log_weight(self, here: Array, there: Array, sign: Array) -> Array:
         """Only what is seen at scale 1 is in pf."""
         return jnp.where(here >= 1, jnp.zeros_like(here), -jnp.inf)
 
     def n_survey_calls(self, n_probes: int) -> int:
-        return len(_SCALES) * 2 * n_probes
+        return (len(_SCALES) if self.start_scale is None else 1) * 2 * n_probes
 
     def survey(self, model: Model, probes: Array) -> tuple[Span, Counts]:
-        """The smallest scale at which failure is common, if scaling helps at all.
-
-        The counts are the (NaNs, calls) at scale 1.
-        """
+        """The span from the starting scale to 1, and the (NaNs, calls) at scale 1."""
         # Mirrored probes see both ends of every direction.
         probes = jnp.concatenate([probes, -probes])
+        if self.start_scale is None:
+            scale, plain = self._search(model, probes)
+        else:
+            scale = as_float(self.start_scale)
+            plain = counts_of_nans(recorded(model, uncounted(model).evaluate(probes)))
+        return Span(1 / scale, as_float(1), as_float(-1), jnp.bool_(True)), plain
+
+    def _search(self, model: Model, probes: Array) -> tuple[Array, Counts]:
+        """The smallest scale at which failure is common, if scaling helps at all."""
         scales = as_float(_SCALES)
         rank = round(_ENOUGH_FAILURES * len(probes))
         Trials = tuple[Array, Array, Array, Counts]
@@ -158,7 +161,7 @@ class ScaleAxis:
         # If g is lowest at a middle scale, failure is a bounded patch, which scaling only shrinks.
         fallback = jnp.where(jnp.argmin(quantiles) == len(scales) - 1, len(scales) - 1, 0)
         best = jnp.where(2 * counts.max() >= rank, jnp.argmax(counts), fallback)
-        return Span(1 / scales[best], as_float(1), as_float(-1), jnp.bool_(True)), plain
+        return scales[best], plain
 
 
 def _looks_monotone(values: Array, grows: Array | np.bool_) -> Array:

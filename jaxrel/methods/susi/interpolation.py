@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxrel import checks
 from jaxrel.mcmc.level_method import LevelMethod
-from jaxrel.mcmc.plan import level_plan
+from jaxrel.mcmc.plan import FIRST_SPREAD, level_plan
+from jaxrel.mcmc.proposals import KernelOption, checked_kernel
 from jaxrel.methods.susi.axes import VariableAxis
 from jaxrel.methods.susi.levels import Axis, next_level
 from jaxrel.methods.susi.state import SusiPlan, SusiState, blank_state, curve_result
@@ -18,6 +19,7 @@ from jaxrel.methods.susi.variable import Variable, axis_for
 from jaxrel.model.problem import Problem, checked_problem, has_black_box
 from jaxrel.results.conditional import Curve
 from jaxrel.results.susi import SusiResult, curve_of
+from jaxrel.runtime.memory import require_memory
 from jaxrel.runtime.method import ResultT, Samples
 from jaxrel.runtime.model import Model
 from jaxrel.runtime.rare_outcomes import Drawn
@@ -34,6 +36,7 @@ _FEWEST_SAMPLES = 20  # for four seeds at the default p0
 _PROBES_A_SIDE = 5
 _FEWEST_PROBES = 32
 _SAMPLES_A_PROBE = 25
+_COPIES_OF_SAMPLES = 3  # if they are kept: in the state, in the grid's order, and in physical space
 # With bounds, a run goes on to them, unless q falls below this first.
 DEFAULT_MIN_PF = 1e-12
 
@@ -54,6 +57,10 @@ def susi(
     chain_length: int | None = None,
     max_levels: int | None = None,
     max_calls: int | None = None,
+    kernel: KernelOption = "conditional",
+    spread: float = FIRST_SPREAD,
+    adaptive: bool = True,
+    keep_samples: bool = False,
     progress: bool | None = None,
 ) -> SusiResult:
     """Estimate q(y) = P(g ≤ 0 | variable = y), and so pf = ∫ q(y) f(y) dy for any density f.
@@ -78,6 +85,10 @@ def susi(
         chain_length: as for `subset_simulation`.
         max_levels: give up after this many levels.
         max_calls: never call g more often than this.
+        kernel, spread, adaptive: as for `subset_simulation`. A kernel that asks for `g` gets it
+            at the level's value of the variable.
+        keep_samples: whether the result has `conditional_samples`, which fail at each value of
+            its `grid`.
         progress: whether to show a bar. By default, on long runs in a terminal or notebook.
 
     Example:
@@ -101,6 +112,10 @@ def susi(
         chain_length=chain_length,
         max_levels=max_levels,
         max_calls=max_calls,
+        kernel=kernel,
+        spread=spread,
+        adaptive=adaptive,
+        keep_samples=keep_samples,
     )
     return run(key, method, problem, progress=progress)
 
@@ -129,6 +144,9 @@ class CurveMethod(LevelMethod[SusiState, ResultT]):
 
     def empty_storage(self, model: Model) -> Array:
         return jnp.zeros((self.plan.levels.n_samples, model.dimension))
+
+    def is_small(self) -> bool:
+        return super().is_small() and self.plan.levels.kernel.calls_in_proposal == 0
 
     def sample_counts(self) -> tuple[int, int]:
         return self.plan.levels.n_samples, self.plan.levels.n_samples
@@ -197,6 +215,8 @@ def plan_along(
     n_samples: int | None,
     p0: float,
     max_calls: int | None,
+    kernel: KernelOption,
+    keep_samples: bool = False,
     **options: Any,
 ) -> SusiPlan:
     """Check the options that SuSI's methods share. Without an axis, samples are evaluated once."""
@@ -204,16 +224,16 @@ def plan_along(
     min_pf = checks.fraction("min_pf", min_pf, one_allowed=True)
     if max_calls is not None:
         max_calls = checks.whole_number("max_calls", max_calls, 1)
-    if n_samples is None:
+    if n_samples is None and max_calls is not None:
         decades = max(-np.log10(min_pf) + 1, 9) if axis is None else axis.decades_in_budget
-        calls_a_sample = 1 + decades / -np.log10(p0) * (1 - p0 + (axis is not None))
-        n_samples = (
-            _DEFAULT_SAMPLES
-            if max_calls is None
-            else max(int(max_calls / calls_a_sample), _FEWEST_SAMPLES)
-        )
+        chosen = checked_kernel(kernel, problem.dimension, has_black_box(problem))
+        in_chains = (1 - p0) * (1 + chosen.calls_in_proposal)
+        calls_a_sample = 1 + decades / -np.log10(p0) * (in_chains + (axis is not None))
+        n_samples = max(int(max_calls / calls_a_sample), _FEWEST_SAMPLES)
+    elif n_samples is None:
+        n_samples = _DEFAULT_SAMPLES
     n_samples = checks.whole_number("n_samples", n_samples, _FEWEST_SAMPLES)
-    options |= {"n_samples": n_samples, "p0": p0}
+    options |= {"n_samples": n_samples, "p0": p0, "kernel": kernel}
     levels = level_plan(problem.dimension, has_black_box(problem), **options)
     # Every sample is evaluated again after a move, so all levels must be of one size.
     size = levels.n_kept + levels.n_new
@@ -228,4 +248,8 @@ def plan_along(
             f"max_calls={max_calls} does not cover the first level, which takes up to "
             f"{first_calls} calls. Raise max_calls, or lower n_samples."
         )
-    return SusiPlan(levels, n_probes, max_calls, min_pf)
+    if keep_samples := checks.flag("keep_samples", keep_samples):
+        n_numbers = (levels.max_levels + 1) * levels.n_seeds * problem.dimension
+        n_bytes = _COPIES_OF_SAMPLES * n_numbers * jnp.result_type(float).itemsize
+        require_memory(n_bytes, "keep_samples=True", "Lower n_samples or max_levels.")
+    return SusiPlan(levels, n_probes, max_calls, min_pf, keeps_samples=keep_samples)

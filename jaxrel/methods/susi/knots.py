@@ -66,6 +66,15 @@ class Recording(NamedTuple):
         table = lax.dynamic_update_index_in_dim(self.table, row, self.last + 1, 0)
         return Recording(table, self.last + 1)
 
+    def raised(self, log_factor: Array, variance: Array) -> "Recording":
+        """With a correction to the latest level's end, which is spread evenly along that level."""
+        row = self.table[self.last]
+        start = self.table[jnp.maximum(self.last - 1, 0), 0, -1]
+        width = row[0, -1] - start
+        along = jnp.where(width > 0, (row[0] - start) / width, 1)
+        row += jnp.stack([jnp.zeros_like(along), along * log_factor, along * variance])
+        return Recording(lax.dynamic_update_index_in_dim(self.table, row, self.last, 0), self.last)
+
     def as_curve(self, sign: Array) -> Curve:
         is_used = (jnp.arange(len(self.table), dtype=jnp.int32) <= self.last)[:, None, None]
         table = jnp.where(is_used, self.table, jnp.stack(self.latest)[None, :, None])

@@ -18,7 +18,14 @@ from jaxrel.mcmc.threshold import Threshold, next_threshold
 from jaxrel.methods.susi.axes import ScaleAxis, VariableAxis
 from jaxrel.methods.susi.knots import Knot, crossing_positions
 from jaxrel.methods.susi.prediction import MAX_TRIALS, MAX_TRIMS, EvaluateAt, predict
-from jaxrel.methods.susi.state import SusiPlan, SusiState, covers, ended, variance_so_far
+from jaxrel.methods.susi.state import (
+    SusiPlan,
+    SusiState,
+    covers,
+    ended,
+    variance_so_far,
+    with_samples,
+)
 from jaxrel.results.conditional import Curve, log_q_at
 from jaxrel.runtime import nans
 from jaxrel.runtime.model import Model, recorded, uncounted
@@ -53,7 +60,7 @@ class _Move(NamedTuple):
 def calls_in_level(plan: SusiPlan) -> int:
     """The least that a level needs."""
     to_predict = (1 + _FEWEST_TRIALS) * plan.n_probes + MAX_TRIMS
-    return plan.levels.n_new + plan.levels.n_samples + to_predict
+    return plan.calls_in_chains + plan.levels.n_samples + to_predict
 
 
 def next_level(
@@ -75,8 +82,7 @@ def next_level(
     sign = state.span.sign
 
     # Sample the last region, and cut it as subset simulation would.
-    evaluate = partial(axis.evaluate, uncounted(model), coordinate=state.here, sign=sign)
-    filled = fill_level(plan.levels, evaluate, stream, old, level, storage)
+    filled = _filled(plan, axis, model, stream, level, state, storage)
     population = filled.population
     plain = next_threshold(plan.levels, population)
     n_calls = record_level(plan.levels, model, level, plain)
@@ -116,8 +122,33 @@ def next_level(
         before=state.here,
         stride=if_moving(_next_stride(plan, state, old, move), state.stride),
     )
+    if plan.keeps_samples:
+        do_fail = (levels.threshold <= 0) & ~move.is_extinct
+        seeds = jnp.where(do_fail, axis.placed(levels.seeds, move.there, sign), jnp.nan)
+        state = with_samples(state, recording.last, seeds)
     finished = has_arrived | is_stalled | move.is_extinct
     return ended(plan, model, state, finished, calls_in_level(plan)), population
+
+
+def _filled(
+    plan: SusiPlan,
+    axis: Axis,
+    model: Model,
+    stream: Array,
+    level: Array,
+    state: SusiState,
+    storage: Array,
+) -> Filled:
+    """The level's samples. Its chains, and a kernel that asks for g, see g where the seeds are."""
+    placed = partial(axis.placed, coordinate=state.here, sign=state.span.sign)
+
+    def evaluate(points: Array) -> Evaluation:
+        return uncounted(model).evaluate(placed(points))
+
+    def g(point: Array) -> Array:
+        return uncounted(model).differentiable_at(placed(point[None])[0])
+
+    return fill_level(plan.levels, evaluate, stream, state.levels, level, storage, g)
 
 
 def _closed(
@@ -224,7 +255,8 @@ def _move(
     dtype = here.dtype
 
     def evaluate(points: Array, coordinate: Array) -> Evaluation:
-        return recorded(model, axis.evaluate(uncounted(model), points, coordinate, span.sign))
+        placed = axis.placed(points, coordinate, span.sign)
+        return recorded(model, uncounted(model).evaluate(placed))
 
     def look_back() -> Array:
         found = evaluate(population.points[-plan.n_probes :], state.before)
@@ -318,9 +350,12 @@ def _allowing_for_overlap(plan: SusiPlan, axis: Axis, state: SusiState, move: _M
         do_all_nest = move.nested_share > 1 - 0.5 / plan.n_probes
         return state._replace(span=state.span._replace(is_monotone=is_monotone & do_all_nest))
     share = jnp.clip(move.nested_share, 1 / plan.n_probes, 1)
+    # Chains that start in the overlap understate what lies outside it, so count that in full.
+    variance = jnp.log(share) ** 2 + (1 / share - 1) / plan.n_probes
     return state._replace(
         span=state.span._replace(is_monotone=is_monotone & (share > 0.5)),
         log_correction=state.log_correction - jnp.log(share),
-        # Chains that start in the overlap understate what lies outside it, so count that in full.
-        extra_variance=state.extra_variance + jnp.log(share) ** 2 + (1 / share - 1) / plan.n_probes,
+        extra_variance=state.extra_variance + variance,
+        # The share is of the move before this one, whose knots are already recorded.
+        recording=state.recording.raised(-jnp.log(share), variance),
     )

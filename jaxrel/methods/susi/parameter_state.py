@@ -13,16 +13,26 @@ from jaxrel import checks
 from jaxrel.inputs.distribution import as_float
 from jaxrel.inputs.from_scipy import as_distribution
 from jaxrel.mcmc.level import SubsetState, close_and_count, fill_level
+from jaxrel.mcmc.plan import FIRST_SPREAD
+from jaxrel.mcmc.proposals import KernelOption
 from jaxrel.mcmc.threshold import next_threshold
 from jaxrel.methods.susi.axes import Nominal
 from jaxrel.methods.susi.interpolation import DEFAULT_MIN_PF, CurveMethod, plan_along
 from jaxrel.methods.susi.knots import Knot
-from jaxrel.methods.susi.state import SusiState, covers, curve_result, ended, variance_so_far
+from jaxrel.methods.susi.state import (
+    SusiState,
+    covers,
+    curve_result,
+    ended,
+    variance_so_far,
+    with_samples,
+)
 from jaxrel.model.problem import Problem, checked_problem
 from jaxrel.results.susi import SusiResult
 from jaxrel.runtime.method import Samples
 from jaxrel.runtime.model import Model, uncounted
 from jaxrel.runtime.run import run
+from jaxrel_kernels.moves import Population
 from jaxrel_kernels.noise import words_of
 
 
@@ -38,6 +48,10 @@ def parameter_state(
     chain_length: int | None = None,
     max_levels: int | None = None,
     max_calls: int | None = None,
+    kernel: KernelOption = "conditional",
+    spread: float = FIRST_SPREAD,
+    adaptive: bool = True,
+    keep_samples: bool = False,
     progress: bool | None = None,
 ) -> SusiResult:
     """Estimate P(capacity ≤ demand), where the problem's function gives one of the two.
@@ -52,7 +66,7 @@ def parameter_state(
         capacity: a distribution or a number, if the function returns the demand.
         min_pf: follow the tail down to this probability, or further if the counterpart needs it.
 
-    The other options are those of `susi`.
+    The other options are those of `susi`. A kernel's `g` is the capacity, or minus the demand.
 
     Example:
         >>> import jax, jaxrel as rel
@@ -83,6 +97,10 @@ def parameter_state(
         max_levels=max_levels,
         n_samples=n_samples,
         max_calls=max_calls,
+        kernel=kernel,
+        spread=spread,
+        adaptive=adaptive,
+        keep_samples=keep_samples,
     )
     plan = dataclasses.replace(plan, negated=demand is None)
     return run(key, ParameterState(plan=plan, counterpart=counterpart), problem, progress=progress)
@@ -99,7 +117,8 @@ class ParameterState(CurveMethod[SusiResult]):
         plan = self.plan
         old = state.levels
         evaluate = partial(uncounted(model).evaluate, negated=plan.negated)
-        filled = fill_level(plan.levels, evaluate, words_of(key), old, index, storage)
+        g = partial(uncounted(model).differentiable_at, negated=plan.negated)
+        filled = fill_level(plan.levels, evaluate, words_of(key), old, index, storage, g)
         values = filled.population.values
         cut = next_threshold(plan.levels, filled.population, target=-jnp.inf)
         levels = close_and_count(plan.levels, model, old, index, filled, cut)
@@ -115,11 +134,26 @@ class ParameterState(CurveMethod[SusiResult]):
 
         log_pf, is_covered = covers(plan, self.counterpart, state, recording.latest, end)
         state = state._replace(recording=recording.extended(end, critical), log_pf_so_far=log_pf)
-        state = ended(plan, model, state, is_covered | is_stalled, plan.levels.n_new)
+        if plan.keeps_samples:
+            state = _with_failures(state, filled.population, index == 0, is_stalled)
+        state = ended(plan, model, state, is_covered | is_stalled, plan.calls_in_chains)
         return state, Samples(filled.population.points, values)
 
     def result(self, model: Model, state: SusiState) -> SusiResult:
         return curve_result(self.plan, model, state, self.counterpart, jnp.bool_(True))
+
+
+def _with_failures(
+    state: SusiState, population: Population, is_first: Array, is_stalled: Array
+) -> SusiState:
+    """The seeds fail at the level's end. At the curve's start, plain samples do."""
+    assert state.samples is not None
+    seeds = state.levels.seeds
+    do_fail = population.values[: len(seeds), None] < jnp.inf
+    plain = jnp.where(do_fail, population.points[: len(seeds)], jnp.nan)
+    state = with_samples(state, jnp.int32(0), jnp.where(is_first, plain, state.samples[0]))
+    is_beyond_bound = is_stalled & (state.levels.threshold > -jnp.inf)
+    return with_samples(state, state.recording.last, jnp.where(is_beyond_bound, jnp.nan, seeds))
 
 
 def _position_of(value: Array) -> Array:

@@ -3,15 +3,19 @@
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrel import checks
+from jaxrel.mcmc.plan import FIRST_SPREAD
+from jaxrel.mcmc.proposals import KernelOption
 from jaxrel.methods.susi.axes import ScaleAxis
 from jaxrel.methods.susi.interpolation import CurveMethod, plan_along
 from jaxrel.methods.susi.levels import next_level
 from jaxrel.methods.susi.state import SusiState, freedom_of, log_unseen, status_of, variance_so_far
 from jaxrel.model.problem import Problem, checked_problem
-from jaxrel.results.susi import RobustSusiResult
+from jaxrel.results.level_record import LevelRecord
+from jaxrel.results.susi import RobustSusiResult, chain_table
 from jaxrel.runtime import nans
 from jaxrel.runtime.method import Samples
 from jaxrel.runtime.model import Model, uncounted
@@ -19,24 +23,39 @@ from jaxrel.runtime.registry import register
 from jaxrel.runtime.run import run
 from jaxrel_kernels.noise import words_of
 
+# Of all levels together. Chains leave the overlap slowly, so pf may lack more than was corrected.
+_MOST_LOG_CORRECTION = float(np.log(1.25))
+
 
 @register
 def robust_susi(
     key: Array,
     problem: Problem,
     *,
+    start_scale: float | None = None,
     n_samples: int | None = None,
     p0: float = 0.2,
     chain_length: int | None = None,
     max_levels: int | None = None,
     max_calls: int | None = None,
+    kernel: KernelOption = "conditional",
+    spread: float = FIRST_SPREAD,
+    adaptive: bool = True,
     progress: bool | None = None,
 ) -> RobustSusiResult:
     """Estimate pf without trusting the direction in which g falls.
 
     Standard normal space is scaled up until failure is common, so that every failure region is
     seen. Levels then estimate P(g(s·U) ≤ 0) for falling s, down to exactly 1 (Blandfort, "Subset
-    Simulation and Interpolation", 6.2.3). The options are those of `susi`.
+    Simulation and Interpolation", 6.2.3).
+
+    Args:
+        key: a JAX key, such as `jax.random.key(0)`.
+        problem: the problem.
+        start_scale: the first s, which is at least 1. By default, the smallest at which about a
+            quarter of some trial points fail.
+
+    The other options are those of `susi`.
 
     Example:
         >>> import jax, jaxrel as rel
@@ -46,11 +65,15 @@ def robust_susi(
     """
     method = RobustSusi.of(
         problem,
+        start_scale=start_scale,
         n_samples=n_samples,
         p0=p0,
         chain_length=chain_length,
         max_levels=max_levels,
         max_calls=max_calls,
+        kernel=kernel,
+        spread=spread,
+        adaptive=adaptive,
     )
     return run(key, method, problem, progress=progress)
 
@@ -58,17 +81,21 @@ def robust_susi(
 class RobustSusi(CurveMethod[RobustSusiResult]):
     """Levels along the scale of standard normal space."""
 
+    axis: ScaleAxis
+
     @classmethod
     def of(cls, problem: Problem, **options: Any) -> Self:
         """With any of the options of `robust_susi`, checked."""
         options = checks.with_defaults("robust_susi", options, robust_susi)
-        return cls(plan=plan_along(checked_problem(problem), ScaleAxis(), min_pf=1.0, **options))
+        axis = ScaleAxis(_checked_scale(options.pop("start_scale")))
+        plan = plan_along(checked_problem(problem), axis, min_pf=1.0, **options)
+        return cls(plan=plan, axis=axis)
 
     def step_into(
         self, storage: Array, model: Model, key: Array, index: Array, state: SusiState
     ) -> tuple[SusiState, Samples]:
         state, population = next_level(
-            self.plan, ScaleAxis(), None, model, words_of(key), index, state, storage
+            self.plan, self.axis, None, model, words_of(key), index, state, storage
         )
         return state, Samples(population.points, population.values)
 
@@ -88,6 +115,11 @@ class RobustSusi(CurveMethod[RobustSusiResult]):
             log_pf = jnp.minimum(log_pf - jnp.log1p(-skipped.share), 0)
             variance += skipped.variance
 
+        if self.axis.start_scale is not None:
+            # A scale that no trials chose may lie far beyond where the levels stop nesting.
+            do_nest = state.span.is_monotone & (state.log_correction < _MOST_LOG_CORRECTION)
+            state = state._replace(span=state.span._replace(is_monotone=do_nest))
+
         log_bound = latest.log_q + log_unseen(self.plan, state)
         return RobustSusiResult(
             log_pf=jnp.where(estimated, log_pf, jnp.nan),
@@ -97,6 +129,8 @@ class RobustSusi(CurveMethod[RobustSusiResult]):
             n_levels=levels.n_levels,
             start_scale=1 / state.span.start,
             failure_samples=model.physical(levels.seeds),
+            _chains=chain_table(LevelRecord.unpacked(levels.history)),
+            _curve=state.recording.as_curve(state.span.sign),
             _nan_ledger=levels.nan_ledger,
             _log_bound=jnp.where(estimated, log_pf, jnp.where(valid, log_bound, 0)),
             _log_variance=variance,
@@ -105,3 +139,11 @@ class RobustSusi(CurveMethod[RobustSusiResult]):
 
     def drawn(self, model: Model, state: SusiState) -> None:
         return None  # At a large scale, rare outcomes are common.
+
+
+def _checked_scale(start_scale: float | None) -> np.ndarray | None:
+    if start_scale is None:
+        return None
+    if checks.positive("start_scale", start_scale) < 1:
+        raise ValueError(f"start_scale must be at least 1, where the run ends; got {start_scale}.")
+    return np.asarray(start_scale, np.float64)

@@ -1,11 +1,12 @@
 """What the methods of this folder carry from level to level, and how they end."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrel.mcmc.level import SubsetState, before_first_level
 from jaxrel.mcmc.plan import LevelPlan
@@ -15,7 +16,7 @@ from jaxrel.results import conditional
 from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel.results.subset import is_poorly_mixed, log_variance_of
-from jaxrel.results.susi import SusiResult, is_outside
+from jaxrel.results.susi import SusiResult, chain_table, is_outside
 from jaxrel.runtime.model import Model, uncounted
 
 # A run goes on until what it has not covered is at most this share of pf.
@@ -32,6 +33,12 @@ class SusiPlan:
     min_pf: float
     is_deterministic: bool = False  # The variable is the only random input.
     negated: bool = False
+    keeps_samples: bool = False
+
+    @property
+    def calls_in_chains(self) -> int:
+        """Of a level after the first, with those that the kernel makes itself."""
+        return self.levels.n_new * (1 + self.levels.kernel.calls_in_proposal)
 
 
 class SusiState(NamedTuple):
@@ -48,11 +55,13 @@ class SusiState(NamedTuple):
     extra_variance: Array  # likewise
     log_pf_so_far: Array  # a lower bound, from the part of the curve that is known
     ending: Array  # a Status: why it stopped, should that be too early
+    samples: Array | None  # if they are kept: the seeds that fail at each row of the recording
 
 
 def blank_state(plan: SusiPlan, dimension: int, n_components: int) -> SusiState:
     """The state in which nothing has been sampled."""
     zero = jnp.zeros(())
+    samples_shape = plan.levels.max_levels + 1, plan.levels.n_seeds, dimension
     return SusiState(
         is_last=jnp.bool_(False),
         levels=before_first_level(plan.levels, dimension, n_components),
@@ -65,7 +74,14 @@ def blank_state(plan: SusiPlan, dimension: int, n_components: int) -> SusiState:
         extra_variance=zero,
         log_pf_so_far=zero - jnp.inf,
         ending=jnp.int32(Status.MAX_LEVELS),
+        samples=jnp.full(samples_shape, zero + jnp.nan) if plan.keeps_samples else None,
     )
+
+
+def with_samples(state: SusiState, row: Array, points: Array) -> SusiState:
+    """With the `points` that fail at the end of this row of the recording; NaN for none."""
+    assert state.samples is not None
+    return state._replace(samples=lax.dynamic_update_index_in_dim(state.samples, points, row, 0))
 
 
 def variance_so_far(levels: SubsetState) -> Array:
@@ -154,6 +170,8 @@ def curve_result(
         cov=cov,
         status=status_of(state, ~jnp.isnan(estimate), is_outside(log_pf, log_inside, cov)),
         n_levels=state.levels.n_levels,
+        conditional_samples=_physical_samples(model, state, valid),
+        _chains=chain_table(LevelRecord.unpacked(state.levels.history)),
         _nan_ledger=state.levels.nan_ledger,
         _curve=curve,
         _log_inside=log_inside,
@@ -161,3 +179,18 @@ def curve_result(
         _log_variance=variance,
         _freedom=freedom_of(state),
     )
+
+
+def _physical_samples(model: Model, state: SusiState, is_valid: Array) -> Any:
+    """A row for each value of the result's grid, whose last one repeats."""
+    if state.samples is None:
+        return None
+    rows = jnp.minimum(jnp.arange(len(state.samples), dtype=jnp.int32), state.recording.last)
+    points = state.samples[rows].reshape(-1, model.dimension)
+    is_known = is_valid & ~jnp.isnan(points[:, 0])
+
+    def by_row(values: Array) -> Array:
+        known = jnp.where(is_known.reshape(-1, *[1] * (values.ndim - 1)), values, jnp.nan)
+        return known.reshape(len(rows), -1, *values.shape[1:])
+
+    return jax.tree.map(by_row, model.physical(jnp.nan_to_num(points)))
