@@ -1,10 +1,8 @@
-"""SIS, SSIS, ASSIS and SSER with their defaults, beside their papers."""
+"""SIS, SSIS, ASSIS and SSER: their papers' figures, our presets and our defaults."""
 
-import numpy as np
+from paper_tables import Row, as_published, compare
 
-from common import print_header, print_row
-from surrogate_runs import Case, measure
-
+# Table 1 of the ASSIS paper, which gives its figures for these as a plot only.
 TABLE_1 = [
     ("hat", {}),
     ("cantilever", {}),
@@ -15,47 +13,47 @@ TABLE_1 = [
     ("quadratic", {"d": 10}),
     ("quadratic", {"d": 100}),
 ]
-PAPERS_SIS = (("n_samples", 2000), ("burn_in", 5))
-# The paper gives its figures for Table 1 as a plot only.
-CASES = [
-    *(Case("sis", *problem, 400, "", PAPERS_SIS) for problem in TABLE_1),
-    *(Case(method, *problem, 20, "") for method in ("ssis", "assis") for problem in TABLE_1),
-    Case("assis", "plate", {}, 6, "1318, RMSE 0.036"),
-    Case("sser", "four_branch", {}, 40, "270, β 0.0%"),
-    Case("sser", "piecewise_linear", {}, 30, "480, β 0.0%"),
-    Case("sser", "frame", {}, 30, "480, β 0.0%"),
-    Case("sser", "plate", {}, 6, ""),  # Its paper has another load and limit.
+# `sis` has no preset. The paper's densities are those without the shift.
+SIS = {"n_samples": 2000, "burn_in": 5}
+CLUSTERS = {"four_branch_rare": 4}
+# The paper has 1e5 samples a level here, and 1e4 in its study of the parameters.
+PLATE = as_published(n_initial=900, n_per_level=100)
+
+
+def sser_row(problem: str, parameters: dict, n_runs: int, paper: str, **published) -> Row:
+    return Row("sser", problem, parameters, n_runs, paper, as_published(**published), {})
+
+
+ROWS = [
+    *(Row("sis", *each, 400, "", SIS | {"shift": False}, SIS) for each in TABLE_1),
+    *(
+        Row("sis", *each, 400, "", None, SIS | {"proposal": "mixture"}, "mixture")
+        for each in TABLE_1[:3]
+    ),
+    *(Row("ssis", *each, 20, "", as_published(), {}) for each in TABLE_1),
+    *(
+        Row("assis", *each, 20, "", as_published(batch_size=CLUSTERS.get(each[0], 1)), {})
+        for each in TABLE_1
+    ),
+    # Strongly nonlinear, and unlike the quadratic with no few directions to find.
+    Row("assis", "exponential_convex", {"d": 100}, 20, "", as_published(), {}),
+    Row("ssis", "plate", {}, 20, "1300 calls; −5.8%, 0.061", PLATE, {}),
+    Row("assis", "plate", {}, 20, "1318 calls; −3.0%, 0.036", PLATE, {}),
+    # The SSER paper's errors are those of the pf in its Table 1, against its own references.
+    sser_row("four_branch", {}, 40, "270 calls; −0.4%", n_per_domain=15, max_degree=2),
+    sser_row("piecewise_linear", {}, 30, "480 calls; −1.3%", n_per_domain=40, max_degree=6),
+    sser_row("frame", {}, 30, "480 calls; 0%", n_per_domain=40),
+    sser_row(
+        "plate",
+        {"sser": True, "max_stress": 320},
+        20,
+        "1400 calls; −13%",
+        n_per_domain=100,
+        max_interaction=1,
+        n_replications=100,
+    ),
+    sser_row("quadratic", {"d": 100}, 20, ""),
 ]
-# The paper's densities without the shift, and the proposal for few dimensions.
-EXTRAS = [
-    Case("sis", *problem, 400, "", (*PAPERS_SIS, option))
-    for option in (("shift", False), ("proposal", "mixture"))
-    for problem in TABLE_1[:3]
-]
-
-
-def main() -> None:
-    for number, (case, runs) in enumerate(measure(CASES + EXTRAS, __doc__)):
-        if number == 0:
-            print_header(
-                *("Method", "Problem", "Runs", "Paper: calls, error", "Median calls (most)"),
-                *("Bias", "RMSE", "Median β error", "Within 15%", "Covers", "ok"),
-                *("Seconds (most)", "Peak GB"),
-            )
-        shares = np.abs(runs.errors) <= 0.15, runs.covers, runs.ok
-        print_row(
-            [
-                *(case.method, case.label, len(runs.ok), case.paper),
-                f"{np.median(runs.calls):.0f} ({runs.calls.max():.0f})",
-                runs.bias(),
-                f"{np.sqrt(np.mean(runs.errors**2)):.3f}",
-                f"{np.median(np.nan_to_num(np.abs(runs.beta_error), nan=1)):.2%}",
-                *(f"{share.mean():.0%}" for share in shares),
-                runs.timing(),
-                f"{runs.gigabytes.max():.1f}",
-            ]
-        )
-
 
 if __name__ == "__main__":
-    main()
+    compare(ROWS, __doc__)

@@ -5,6 +5,7 @@ from scipy import special
 from skfem.helpers import ddot, sym_grad, trace
 
 import jaxrel as rel
+from helpers import assert_mean_is
 from jaxrel.problems import plate
 
 
@@ -65,3 +66,24 @@ def test_the_reference_agrees_with_conditional_sampling(float64):
     variance = np.log1p(0.2**2)
     beta = (np.log(450 / 60) + variance / 2 - logs.mean()) / np.sqrt(variance + logs.var())
     assert beta == pytest.approx(-special.ndtri(benchmark.reference_pf), abs=0.08)
+
+
+@pytest.mark.thorough
+def test_the_sser_papers_plate_has_a_normal_load_and_no_weight():
+    benchmark = rel.problems.get("plate", sser=True, max_stress=320)
+    problem = benchmark.problem
+    assert isinstance(problem.inputs["q"], rel.Normal)
+    assert problem.g({"E": np.full(2521, 2e5), "q": 0.0, "max_stress": 320}) == 320
+    assert benchmark.reference_pf > plate.REFERENCE_PF
+    assert rel.problems.get("plate", sser=True).reference_pf is None
+
+
+@pytest.mark.thorough
+def test_the_sser_reference_agrees_with_conditional_sampling(float64):
+    benchmark = rel.problems.get("plate", sser=True, max_stress=320)
+    normals = np.random.default_rng(0).standard_normal((300, 868))
+    fields = np.asarray(benchmark.problem.inputs["E"].from_normal(normals))
+    # Stress is proportional to the load.
+    factors = [-benchmark.problem.g({"E": x, "q": 1.0, "max_stress": 0}) for x in fields]
+    tails = special.ndtr((60 - 320 / np.array(factors)) / 12)
+    assert_mean_is(tails, benchmark.reference_pf, resolution=0.25)

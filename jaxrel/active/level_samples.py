@@ -47,7 +47,7 @@ def sampled_from(
 
 def levels_of(state: SubsetState, warp: Warp | None) -> Levels:
     """Those of a finished run, with the thresholds on g's own scale."""
-    history = LevelRecord.unpacked(np.asarray(state.history)[: int(state.n_levels)])
+    history = LevelRecord.unpacked(state.history[: int(state.n_levels)])
     thresholds = np.asarray(history.threshold)
     return Levels(
         threshold=thresholds if warp is None else on_own_scale(warp, thresholds),

@@ -1,4 +1,4 @@
-"""When a method with a loop of its own may not say ok."""
+"""When a surrogate method may not say ok, whatever its own rule for stopping says."""
 
 from jaxrel.active.design import ExperimentalDesign
 from jaxrel.active.report import Outcome

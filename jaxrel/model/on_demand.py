@@ -154,6 +154,8 @@ def traced_to_normal(inputs: Inputs, x: Any, name: str) -> tuple[Array, tuple[in
     with jax.core.eval_context():
         layout = Layout.of(inputs)
     rows, shape = _as_rows(layout, x, name, jnp)
+    # JAX remembers a NumPy array's precision by its identity, and the host needs these in float64.
+    inputs = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, inputs)
     return jax.vmap(inputs.to_normal)(layout.split(rows)), shape
 
 

@@ -122,8 +122,10 @@ class LocalModel(FittedModel):
         rows = self.neighbours(centre[None])[0]
         origin = self._as_regressors(centre[None])
         patch = jax.tree.map(lambda table: table[0], self._patches(origin, rows))
-        found = _about_centre(patch, self._as_regressors(points) - origin, self._shape, self._form)
-        return self._restored(*map(np.asarray, found), rows)
+        mean, std = _about_centre(
+            patch, self._as_regressors(points) - origin, self._shape, self._form
+        )
+        return self._restored(np.asarray(mean), np.asarray(std), rows)
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         places, values = self._data
@@ -162,12 +164,13 @@ class LocalModel(FittedModel):
         return {"basis": fields["directions"][..., :0]} | fields
 
     def _predict(self, queries: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        at = partial(_predictions, shape=jax.device_put(self._shape), form=self._form)
+        at = partial(_predictions, shape=self._shape, form=self._form)
         size = 1 if self._is_large else _BLOCK
         # The neighbourhoods of a whole level would not fit in memory, if they are large.
         parts = [slice(start, start + 4 * _BLOCK) for start in range(0, len(rows) or 1, 4 * _BLOCK)]
         found = [in_blocks(at, size, self._patches(queries[part], rows[part])) for part in parts]
-        return self._restored(*np.concatenate(found, axis=1), rows=rows)
+        mean, std = np.concatenate(found, axis=1)
+        return self._restored(mean, std, rows)
 
     def _restored(
         self, mean: np.ndarray, std: np.ndarray, rows: np.ndarray

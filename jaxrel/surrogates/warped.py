@@ -178,5 +178,6 @@ def _unit(warp: Warp) -> np.float64:
 
 
 def _predictions(inner: Predictor, warp: Warp, unit: Array, points: Array) -> tuple[Array, Array]:
-    mean, std = warp.undone(*(x[:, None] / unit for x in inner(points)), jnp)
+    mean, std = inner(points)
+    mean, std = warp.undone(mean[:, None] / unit, std[:, None] / unit, jnp)
     return mean[:, 0], std[:, 0]

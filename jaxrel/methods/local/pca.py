@@ -32,7 +32,8 @@ def principal_axes(
     with float64():
         leaves, structure = jax.tree.flatten(jax.vmap(design.problem.from_normal)(points))
         rows = zip(*jax.device_get(leaves), strict=True)
-        loads = np.array([np.ravel(load(structure.unflatten(row))) for row in rows], float)
+        each_x = (jax.tree.unflatten(structure, row) for row in rows)
+        loads = np.stack([np.asarray(load(x), np.float64).ravel() for x in each_x])
     if not np.isfinite(loads).all() or not np.ptp(loads, axis=0).any():
         raise ValueError("pca must return finite numbers that change with the inputs.")
     loads -= loads.mean(axis=0)

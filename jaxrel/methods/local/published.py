@@ -65,7 +65,7 @@ class PublishedApproximation(Approximation):
 
 
 class PublishedRefinement(Refinement):
-    """Algorithms 3, 4, 5 and 7. A sample keeps the value that it had when it was accepted."""
+    """Algorithms 3, 4, 5 and 7. A sample keeps the value that it had when it was proposed."""
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class PublishedRefinement(Refinement):
         options: RefinementOptions,
     ) -> None:
         super().__init__(design, approximation, plan, options)
-        self._accepted: dict[bytes, tuple[float, float]] = {}
+        self._proposed: dict[bytes, tuple[float, float]] = {}
 
     def first_design(self, points: np.ndarray) -> np.ndarray:
         return points[: self.options.n_initial]
@@ -83,7 +83,10 @@ class PublishedRefinement(Refinement):
     def begin_with(self, points: np.ndarray) -> None:
         """Algorithm 7. Predictions do not join the design, where they would pass for exact."""
         super().begin_with(points)
-        for batch in self._batches(np.arange(len(points))):
+        mean, std = self.approximation.predict(points)
+        self._remember(points, mean, std)
+        is_unsure = _error_indicator(mean, std) >= self.options.tolerance
+        for batch in self._batches(np.flatnonzero(is_unsure)):
             mean, std = self.approximation.predict(points[batch])
             self._remember(points[batch], mean, std)
             self._refine_at(points[batch][_error_indicator(mean, std) >= self.options.tolerance])
@@ -113,12 +116,12 @@ class PublishedRefinement(Refinement):
         is_not_nested = (mean[:, 1] > threshold) & (std[:, 1] > 0)
         self._refine_at(points[is_not_nested])
         mean, std = self._with_known(points, mean[:, 0], std[:, 0])
-        self._remember(*(table[mean <= threshold] for table in (points, mean, std)))
+        self._remember(points, mean, std)
         return mean
 
     def corrected(self, points: np.ndarray) -> np.ndarray:
         """Algorithms 4 and 5: evaluate samples near the threshold until it, or pf, stays put."""
-        remembered = np.array([self._accepted[point.tobytes()] for point in points])
+        remembered = np.array([self._proposed[point.tobytes()] for point in points])
         mean, std = self._with_known(points, *remembered.T)
         count = math.ceil(_CORRECTED_SHARE * len(points))
         firsts = np.unique(points, axis=0, return_index=True)[1]
@@ -168,7 +171,7 @@ class PublishedRefinement(Refinement):
 
     def _remember(self, points: np.ndarray, mean: np.ndarray, std: np.ndarray) -> None:
         names = (point.tobytes() for point in points)
-        self._accepted.update(zip(names, zip(mean, std, strict=True), strict=True))
+        self._proposed.update(zip(names, zip(mean, std, strict=True), strict=True))
 
 
 def _error_indicator(mean: np.ndarray, std: np.ndarray) -> np.ndarray:

@@ -208,6 +208,8 @@ class Ssis:
         design = self.design
         is_new = np.isnan(design.known(pool)) & design.log.is_clear(pool)
         merit = np.where(is_new, merit, -np.inf)
+        if self.learning.batch_size == 1:
+            return self.evaluate(pool[[np.argmax(merit)]], tune=False)
         labels = clusters_of(design.random, pool @ self.model.frame, self.learning.batch_size)
         rows = [np.argmax(np.where(labels == label, merit, -np.inf)) for label in np.unique(labels)]
         return self.evaluate(pool[rows], tune=False)

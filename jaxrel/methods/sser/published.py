@@ -30,7 +30,7 @@ class PublishedDomain(Domain):
         """Z⁺: where a replication has the other sign (17), or else is near 0 (20 and 21)."""
         order = np.argsort(np.abs(candidates.mean), kind="stable")
         n_near = np.searchsorted(np.cumsum(np.exp(candidates.log_weights[order])), NEAR_SHARE)
-        margin = abs(candidates.mean[order[max(n_near, min(FEWEST_DOUBTFUL, len(order) - 1))]])
+        margin = abs(candidates.mean[order[np.clip(n_near, FEWEST_DOUBTFUL, len(order) - 1)]])
         # A sample's sign is the likelier to change, the nearer it is to the limit state.
         log_worth = -np.log1p(np.argsort(order))
         asked = candidates.sampled(self.setting.random, log_worth, _MOST_ASKED)

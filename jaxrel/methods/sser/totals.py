@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from jaxrel.active.bounds import PfBounds
 from jaxrel.active.candidates import Candidates
 from jaxrel.active.final_estimate import Estimate, run_estimate
 from jaxrel.active.level_samples import levels_of
-from jaxrel.active.levels import subset_levels, subset_plan
+from jaxrel.active.levels import LevelFunction, subset_levels, subset_plan
 from jaxrel.active.summary import Sampled
 from jaxrel.methods.sser.domain import Domain
 from jaxrel.methods.sser.expansion import Setting
@@ -102,7 +103,8 @@ def sampled(setting: Setting, domains: Sequence[Domain], model: Warped) -> Sampl
     own = setting.plan
     size = min(own.n_samples, _SAMPLES_FOR_LEVELS)
     plan = subset_plan(dimension, size, own.n_seeds / own.n_samples, own.max_levels)
-    for level in subset_levels(plan, setting.random, dimension, embedding.mean, setting.is_turning):
+    function = cast(LevelFunction, embedding.mean)  # Python steps these chains, on NumPy arrays.
+    for level in subset_levels(plan, setting.random, dimension, function, setting.is_turning):
         state = level.state
     cov = math.sqrt(run_estimate(state)[1] * size / own.n_samples)
     return Sampled(samples, cov, levels_of(state, model.warp))
