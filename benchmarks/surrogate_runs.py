@@ -26,6 +26,7 @@ class Case(NamedTuple):
     n_runs: int
     paper: str
     options: tuple[tuple[str, Any], ...] = ()
+    is_bent: bool = False  # The method gets expm1(g), which fails where g does.
 
     @property
     def label(self) -> str:
@@ -95,6 +96,9 @@ def _run(case: Case, seed: int) -> tuple[float, ...]:
     if name not in _built:
         _built[name] = rel.problems.get(case.problem, **case.parameters)
     problem, truth = _built[name].problem, _built[name].reference_pf
+    if case.is_bent:
+        g = problem.g
+        problem = rel.Problem(lambda x: jax.numpy.expm1(g(x)), problem.inputs)
     began = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rel.ReliabilityWarning)

@@ -71,6 +71,21 @@ def assert_covers(runs, truth, level=0.95, slack=0.02):
     assert abs(covered.mean() - level) <= slack + 4 * np.sqrt(level * (1 - level) / covered.size)
 
 
+def assert_covers_most(runs, truth):
+    """For 40 runs or more. At 75% coverage this fails 24 times in 25, and at 95% once in 70."""
+    low, high = map(np.asarray, runs.interval())
+    assert len(low) >= 40
+    assert np.mean((low <= truth) & (truth <= high)) >= 7 / 8
+
+
+def assert_finds(result, truth, largest_cov=0.5):
+    """For one run. However wide its interval, a twofold error fails."""
+    low, high = result.interval(0.999)
+    assert low <= truth <= high
+    assert 1 / 1.9 < result.pf / truth < 1.9
+    assert result.cov < largest_cov
+
+
 def assert_cov_is_honest(runs, tolerance):
     estimates = np.asarray(runs.pf, np.float64)
     assert abs(float(np.mean(runs.cov)) * estimates.mean() / estimates.std() - 1) <= tolerance

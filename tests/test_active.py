@@ -5,16 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.tree_util import Partial
+from scipy import stats
 
 from helpers import assert_mean_is, compilations, tail
-from jaxrel.active.candidates import sample_candidates
-from jaxrel.active.criteria import u_function
+from jaxrel.active.candidates import Candidates, sample_candidates
+from jaxrel.active.criteria import expected_feasibility, u_function
 from jaxrel.active.levels import as_evaluation, new_stream, subset_levels, subset_plan
 from jaxrel.mcmc.turning import fill_level_with_turns
 from jaxrel.methods.sser.expansion import Setting, expand
 from jaxrel.surrogates.boxes import Box
-from jaxrel.surrogates.gaussian_process import GaussianProcessFitter
+from jaxrel.surrogates.fitting import Form, KrigingFitter
 from jaxrel.surrogates.marginals import GRID, Marginals
+from jaxrel.surrogates.space import Space
 from jaxrel.surrogates.truncation import Truncation
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -62,10 +64,10 @@ def evaluate_two_sides(points):
 def test_a_refit_compiles_no_chains_again(plan):
     random = np.random.default_rng(0)
     points = 2 * random.standard_normal((40, 2))
-    fitter = GaussianProcessFitter.checked(np.zeros(2), "matern52", "linear")
+    fitter = KrigingFitter(Form(families=[1]), Space.plain(2))
 
     def log_pf(n_points, margin):
-        process = fitter.fit(points[:n_points], margin - points[:n_points, 0])
+        process = fitter.tuned(points[:n_points], margin - points[:n_points, 0])
         return sample_candidates(plan, random, 2, process.latent_predictor).pf_bounds().log_pf
 
     log_pf(20, 3.0)
@@ -101,3 +103,20 @@ def test_a_box_and_its_expansions_are_the_same_when_compiled(plan):
 def test_u_is_infinite_where_g_is_known():
     u = u_function(np.array([-2.0, 1.0, 3.0]), np.array([1.5, 0.0, 0.0]), threshold=1.0)
     np.testing.assert_array_equal(u, [2, np.inf, np.inf])
+
+
+@pytest.mark.parametrize("mean", [-1.0, 0.0, 2.5])
+def test_expected_feasibility_is_its_definition(mean):
+    exact = stats.norm(mean, 0.8).expect(lambda g: 1.6 - abs(g), lb=-1.6, ub=1.6, points=[0])
+    assert expected_feasibility(np.array(mean), np.array(0.8)) == pytest.approx(exact, rel=1e-6)
+
+
+@pytest.mark.parametrize("coherence", [0.4, 1.0])
+def test_bounds_shift_the_common_error_and_average_the_rest(coherence):
+    u = np.linspace(-8, 8, 16_001)
+    log_weights = stats.norm.logpdf(u) + np.log(u[1] - u[0])
+    candidates = Candidates(u[:, None], log_weights, 3 - u, np.full(len(u), 0.1))
+    shift = 2 * 0.1 * coherence
+    spread = np.sqrt(1 + 0.1**2 * (1 - coherence**2))
+    exact = tail(3), tail(3 + shift), tail((3 - shift) / spread)
+    np.testing.assert_allclose(np.exp(candidates.pf_bounds(0, coherence)), exact, rtol=0.005)

@@ -35,6 +35,7 @@ SURROGATES = {
     "local_subset_simulation": {},
     "gpss": QUICK,
     "active_kriging": QUICK,
+    "active_learning": QUICK,
     "ssis": {"n_samples": 1000, "burn_in": 2},
     "assis": QUICK | {"burn_in": 2},
     "sser": {"n_samples": 1000, "tolerance": 0.06},

@@ -150,7 +150,7 @@ def test_estimate_under_vmap_is_estimate():
     ("method", "options", "words"),
     [
         (rel.estimate, {"target_cov": 0}, "target_cov"),
-        (rel.estimate, {"max_calls": 100}, "active_kriging"),
+        (rel.estimate, {"max_calls": -1}, "max_calls"),
         (rel.importance_sampling, {"start": 3}, "start must be"),
         (rel.importance_sampling, {"start": []}, "start must be"),
         (rel.importance_sampling, {"n_components": 0}, "n_components"),

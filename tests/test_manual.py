@@ -23,6 +23,8 @@ DOCUMENTED = [
         *(getattr(rel, name) for name in rel.__all__),
         rel.problems.get,
         rel.protocol.check_kernel,
+        rel.surrogates.GaussianProcess.fit,
+        rel.surrogates.PolynomialChaos.fit,
     )
     if ">>>" in (item.__doc__ or "")
 ]

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 import jaxrel as rel
 from helpers import (
     KEY,
-    assert_covers,
+    assert_covers_most,
+    assert_finds,
     assert_mean_is,
     compilations,
     quietly,
@@ -46,25 +47,19 @@ def margin(x):
     return x["k"] * x["R"] - x["S"]
 
 
-def assert_finds(result, truth, largest_cov=0.5):
-    low, high = result.interval(0.999)
-    assert low <= truth <= high
-    assert result.cov < largest_cov
-
-
 @functools.cache
 def loaded_run(method):
     return method(KEY, rel.Problem(rel.BlackBox(margin), LOADED))
 
 
-@methods("local", "kriging")
+@methods()
 def test_many_runs_are_unbiased_and_cover(method):
     benchmark = rel.problems.get("quadratic", d=2, curvature=-0.2, beta=3.0)
-    study = rel.replicate(KEY, method, benchmark.problem, n_runs=10)
+    study = rel.replicate(KEY, method, benchmark.problem, n_runs=40)
     assert study.runs.ok.all()
     assert_mean_is(study.runs.pf, benchmark.reference_pf)
-    assert_covers(study.runs, benchmark.reference_pf)
-    assert study.n_calls == np.sum(~np.isnan(study.runs.design.values)) < 10 * 200
+    assert_covers_most(study.runs, benchmark.reference_pf)
+    assert study.n_calls == np.sum(~np.isnan(study.runs.design.values)) < 40 * 300
     assert study.cov >= np.min(study.runs.surrogate_cov)
     one = jax.tree.map(lambda leaf: leaf[np.argmin(study.runs.n_calls)], study.runs)
     assert one.surrogate({"x": [2.1, 2.1]}) == pytest.approx(3 - 2.1 * 2**0.5, abs=0.02)

@@ -11,11 +11,15 @@ from sklearn.gaussian_process.kernels import RBF, Matern
 
 from jaxrel.active.candidates import priority_sample
 from jaxrel.active.criteria import log_expected_improvement
-from jaxrel.methods.gpss import intermediate_threshold, modes_of
-from jaxrel.surrogates.gaussian_process import GaussianProcessFitter
+from jaxrel.active.modes import modes_of
+from jaxrel.active.samplers import intermediate_threshold
+from jaxrel.surrogates.fitting import Form, KrigingFitter
 from jaxrel.surrogates.scaling import features, squeeze_for, squeeze_grid, tamed
+from jaxrel.surrogates.space import Space
 from jaxrel.surrogates.subspace import Ridges, Sample, find_subspace
+from jaxrel.surrogates.system import Logic
 from jaxrel.surrogates.truncation import Truncation
+from jaxrel.surrogates.warp import Warp, likeliest_warp
 from jaxrel_kernels import kriging
 from jaxrel_kernels.covariance import correlation
 from jaxrel_kernels.pls import pls1
@@ -68,11 +72,13 @@ def test_kriging_solves_the_bordered_system(degree):
 
     @jax.jit
     def ours(data):
-        fit = kriging.condition(data, kriging.Shape(LENGTHS, 1e-4, family), degree)
-        found = kriging.mean(fit, queries, degree), kriging.std(fit, queries, degree) ** 2
-        return *found, fit.variance, *kriging.leave_one_out(fit)
+        terms, at_queries = (kriging.trend_basis(each, degree) for each in (data.points, queries))
+        fit = kriging.condition(data, terms, kriging.Shape(LENGTHS, 1e-4, family))
+        found = kriging.mean(fit, queries, at_queries), kriging.std(fit, queries, at_queries) ** 2
+        return [each[..., 0] for each in (*found, fit.variance, *kriging.leave_one_out(fit))]
 
-    mean, variance, scale, errors, stds = ours(kriging.Data(x, wavy(x), np.arange(24) < 20))
+    data = kriging.Data(x, wavy(x)[:, None], np.arange(24) < 20)
+    mean, variance, scale, errors, stds = ours(data)
     np.testing.assert_allclose((mean, variance / scale), solved(x[:20], queries), rtol=1e-6)
     left_out = wavy(x)[0] - errors[0], stds[0] ** 2 / scale
     np.testing.assert_allclose(left_out, np.ravel(solved(x[1:20], x[:1])), rtol=1e-6)
@@ -84,11 +90,11 @@ def test_the_likelihoods_derivative_matches_differences():
     @jax.jit
     @jax.value_and_grad
     def deviance(v):
-        data = kriging.Data(x, wavy(x) + v[3] * x[:, 0] ** 3, np.arange(16) < 14)
-        return kriging.deviance(data, kriging.Shape(v[:2], v[2], 1), 1)
+        data = kriging.Data(x, np.stack([wavy(x), x[:, 0] ** 3], axis=1), np.arange(16) < 14)
+        return kriging.deviance(data, kriging.trend_basis(x, 1), kriging.Shape(v[:2], v[2], 1))
 
-    at = np.array([0.8, 1.5, 0.01, 0.1])
-    slopes = [(deviance(at + h)[0] - deviance(at - h)[0]) / 2e-6 for h in 1e-6 * np.eye(4)]
+    at = np.array([0.8, 1.5, 0.01])
+    slopes = [(deviance(at + h)[0] - deviance(at - h)[0]) / 2e-6 for h in 1e-6 * np.eye(3)]
     np.testing.assert_allclose(deviance(at)[1], slopes, rtol=1e-5)
 
 
@@ -97,7 +103,7 @@ def test_a_fit_is_accurate_and_honest_on_clustered_points_at_any_scale(scale):
     random = np.random.default_rng(1)
     x, queries = random.uniform(-2, 2, size=(60, 2)), random.uniform(-1.5, 1.5, size=(200, 2))
     x[40:] = x[0] + 1e-9 * random.normal(size=(20, 2))
-    process = GaussianProcessFitter(np.zeros(2), [0, 1, 2], 1).fit(x, scale * wavy(x))
+    process = KrigingFitter(Form(), Space.plain(2)).tuned(x, scale * wavy(x))
     mean, std = (each / scale for each in process.predict(queries))
     assert np.abs(mean - wavy(queries)).max() < 0.01
     assert np.mean(np.abs(mean - wavy(queries)) < 3 * std) > 0.9
@@ -163,3 +169,39 @@ def test_modes_are_told_apart_despite_repeats():
     points[70:] += 5
     modes = modes_of(np.tile(points, (3, 1)))
     assert sorted(map(len, modes)) == [90, 210]
+
+
+@given(seeds, st.floats(-50, 50), st.floats(0.01, 100))
+def test_a_warp_keeps_signs_and_order_and_can_be_undone(seed, centre, softness):
+    values = np.sort(np.r_[0, 30 * np.random.default_rng(seed).normal(size=9)])[:, None]
+    warp = Warp(centre=np.array([centre]), softness=np.array([softness]))
+    warped = warp.applied(values)
+    np.testing.assert_array_equal(np.sign(warped), np.sign(values))
+    assert (np.diff(warped, axis=0) > 0).all()
+    np.testing.assert_allclose(warp.undone(warped, 0 * warped)[0], values, atol=1e-9)
+
+
+@pytest.mark.parametrize("bend", [np.expm1, lambda g: -np.expm1(-g), lambda g: g])
+def test_the_likeliest_warp_straightens_an_exponential(bend):
+    x = np.random.default_rng(0).normal(size=(20, 2))
+    margin = 1 - x @ [1, 0.5]
+    basis = np.linalg.qr(np.c_[np.ones(20), x])[0]
+
+    def squares(values):
+        return np.sum((values - basis @ (basis.T @ values)) ** 2, axis=0)
+
+    warped = likeliest_warp(bend(margin)[:, None], squares, 17).applied(bend(margin)[:, None])
+    assert np.corrcoef(warped[:, 0], margin)[0, 1] > 1 - 1e-6
+
+
+@given(seeds)
+def test_a_systems_u_is_how_far_all_errors_must_go_whatever_the_units(seed):
+    random = np.random.default_rng(seed)
+    logic = Logic(((1, 2), (0, 0), (2, 3), (0, 1), (0, 2), (0, 3)))  # a, or two of the others
+    mean, std = random.normal(size=(8, 4)), random.lognormal(size=(8, 4))
+    units = random.lognormal(sigma=10, size=4)
+    score = np.divide(*logic.with_errors(units * mean, units * std))
+    for share, has_changed in ((0.999, False), (1.001, True)):
+        fails = mean - share * score[:, None] * std <= 0
+        system_fails = fails[:, 0] | (fails[:, 1:].sum(axis=1) >= 2)
+        np.testing.assert_array_equal(system_fails != (score <= 0), has_changed)

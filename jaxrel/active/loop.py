@@ -99,6 +99,16 @@ class ActiveLearning:
 
     def learn(self) -> tuple[LearningState, Status]:
         """The status is `MAX_CALLS` too if calls are left for a correction."""
+        state, status = self._rounds()
+        if not self._options.is_guarded:
+            # A published loop believes its model. The error bar still holds it to its record.
+            self._emulator.observe_left_out()
+            model = self._emulator.fit(tune=False)
+            candidates = state.candidates.predicted_by(model.latent_predictor)
+            state = state._replace(model=model, candidates=candidates)
+        return state, status
+
+    def _rounds(self) -> tuple[LearningState, Status]:
         design = self._design
         n_challenges = _CHALLENGES if self._options.is_guarded and not design.is_offline else 0
         n_passed = 0

@@ -17,6 +17,7 @@ from jaxrel.active.loop import ActiveLearning, LearningOptions
 from jaxrel.active.report import Outcome, concluded, no_failure_found
 from jaxrel.active.state import LearningState
 from jaxrel.active.summary import Sampled
+from jaxrel.active.verdicts import vouched_for
 from jaxrel.mcmc.plan import LevelPlan
 from jaxrel.results.status import Status
 from jaxrel.surrogates.latent import LatentModel
@@ -90,7 +91,7 @@ def _on_the_surrogate(
         )
     if found.log_pf == -math.inf:
         return no_failure_found(design, status, model, bounds.log_high)._replace(sampled=sampled)
-    return concluded(design, bounds, found, status, model, sampled)
+    return vouched_for(design, concluded(design, bounds, found, status, model, sampled))
 
 
 def _corrected(

@@ -106,7 +106,9 @@ def gpss(
     n_initial = checks.whole_number("n_initial", n_initial, 2, 10_000)
     process = {"covariance": covariance, "trend": trend}
     if as_published:
-        form = Form.checked("gaussian_process", process | {"warp": False})
+        form = Form.checked("gaussian_process", process)._replace(
+            is_warped=False, may_be_noisy=False
+        )
         emulator = Emulator(design, plain_fitter(design, form), by_component=False)
         first = plain_design(design.random, n_initial, problem.dimension)
     else:

@@ -47,7 +47,10 @@ def parity(result: SurrogateResult, *, ax: "Axes | None" = None) -> "Axes":
 def history(
     result: SurrogateResult, *, reference: float | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """pf and the surrogate's bounds on it, as calls were added, and then the result."""
+    """pf and the surrogate's bounds on it, as calls were added, and then the result.
+
+    Each round's pf also has a sampling error of 10 to 20%, which the bounds leave out.
+    """
     require(result, SurrogateResult, _SOURCE)
     ax = axes(ax)
     stages = result.history

@@ -81,6 +81,7 @@ class Form(NamedTuple):
         truncation: of the other kinds' polynomials.
         max_directions: of the subspace, or 0 for none.
         is_warped: whether the values may be put on another scale.
+        may_be_noisy: whether the nugget is fitted. Otherwise the process interpolates.
         optimiser: for the hyperparameters, in place of L-BFGS.
         recurrence: of the polynomials. By default they are orthonormal on the training points.
     """
@@ -91,6 +92,7 @@ class Form(NamedTuple):
     truncation: Truncation = Truncation(4, 0.75, 3)
     max_directions: int = 0
     is_warped: bool = True
+    may_be_noisy: bool = True
     optimiser: "optax.GradientTransformation | None" = None
     recurrence: np.ndarray | None = None
 
@@ -137,10 +139,11 @@ class KrigingFitter:
         assert self._last is not None
         return dataclasses.replace(self._last, points=points, values=values)
 
-    def tuned(self, points: np.ndarray, values: np.ndarray, all_families: bool = True) -> Kriging:
+    def tuned(self, points: np.ndarray, values: np.ndarray, is_thorough: bool = True) -> Kriging:
         """Through finite `values` (n,) or (n, outputs).
 
-        The warp and the rest are chosen in turn, each as the best for the other.
+        The warp and the rest are chosen in turn, each as the best for the other. Unless it
+        `is_thorough`, the search keeps the last family and looks near the last optimum.
         """
         if self._last is None:
             model = self._with_form(self._with_warp(self._untuned(points, values)))
@@ -149,10 +152,10 @@ class KrigingFitter:
         else:
             model = self.refitted(points, values)
         model = self._with_form(self._with_warp(model))
-        families = self.form.families if all_families else [int(model.family)]
-        model = self._with_hyperparameters(model, families)
+        families = self.form.families if is_thorough else [int(model.family)]
+        model = self._with_hyperparameters(model, families, is_thorough)
         if self.can_rotate(points):
-            model = self._with_axes(model, _TURNS if all_families else 1)
+            model = self._with_axes(model, _TURNS if is_thorough else 1)
         self._last = model
         return model
 
@@ -246,40 +249,44 @@ class KrigingFitter:
         capacity = bucket(len(fit.coefficients), 32)
         return TrendBasis.chosen(recurrence, fit.terms, capacity), fit.optimism
 
-    def _with_hyperparameters(self, model: Kriging, families: Sequence[int]) -> Kriging:
+    def _with_hyperparameters(
+        self, model: Kriging, families: Sequence[int], is_thorough: bool = False
+    ) -> Kriging:
         if self._is_regression:
             return model
         data, terms = jax.device_put(model.training_data())
-        scores = {family: self._search(data, terms, family) for family in families}
+        scores = {family: self._search(data, terms, family, is_thorough) for family in families}
         family = min(scores, key=scores.__getitem__)
-        lengths, nugget = _unpacked(self._optima[family], np)
+        lengths, nugget = _unpacked(self._optima[family], self.form.may_be_noisy, np)
         return dataclasses.replace(
             model, lengths=lengths, nugget=np.float64(nugget), family=np.int32(family)
         )
 
-    def _search(self, data: kriging.Data, terms: Array, family: int) -> float:
+    def _search(self, data: kriging.Data, terms: Array, family: int, is_thorough: bool) -> float:
         """Maximum likelihood for one family. Returns its score."""
-        fixed = data, terms, np.int32(family)
+        fixed = data, terms, np.int32(family), np.bool_(self.form.may_be_noisy)
         score = partial(_score_and_gradient, *fixed)
         dimension = data.points.shape[1]
         # Fresh starts compete with the warm ones, which may be stuck or no longer factorise.
         last = self._optima.get(family)
         warm = list(self._optima.values()) if last is None else [last]
-        factors = (0.4, 3.0) if warm else (0.15, 0.4, 1.0, 3.0)
-        starts = [
-            *warm,
-            *(_start(dimension, x, _EXACT) for x in factors),
-            _start(dimension, 1, _NOISY),
-        ]
-        start = starts[np.argmin(np.nan_to_num([float(score(x)[0]) for x in starts], nan=np.inf))]
-        if self.form.optimiser is None:
-            steps = 15 if start is last else 60
-            found = minimise(score, start, max_steps=steps, tolerance=0.03)
-        else:
-            value = Partial(_score, *fixed)
-            found = minimise_by(self.form.optimiser, value, start, _STEPS_OF_USERS_OPTIMISER)
-        self._optima[family] = found[0]
-        return found[1]
+        factors = (0.4, 3.0) if warm else (0.15, 0.4, 3.0)
+        usual, noisy = (_start(dimension, 1, nugget) for nugget in (_EXACT, _NOISY))
+        starts = [*warm, *(_start(dimension, x, _EXACT) for x in factors), noisy, usual]
+        scores = np.nan_to_num([float(score(x)[0]) for x in starts], nan=np.inf)
+        chosen = [starts[np.argmin(scores)]]
+        # Short lengths can mimic noise, and a tiny nugget has no slope that would lead away.
+        if is_thorough and scores[-2] < scores[-1] and chosen[0][-1] < _EXACT + 1:
+            chosen.append(noisy)
+
+        def searched(start: np.ndarray) -> tuple[np.ndarray, float]:
+            if (optimiser := self.form.optimiser) is not None:
+                value = Partial(_score, *fixed)
+                return minimise_by(optimiser, value, start, _STEPS_OF_USERS_OPTIMISER)
+            return minimise(score, start, max_steps=15 if start is last else 60, tolerance=0.03)
+
+        self._optima[family], least = min(map(searched, chosen), key=lambda found: found[1])
+        return least
 
 
 def _usual_length(dimension: int) -> float:
@@ -291,15 +298,17 @@ def _start(dimension: int, factor: float, log_nugget: float) -> np.ndarray:
     return np.append(np.full(dimension, math.log(factor * _usual_length(dimension))), log_nugget)
 
 
-def _unpacked(vector: Table, xp: ModuleType) -> tuple[Table, Table]:
+def _unpacked(vector: Table, may_be_noisy: Table | bool, xp: ModuleType) -> tuple[Table, Table]:
     """Lengths and nugget."""
     positive = xp.exp(xp.clip(vector, -40, 12))
-    return positive[:-1], LEAST_NUGGET + positive[-1]
+    return positive[:-1], LEAST_NUGGET + xp.where(may_be_noisy, positive[-1], 0)
 
 
-def _score(data: kriging.Data, terms: Array, family: Array, vector: Array) -> Array:
+def _score(
+    data: kriging.Data, terms: Array, family: Array, may_be_noisy: Array, vector: Array
+) -> Array:
     """The deviance, with weak priors that keep a small design from wild hyperparameters."""
-    lengths, nugget = _unpacked(vector, jnp)
+    lengths, nugget = _unpacked(vector, may_be_noisy, jnp)
     logs = vector[:-1] - math.log(_usual_length(len(lengths)))
     prior = jnp.sum((logs - logs.mean()) ** 2) + (logs.mean() / 1.5) ** 2
     prior += ((vector[-1] - _EXACT) / 6) ** 2
@@ -308,6 +317,6 @@ def _score(data: kriging.Data, terms: Array, family: Array, vector: Array) -> Ar
 
 @kept(Effort.SOME)
 def _score_and_gradient(
-    data: kriging.Data, terms: Array, family: Array, vector: Array
+    data: kriging.Data, terms: Array, family: Array, may_be_noisy: Array, vector: Array
 ) -> tuple[Array, Array]:
-    return jax.value_and_grad(partial(_score, data, terms, family))(vector)
+    return jax.value_and_grad(partial(_score, data, terms, family, may_be_noisy))(vector)

@@ -47,7 +47,7 @@ class Contest:
                 return model
         self._n_at_tuning = n_points
         if n_points < _GROWTH * self._n_at_contest:
-            return self._best.tuned(points, values, all_families=False)
+            return self._best.tuned(points, values, is_thorough=False)
         self._n_at_contest = n_points
         return self._winner(points, values)
 

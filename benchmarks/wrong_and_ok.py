@@ -1,0 +1,40 @@
+"""How often `estimate` on a small budget says ok while off by a factor of 2, over the catalogue."""
+
+import numpy as np
+
+from common import print_header, print_row
+from jaxrel.problems import names
+from jaxrel.problems.catalogue import outline
+from surrogate_runs import Case, measure
+
+N_RUNS = 6
+
+
+def budget_for(dimension: int) -> int:
+    """Too few for the hardest problems, where a run must then say so."""
+    return 200 + 2 * dimension
+
+
+def main() -> None:
+    cases = [
+        Case("estimate", name, {}, N_RUNS, "", (("max_calls", budget_for(outline(name)[0])),))
+        for name in names()
+    ]
+    outcomes = []
+    for case, runs in measure(cases, __doc__):
+        if not outcomes:
+            print_header(
+                *("Problem", "Median calls", "Median error", "Covers", "ok", "Wrong and ok"),
+                "Seconds (most)",
+            )
+        is_wrong = (runs.ok > 0) & ~((runs.ratio > 0.5) & (runs.ratio < 2))
+        own = np.stack([runs.covers, runs.ok, is_wrong], axis=1)
+        outcomes.extend(own)
+        typical = f"{np.median(runs.calls):.0f}", f"{np.median(np.abs(runs.errors)):.1%}"
+        print_row([case.label, *typical, *own.sum(axis=0).astype(int), runs.timing()])
+    covers, ok, wrong = np.mean(outcomes, axis=0)
+    print(f"\nOf {len(outcomes)} runs, {covers:.1%} cover, {ok:.1%} are ok, {wrong:.1%} wrongly.")
+
+
+if __name__ == "__main__":
+    main()
