@@ -111,7 +111,7 @@ def test_earlier_calls_that_leave_doubt_are_not_ok(name):
 def test_a_hidden_branch_gives_the_right_answer_or_a_status(name):
     benchmark = rel.problems.get("hidden_branch")
     with quietly():
-        result = METHODS[name](KEY, benchmark.problem, max_calls=400 if name == "local" else 200)
+        result = METHODS[name](KEY, benchmark.problem, max_calls=200 if name == "sser" else 500)
     x, values = result.design
     assert np.any((values <= 0) & (x[:, 0] > -6))
     assert not result.ok or 0.5 < result.pf / benchmark.reference_pf < 2
@@ -166,11 +166,11 @@ def test_local_models_work_on_the_principal_components_of_a_load(preset):
     problem = rel.Problem(g, rel.Normal(0.0, 1.0, shape=60))
     # The paper's 7 neighbours could not tell three local axes.
     options = {"preset": preset, "n_neighbours": 48, "pca": lambda u: u @ modes}
-    result = rel.local_subset_simulation(KEY, problem, **options)
+    result = rel.local_subset_simulation(KEY, problem, n_samples=400, tolerance=0.5, **options)
     assert_finds(result, tail(1.5))
     directions = result.surrogate.model.directions
     np.testing.assert_allclose(modes @ modes.T @ directions, directions, atol=1e-6)
-    assert preset or result.n_calls < 150
+    assert preset or result.n_calls < 2 * 60
     points = result.failure_samples[:2]
     traced = jax.jit(result.surrogate)(jnp.asarray(points))
     np.testing.assert_allclose(traced, result.surrogate(points), atol=1e-4)

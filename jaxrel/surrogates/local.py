@@ -268,9 +268,14 @@ def _at_offsets(
     patch: kriging.Data, offsets: Array, shape: kriging.Shape, form: _Form
 ) -> tuple[Array, Array]:
     data, queries = _in_local_axes(patch, offsets, form)
-    fit = kriging.condition(data, kriging.trend_basis(data.points, form.degree), shape)
+    trend = kriging.trend_basis(data.points, form.degree)
+    fit = kriging.condition(data, trend, shape)
     terms = kriging.trend_basis(queries, form.degree)
-    return kriging.mean(fit, queries, terms)[:, 0], kriging.std(fit, queries, terms)[:, 0]
+    # The terms of an axis that PLS left empty count against the freedom too, as in `_std_factor`.
+    n_terms = jnp.stack([jnp.sum(trend.any(axis=0), dtype=float), float(trend.shape[1])])
+    granted, freedom = jnp.maximum(jnp.sum(data.used, dtype=float) - n_terms, 1)
+    std = kriging.std(fit, queries, terms)[:, 0] * jnp.sqrt(granted / freedom)
+    return kriging.mean(fit, queries, terms)[:, 0], std
 
 
 def _at_centres(patches: kriging.Data, shape: kriging.Shape, form: _Form) -> tuple[Array, Array]:

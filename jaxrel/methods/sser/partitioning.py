@@ -32,8 +32,6 @@ _ROUNDS_WITHOUT_FAILURE = 5
 _FEWEST_NEW_POINTS = 4
 # Without new points, a fit is judged by this many times `n_per_domain`, nearest the limit state.
 _JUDGED_FACTOR = 3
-# A sliver of failure far below the tolerance is not sought, so no more precision is claimed.
-_CLAIMED_SHARE = 0.25
 # Of earlier evaluations, the expansions take this many, so that a fit stays within seconds.
 _MOST_EARLIER = 3000
 
@@ -57,6 +55,8 @@ class Partitioning:
 
     domain_kind = Domain
     is_warped = True
+    # A sliver of failure far below the tolerance is not sought, so no more precision is claimed.
+    claimed_share = 0.25
 
     def __init__(self, design: ExperimentalDesign, setting: Setting, options: SserOptions) -> None:
         self.design = design
@@ -80,7 +80,7 @@ class Partitioning:
             model = Warped.around(self._embedding(), self._warping.warp)
             sampled = totals.sampled(self.setting, self.domains, model)
         bounds = totals.bounds_of(self.domains)
-        bounds = totals.widened_to(bounds, _CLAIMED_SHARE * self.options.tolerance)
+        bounds = totals.widened_to(bounds, self.claimed_share * self.options.tolerance)
         partition = totals.partition_of(self.domains, logs, found.log_pf)
         if found.log_pf == -math.inf or status is Status.NO_FAILURE:
             outcome = no_failure_found(design, status, model, bounds.log_high)
