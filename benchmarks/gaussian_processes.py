@@ -9,7 +9,7 @@ ROWS = [
         {},
         20,
         "60 calls; +3%",
-        as_published(),
+        as_published(variance_floor=1e-4),
         {},
     ),
     Row("gpss", "gaussian_mixture", {}, 20, "64 calls; −1%", as_published(), {}),

@@ -109,6 +109,25 @@ def test_the_sample_of_format_2_opens_whole():
     assert result.n_nan == expected["n_nan"]
 
 
+@pytest.mark.parametrize("name", ["system", "local", "assis", "sser"])
+def test_the_surrogate_samples_of_format_3_open_whole(name):
+    result = rel.load(SAMPLES / f"{name}-v3.jaxrel")
+    expected = json.loads((SAMPLES / "expected-v3.json").read_text())[name]
+    inputs = {"R": rel.LogNormal(mean=5.0, cov=0.1), "S": rel.Uniform(2.0, 4.5)}
+    surrogate = result.surrogate.for_problem(rel.Problem(lambda x: x["R"] - x["S"], inputs))
+    found = [result.pf, *result.interval(), result.n_calls, result.fit_error, result.cdf(0.5)]
+    found += [result.failure_samples["R"][0], *surrogate.predict({"R": 4.2, "S": 4.1})]
+    found += result.component_shares.values()
+    np.testing.assert_allclose(np.array(found, float), expected, rtol=1e-4, atol=1e-7)
+
+
+def test_the_robust_sample_of_format_3_opens_whole():
+    result = rel.load(SAMPLES / "robust-v3.jaxrel")
+    expected = json.loads((SAMPLES / "expected-v3.json").read_text())["robust"]
+    found = [result.pf, result.conditional(1.5), result.acceptance_rates[1]]
+    np.testing.assert_allclose(np.array(found, float), expected, rtol=1e-5)
+
+
 @pytest.mark.parametrize("name", ["lines", "directions"])
 def test_the_samples_of_lines_open_whole(name):
     result = rel.load(SAMPLES / f"{name}-v2.jaxrel")

@@ -36,6 +36,8 @@ _PRIOR_CALLS = 10
 # Sets of weighted samples, for E[π] and E[q]. Fewer say little about their scatter.
 _SETS = (6, 30)
 _KEPT_OF_EACH_SET = 4000
+# Of the target. If the sets' error is larger still, more calls would hardly lower the sum.
+_LARGEST_SHARE = 0.85
 # A surrogate that the calls move by more than this factor is not trusted to have shown all failure.
 _LARGEST_FACTOR = 2.0
 
@@ -75,9 +77,9 @@ def cov_of_one_call(samples: Candidates) -> float:
     return math.sqrt(variance) / max(float(weights @ chance), 1e-300)
 
 
-def calls_needed(cov_of_one: float, target_cov: float) -> float:
-    """For `target_cov`, of which sampling the surrogate has its share."""
-    return max((min(cov_of_one, 1e100) / target_cov) ** 2 / (1 - SAMPLING_SHARE**2), FEWEST_CALLS)
+def calls_needed(cov_of_one: float, target_cov: float, share: float = SAMPLING_SHARE) -> float:
+    """For `target_cov`, of which sampling the surrogate has this `share`."""
+    return max((min(cov_of_one, 1e100) / target_cov) ** 2 / (1 - share**2), FEWEST_CALLS)
 
 
 def correct(
@@ -99,11 +101,16 @@ def correct(
     pool = pool._replace(log_weights=pool.log_weights + np.log(_Terms.at(pool).density))
     # In order of their scores, so that systematic draws are stratified by them.
     pool = pool.rows(np.argsort(pool.mean / pool.std))
+
+    def variance_of_sets(mean: float) -> float:
+        return float(np.var(totals @ [1, mean], ddof=1)) / len(totals)
+
     mean = 0.0
     variance = prior_variance
     pf = expected
     while design.can_call:
-        n_missing = calls_needed(mass * math.sqrt(variance) / pf, target_cov) - len(terms)
+        share = min(math.sqrt(variance_of_sets(mean)) / (pf * target_cov), _LARGEST_SHARE)
+        n_missing = calls_needed(mass * math.sqrt(variance) / pf, target_cov, share) - len(terms)
         if n_missing <= 0:
             break
         # The need is judged anew before the calls have doubled.
@@ -118,11 +125,10 @@ def correct(
         if design.n_calls == n_before:  # The pool holds nothing new.
             break
 
-    by_set = totals @ [1, mean]
     of_calls = mass**2 * variance / max(len(terms), 1)
-    of_sets = by_set.var(ddof=1) / len(by_set)
+    of_sets = variance_of_sets(mean)
     freedom = (of_calls + of_sets) ** 2 / (
-        of_calls**2 / (len(terms) + _PRIOR_CALLS) + of_sets**2 / (len(by_set) - 1) + 1e-300
+        of_calls**2 / (len(terms) + _PRIOR_CALLS) + of_sets**2 / (len(totals) - 1) + 1e-300
     )
     log_pf = min(math.log(pf) + log_unit, 0)
     cov = math.sqrt(of_calls + of_sets) / pf

@@ -12,7 +12,13 @@ from jaxrel.model.limit_state import LimitState
 from jaxrel.model.problem import limit_state_of
 from jaxrel.results.surrogate import BAND
 from jaxrel.surrogates.latent import LatentModel, Member
-from jaxrel.surrogates.scaling import features, jumps_at_zero, rests_at_zero
+from jaxrel.surrogates.scaling import (
+    features,
+    flags_among,
+    flags_border_zero,
+    jumps_at_zero,
+    rests_at_zero,
+)
 from jaxrel.surrogates.selection import Fitter
 from jaxrel.surrogates.system import SystemModel
 
@@ -51,7 +57,7 @@ class Emulator:
         self._design = design
         self._limit_state = limit_state_of(design.problem)
         is_split = by_component and self._limit_state.width > 1
-        plan = [([], _COMPILED)]
+        plan = [(list[int](), _COMPILED)]
         if is_split and design.log.was_asked.any(axis=1).all():
             plan = _members_for(self._limit_state)
         self._parts = [
@@ -112,10 +118,13 @@ class Emulator:
     def is_rough(self) -> bool:
         """Whether some member smooths over a jump, beside which it is falsely sure."""
         design = self._design
-        return rests_at_zero(design.values) or any(
+        is_flag = flags_among(design.values, design.training_values())
+        if rests_at_zero(design.values) or flags_border_zero(design.points, design.values, is_flag):
+            return True
+        return any(
             jumps_at_zero(features(member.points, design.squeezes), column)
             for member in self._members
-            for column in _latent_columns(member)
+            for column in _columns_as_judged(member)
         )
 
     def wanted(self, model: LatentModel, points: np.ndarray) -> np.ndarray | None:
@@ -145,8 +154,12 @@ class Emulator:
         return points, table if len(part.columns) > 1 else table[:, 0]
 
 
-def _latent_columns(member: Member) -> np.ndarray:
-    return member.to_latent(member.values).reshape(len(member.values), -1).T
+def _columns_as_judged(member: Member) -> list[np.ndarray]:
+    """On the latent scale, where an exponential is no jump. But a warp must not hide a flag."""
+    n_points = len(member.values)
+    latent = member.to_latent(member.values).reshape(n_points, -1).T
+    own = member.values.reshape(n_points, -1).T
+    return [*latent, *(x for x in own if np.sum(np.abs(x) == np.abs(x).max()) > 2)]
 
 
 def _original_columns(limit_state: LimitState) -> list[int]:

@@ -40,7 +40,7 @@ def _quantiles_and_copula(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.
 
 
 @kept()
-def _copula_factor(inputs: Inputs) -> Array:
+def _copula_factor(inputs: Inputs) -> Array | np.ndarray:
     coupling = inputs.coupling()
     assert coupling is not None
     return coupling.factor

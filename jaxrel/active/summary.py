@@ -52,7 +52,7 @@ class Sampled(NamedTuple):
 
     def with_levels(self, state: SubsetState) -> Self:
         """Those of the run that the samples are from. Its thresholds are put on g's scale."""
-        history = LevelRecord.unpacked(np.asarray(state.history)[: int(state.n_levels)])
+        history = LevelRecord.unpacked(state.history[: int(state.n_levels)])
         values, logs = _sorted_with_logs(self.samples.mean, self.samples.log_weights)
         thresholds = np.interp(history.log_probability, logs, values)
         levels = Levels(

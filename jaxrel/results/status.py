@@ -149,8 +149,8 @@ _MESSAGES = {
         "argument, pass rel.BlackBox(g) for finite differences, or use rel.estimate."
     ),
     Status.POOR_SURROGATE: (
-        "True calls showed the surrogate to be far off, so it may also hide failure that they did "
-        "not reach. Return each failure mode as a component of a rel.Series, or use "
+        "True calls do not bear the surrogate out, so it may also hide failure that they did not "
+        "reach. Return each failure mode as a component of a rel.Series, or use "
         "local_subset_simulation or subset_simulation."
     ),
     Status.HIDDEN_REGION: (

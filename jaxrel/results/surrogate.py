@@ -120,7 +120,7 @@ class SurrogateResult(Result):
         """Formats 1 and 2 kept no samples of the surrogate."""
         shape = fields["log_pf"].shape
         unknown = np.full(shape, math.nan)
-        lacking = {"fit_error": unknown, "fit_coverage": unknown, "failure_samples": None}
+        lacking: Fields = {"fit_error": unknown, "fit_coverage": unknown, "failure_samples": None}
         lacking |= {"curve": Exceedance.unknown(shape), "levels": Levels.none(shape)}
         return lacking | {"components": None} | super()._decoded(fields)
 

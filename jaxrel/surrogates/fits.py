@@ -372,7 +372,7 @@ _KINDS = GaussianProcess, PCKriging, PolynomialChaos, GaussianProcess  # as in `
 def fit_of(model: FittedModel, output: int | None = None) -> Fit:
     """A method's model, as users get it."""
     inner = _unwarped(model)
-    kinds = {PlsPce: PLS, LocalModel: _LocalFits, Embedding: _Embedding}
+    kinds: dict[type, type[Fit]] = {PlsPce: PLS, LocalModel: _LocalFits, Embedding: _Embedding}
     kind = kinds.get(type(inner), Fit)
     if isinstance(inner, Kriging):
         kind = PLS if inner.has_subspace else _KINDS[int(inner.kind)]

@@ -166,7 +166,7 @@ class KrigingFitter:
     def can_rotate(self, points: np.ndarray) -> bool:
         """Until it can, a rotated process is a plain one."""
         n_points, dimension = points.shape
-        return self.is_rotating and 1 < dimension and n_points >= fewest_points_to_rotate(dimension)
+        return self.is_rotating and dimension > 1 and n_points >= fewest_points_to_rotate(dimension)
 
     def _with_axes(self, model: Kriging, n_turns: int) -> Kriging:
         """Turned for as long as that makes it likelier."""

@@ -62,9 +62,9 @@ class ForeignModel(Member):
     @property
     def predictor(self) -> Predictor:
         def predictions(points: Any) -> Any:
-            mean, std = zip(*(model.predict(points) for model in self.models), strict=True)
+            columns = zip(*(model.predict(points) for model in self.models), strict=True)
             shape = len(points), *self.values.shape[1:]
-            mean, std = (jax.numpy.stack(x, axis=-1).reshape(shape) for x in (mean, std))
+            mean, std = (jax.numpy.stack(x, axis=-1).reshape(shape) for x in columns)
             return mean, std * float(self.inflation)
 
         return Partial(predictions)

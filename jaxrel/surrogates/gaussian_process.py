@@ -253,5 +253,6 @@ def _predictions(
     model: _Compiled, factor: Array, warp: Warp, units: Array, points: Array
 ) -> tuple[Array, Array]:
     latent = _mean_and_std(model, factor, points)
-    mean, std = warp.undone(*(x.reshape(len(x), len(units)) * units[None] for x in latent), jnp)
+    mean, std = (x.reshape(len(x), len(units)) * units[None] for x in latent)
+    mean, std = warp.undone(mean, std, jnp)
     return model.shaped(mean), model.shaped(std)

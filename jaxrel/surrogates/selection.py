@@ -53,7 +53,7 @@ class Contest:
 
     def _winner(self, points: np.ndarray, values: np.ndarray) -> Kriging:
         models = {}
-        scores = {}
+        scores: dict[KrigingFitter, float] = {}
         for rival in self._rivals:
             if rival in self._resting or not self._is_entered(rival, points, scores):
                 continue

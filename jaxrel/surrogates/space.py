@@ -2,7 +2,7 @@
 
 import dataclasses
 from types import ModuleType
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -97,9 +97,8 @@ class Steps(NamedTuple):
         from scipy.special import erf
 
         if self.squeezes is not None:
-            points = squeezed(
-                points, xp.asarray(self.squeezes), xp, erf if xp is np else jax.lax.erf
-            )
+            own_erf: Any = erf if xp is np else jax.lax.erf
+            points = squeezed(points, xp.asarray(self.squeezes), xp, own_erf)
         if self.marginals is not None:
             points = self.marginals.variables(points, xp)
         points = (points - self.centres[None]) / self.spreads[None]

@@ -40,7 +40,7 @@ class Logic(NamedTuple):
             k, number = next(nodes)
             if not k:
                 return [columns[:, number]]
-            parts = [values_of(nodes) for _ in range(number)]
+            parts: list[list[Any]] = [values_of(nodes) for _ in range(number)]
             table = xp.stack([part[0] for part in parts])
             if k in (1, number):
                 kth = table.min(axis=0) if k == 1 else table.max(axis=0)

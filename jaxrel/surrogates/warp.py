@@ -114,8 +114,9 @@ def _deviances(
     freedom: float,
 ) -> np.ndarray:
     log_slopes = -np.log(np.hypot(softnesses, values - centres))
-    # A centre next to the extreme value would otherwise have an unbounded likelihood.
-    log_slopes = np.minimum(log_slopes, np.sort(log_slopes, axis=0)[-min(2, len(values))])
+    # A centre next to the extreme value, which several may share, has an unbounded likelihood.
+    is_steepest = log_slopes == log_slopes.max(axis=0)
+    log_slopes = np.minimum(log_slopes, np.where(is_steepest, log_slopes.min(0), log_slopes).max(0))
     warped = _warped(values, centres, softnesses)
     spreads = np.maximum(warped.std(axis=0), 1e-9 * np.abs(warped).max(axis=0) + 1e-300)
     variances = np.maximum(squares(warped / spreads) / freedom, np.exp(_LOG_ROUNDING))

@@ -116,7 +116,8 @@ class Refinement:
         warp = self.approximation.warping.warp
         mean = scaled(warp, level.values)
         threshold = scaled(warp, np.array([level.state.threshold]))
-        counts = [np.sum(mean + shift * self.std <= threshold) for shift in (BAND, 0, -BAND)]
+        edges = mean + BAND * self.std, mean, mean - BAND * self.std
+        counts = [np.sum(edge <= threshold) for edge in edges]
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.diff(np.log(counts))
 
