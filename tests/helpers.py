@@ -71,9 +71,9 @@ def assert_covers(runs, truth, level=0.95, slack=0.02):
     assert abs(covered.mean() - level) <= slack + 4 * np.sqrt(level * (1 - level) / covered.size)
 
 
-def assert_covers_most(runs, truth):
+def assert_covers_most(intervals, truth):
     """For 40 runs or more. At 75% coverage this fails 24 times in 25, and at 95% once in 70."""
-    low, high = map(np.asarray, runs.interval())
+    low, high = map(np.asarray, intervals)
     assert len(low) >= 40
     assert np.mean((low <= truth) & (truth <= high)) >= 7 / 8
 

@@ -235,11 +235,11 @@ def test_gpss_as_published_lowers_its_threshold_and_finds_all_modes():
         result = rel.gpss(KEY, benchmark.problem, preset="paper", variance_floor=1e-4, max_calls=60)
     assert result.pf == pytest.approx(benchmark.reference_pf, rel=0.4)
     assert result.n_probes == 0
-    rare = rel.Problem(rel.BlackBox(lambda u: np.exp(1 - u[0] / 2) - np.exp(-1)), PAIR)
+    peaks = rel.problems.get("gaussian_mixture")
     with quietly():
-        result = rel.gpss(KEY, rare, preset="paper", n_initial=6)
+        result = rel.gpss(KEY, peaks.problem, preset="paper", max_calls=60)
     assert result.history.threshold[0] > result.history.threshold[-1] == 0
-    assert_finds(result, tail(4))
+    assert result.pf == pytest.approx(peaks.reference_pf, rel=0.4)
 
 
 class Crude:
@@ -261,7 +261,7 @@ def test_the_correction_is_unbiased_and_covers_on_a_wrong_surrogate():
         runs = rel.replicate(KEY, learn, problem, n_runs=40, batch_size=20, **options).runs
     assert (runs.n_corrections >= 30).all()
     assert_mean_is(runs.pf, truth, resolution=0.03)
-    assert_covers_most(runs, truth)
+    assert_covers_most(runs.interval(), truth)
 
 
 @pytest.mark.thorough
@@ -271,7 +271,7 @@ def test_estimate_on_a_small_budget_is_accurate_and_covers():
     study = rel.replicate(KEY, rel.estimate, problem, n_runs=40, max_calls=70)
     assert np.median(study.runs.n_calls) <= 35
     assert np.median(np.abs(study.runs.pf / truth - 1)) <= 0.05
-    assert_covers_most(study.runs, truth)
+    assert_covers_most(study.runs.interval(), truth)
     assert all("Kriging" in each or "Gaussian process" in each for each in study.runs.method)
 
 

@@ -273,7 +273,11 @@ def test_a_crash_keeps_its_calls(name, tmp_path):
 def test_a_surrogate_that_never_settles_keeps_to_its_budget(name):
     step = rel.BlackBox(lambda x: -1.0 if x["x"] + x["v"] > 2 else 1.0)
     result = run(name, pair(step), max_calls=50)
-    assert (result.n_calls, result.status) == (50, rel.Status.MAX_CALLS)
+    if name == "active_learning":  # Its rotated axes follow the step, and it sees the jump.
+        assert result.n_calls <= 50
+        assert result.status in (rel.Status.ROUGH_MODEL, rel.Status.MAX_CALLS)
+    else:
+        assert (result.n_calls, result.status) == (50, rel.Status.MAX_CALLS)
 
 
 @methods([x for x in OPTIONS if takes(x, "n_samples")], quick=())

@@ -82,7 +82,11 @@ def test_a_black_box_gets_the_status_without_further_calls():
         rel.subset_simulation(KEY, problem, n_samples=1000)
 
 
-@pytest.mark.parametrize("method", [rel.active_kriging, rel.local_subset_simulation])
-def test_a_surrogate_that_never_saw_it_is_not_ok(method):
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [(rel.active_kriging, {"n_probes": 0}), (rel.local_subset_simulation, {})],
+    ids=["unseen", "hit by a probe"],
+)
+def test_a_surrogate_whose_first_design_lacks_it_is_not_ok(method, options):
     with pytest.warns(rel.ReliabilityWarning, match="UNSEEN_OUTCOME"):
-        method(KEY, with_count(stats.bernoulli(1e-6), 6.0))
+        method(KEY, with_count(stats.bernoulli(1e-6), 6.0), **options)

@@ -173,7 +173,7 @@ def rewritten(path, change):
 
 
 @pytest.mark.parametrize(
-    ("old", "new"), [(b'"version": 1', b'"version": 3'), (b"Subset", b"Future")]
+    ("old", "new"), [(b'"version": 1', b'"version": 99'), (b"Subset", b"Future")]
 )
 def test_a_newer_file_asks_for_an_upgrade(tmp_path, old, new):
     with pytest.raises(ValueError, match=r"newer jaxrel.*Upgrade"):

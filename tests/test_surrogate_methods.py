@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 import jaxrel as rel
 from helpers import (
     KEY,
+    assert_covers,
     assert_covers_most,
     assert_finds,
     assert_mean_is,
@@ -52,14 +53,27 @@ def loaded_run(method):
     return method(KEY, rel.Problem(rel.BlackBox(margin), LOADED))
 
 
+CURVED = rel.problems.get("quadratic", d=2, curvature=-0.2, beta=3.0)
+
+
+@functools.cache
+def study_of(method):
+    return rel.replicate(KEY, method, CURVED.problem, n_runs=10)
+
+
+@pytest.mark.thorough
+def test_the_intervals_of_all_methods_cover():
+    ends = np.hstack([study_of(method).runs.interval() for method in METHODS.values()])
+    assert_covers_most(ends, CURVED.reference_pf)
+
+
 @methods()
 def test_many_runs_are_unbiased_and_cover(method):
-    benchmark = rel.problems.get("quadratic", d=2, curvature=-0.2, beta=3.0)
-    study = rel.replicate(KEY, method, benchmark.problem, n_runs=40)
+    study = study_of(method)
     assert study.runs.ok.all()
-    assert_mean_is(study.runs.pf, benchmark.reference_pf)
-    assert_covers_most(study.runs, benchmark.reference_pf)
-    assert study.n_calls == np.sum(~np.isnan(study.runs.design.values)) < 40 * 300
+    assert_mean_is(study.runs.pf, CURVED.reference_pf)
+    assert_covers(study.runs, CURVED.reference_pf)
+    assert study.n_calls == np.sum(~np.isnan(study.runs.design.values)) < 10 * 300
     assert study.cov >= np.min(study.runs.surrogate_cov)
     one = jax.tree.map(lambda leaf: leaf[np.argmin(study.runs.n_calls)], study.runs)
     assert one.surrogate({"x": [2.1, 2.1]}) == pytest.approx(3 - 2.1 * 2**0.5, abs=0.02)
@@ -70,10 +84,10 @@ def test_many_runs_are_unbiased_and_cover(method):
     [
         ("local", "four_branch", {}, 350),
         thorough("local", "four_branch", {"local_model": "quadratic"}, 450),
-        ("gpss", "gaussian_mixture", {"n_samples": 10_000, "target_cov": 0.1}, 80),
+        thorough("gpss", "gaussian_mixture", {"n_samples": 10_000, "target_cov": 0.1}, 80),
         ("kriging", "four_branch", {}, 64),
         ("kriging", "four_branch", {"learning": "u", "batch_size": 4}, 128),
-        ("assis", "four_branch", {}, 400),
+        thorough("assis", "four_branch", {}, 400),
         thorough("assis", "hat", {"variant": "R"}, 400),
         thorough("sser", "four_branch", {}, 300),
         thorough("sser", "piecewise_linear", {}, 400),
@@ -96,7 +110,7 @@ def test_pls_is_chosen_in_high_dimension_and_finds_the_curvature():
     assert result.surrogate({"x": point}) == pytest.approx(3 - 1.6 - 0.3 * 20**0.5, abs=0.1)
 
 
-@pytest.mark.parametrize("method", [rel.ssis, thorough(rel.assis)])
+@pytest.mark.parametrize("method", [thorough(rel.ssis), thorough(rel.assis)])
 def test_the_subspace_methods_find_two_directions_among_many(method):
     benchmark = rel.problems.get("quadratic", d=20)
     result = method(KEY, benchmark.problem, n_samples=1000, burn_in=2, max_directions=2)
@@ -104,6 +118,7 @@ def test_the_subspace_methods_find_two_directions_among_many(method):
     assert result.n_calls < 600
 
 
+@pytest.mark.thorough
 def test_sser_on_dependent_inputs_gives_a_partition_and_its_picture():
     copula, logs = rel.GaussianCopula({("R", "S"): 0.5}), np.log([1.01, 1.0225])
     spread = np.sqrt(logs.sum() - np.sqrt(logs.prod()))

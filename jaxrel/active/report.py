@@ -200,5 +200,8 @@ def _misses_an_outcome(design: ExperimentalDesign, log_pf: float, cov: float) ->
     inputs = inputs_of(design.problem)
     if not has_discrete_input(inputs):
         return False
-    drawn = Drawn(jnp.asarray(design.points), len(design.points), is_weighted=True)
+    # A probe may hit a steep step, but a smooth model cannot tell where it lies. So only the
+    # outcomes of the first design count as seen.
+    first = jnp.asarray(design.points[: design.n_first])
+    drawn = Drawn(first, len(design.points), is_weighted=True)
     return bool(misses_an_outcome(inputs, drawn, jnp.asarray(log_pf), jnp.asarray(cov)))

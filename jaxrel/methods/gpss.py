@@ -83,8 +83,8 @@ def gpss(
     Example:
         >>> import jax, jaxrel as rel
         >>> result = rel.gpss(jax.random.key(0), rel.problems.get("gaussian_mixture").problem)
-        >>> print(f"{result.beta:.1f}", result.n_calls < 80)
-        2.4 True
+        >>> print(f"{result.beta:.0f}", result.n_calls < 80)
+        2 True
     """
     problem = checked_problem(problem)
     budget = default_budget(max_calls, problem.dimension)

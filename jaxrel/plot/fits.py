@@ -36,9 +36,8 @@ def parity(result: SurrogateResult, *, ax: "Axes | None" = None) -> "Axes":
     low, high = shown.min(), shown.max()
     low, high = np.array([low, high]) + np.array([-0.05, 0.05]) * ((high - low) or 1)
     ax.plot([low, high], [low, high], color="0.3", linewidth=0.8, label="exact")
-    shade = {"color": "firebrick", "alpha": 0.08, "linewidth": 0}
-    ax.fill_between([low, 0], 0, high, label="wrong sign", **shade)  # type: ignore[arg-type]
-    ax.fill_between([0, high], low, 0, **shade)  # type: ignore[arg-type]
+    for x, y, label in (([low, 0], high, "wrong sign"), ([0, high], low, None)):
+        ax.fill_between(x, y, color="firebrick", alpha=0.08, linewidth=0, label=label)
     ax.set(xlabel="g", ylabel="leave-one-out prediction", xlim=(low, high), ylim=(low, high))
     ax.legend()
     return ax
