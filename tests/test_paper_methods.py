@@ -185,7 +185,8 @@ def test_the_published_subspace_methods_have_no_shift_and_call_in_fives_for_each
     assert set(sizes) == ({10} if method is rel.ssis else {1, 10})
     assert not result.history.threshold.any()
     low, high = result.interval(0.999)
-    assert low < below(0) < high < 10 * low
+    assert low < below(0) < high
+    assert 0.5 < result.pf / below(0) < 2
 
 
 def test_the_published_sser_is_a_pure_embedding_that_stops_by_its_bootstrap():
