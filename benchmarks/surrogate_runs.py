@@ -1,12 +1,14 @@
 """Repeated runs of a method that loops in Python, and what they amount to."""
 
 import argparse
+import json
 import multiprocessing
 import os
-import resource
 import time
 import warnings
 from collections.abc import Iterator
+from multiprocessing.pool import Pool
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,17 +36,19 @@ class Case(NamedTuple):
         return ", ".join([self.problem, *(f"{name}={value}" for name, value in settings)])
 
 
+Job = tuple[Case, int]  # with a seed
+Row = tuple[float, ...]  # of `Runs`
+
+
 class Runs(NamedTuple):
     """One entry for each run."""
 
     ratio: np.ndarray  # pf over the reference
-    beta_error: np.ndarray
     calls: np.ndarray
     covers: np.ndarray
     ok: np.ndarray
     cov: np.ndarray
     seconds: np.ndarray
-    gigabytes: np.ndarray  # the process's peak so far
 
     @property
     def errors(self) -> np.ndarray:
@@ -64,19 +68,58 @@ def measure(cases: list[Case], description: str) -> Iterator[tuple[Case, Runs]]:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--runs", type=int, help="instead of each case's own number")
     parser.add_argument("--only", nargs="+", default=[""], help="parts of 'method problem'")
+    parser.add_argument("--first-seed", type=int, default=FIRST_SEED, help="0 for tuning")
+    parser.add_argument("--keep", type=Path, help="a file of finished runs, to go on from")
     arguments = parser.parse_args()
+    chosen = [x for x in cases if any(part in f"{x.method} {x.label}" for part in arguments.only)]
+    jobs = [
+        [(case, arguments.first_seed + i) for i in range(arguments.runs or case.n_runs)]
+        for case in chosen
+    ]
+    finished = _FinishedRuns(arguments.keep)
+    print(describe_machine())
+    with _one_worker_for_each_core() as pool:
+        fresh = pool.imap(_run, [job for own in jobs for job in own if job not in finished])
+        for case, own in zip(chosen, jobs, strict=True):
+            rows = [finished[x] if x in finished else finished.add(x, next(fresh)) for x in own]
+            yield case, Runs(*np.array(rows).T)
+
+
+class _FinishedRuns:
+    """Some tables take hours. The file is for one version of the code."""
+
+    def __init__(self, path: Path | None) -> None:
+        self._path = path
+        lines = path.read_text().splitlines() if path and path.exists() else []
+        self._rows = dict(map(json.loads, lines))
+
+    def __contains__(self, job: Job) -> bool:
+        return _name_of(job) in self._rows
+
+    def __getitem__(self, job: Job) -> Row:
+        return self._rows[_name_of(job)]
+
+    def add(self, job: Job, row: Row) -> Row:
+        if self._path:
+            with self._path.open("a") as file:
+                print(json.dumps([_name_of(job), row]), file=file)
+        return row
+
+
+def _name_of(job: Job) -> str:
+    case, seed = job
+    options = {name: getattr(value, "__name__", value) for name, value in case.options}
+    return f"{case.method} {case.problem} {case.parameters} {options} {case.is_bent} {seed}"
+
+
+def _one_worker_for_each_core() -> Pool:
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
     cores = sorted(os.sched_getaffinity(0))
     context = multiprocessing.get_context("spawn")
     free_cores = context.Queue()
     for core in cores:
         free_cores.put(core)
-    print(describe_machine())
-    with context.Pool(len(cores), _take_a_core, (free_cores,)) as pool:
-        for case in cases:
-            if any(part in f"{case.method} {case.label}" for part in arguments.only):
-                jobs = [(case, FIRST_SEED + i) for i in range(arguments.runs or case.n_runs)]
-                yield case, Runs(*np.array(pool.starmap(_run, jobs, chunksize=1)).T)
+    return context.Pool(len(cores), _take_a_core, (free_cores,))
 
 
 def _take_a_core(free_cores: Any) -> None:
@@ -86,12 +129,12 @@ def _take_a_core(free_cores: Any) -> None:
 _built: dict[str, Any] = {}
 
 
-def _run(case: Case, seed: int) -> tuple[float, ...]:
+def _run(job: Job) -> Row:
     import jax
-    from scipy.special import ndtri
 
     import jaxrel as rel
 
+    case, seed = job
     name = f"{case.problem} {case.parameters}"
     if name not in _built:
         _built[name] = rel.problems.get(case.problem, **case.parameters)
@@ -106,7 +149,5 @@ def _run(case: Case, seed: int) -> tuple[float, ...]:
         pf = float(result.pf)
     seconds = time.perf_counter() - began
     low, high = result.interval(0.95)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    beta_error = ndtri(pf) / ndtri(truth) - 1
     found = result.n_calls, low <= truth <= high, result.ok, result.cov
-    return pf / truth, beta_error, *map(float, found), seconds, peak
+    return pf / truth, *map(float, found), seconds

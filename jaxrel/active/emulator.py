@@ -7,13 +7,15 @@ import numpy as np
 
 from jaxrel.active.calibration import Calibration
 from jaxrel.active.design import ExperimentalDesign
+from jaxrel.active.discrete import staircases_of
+from jaxrel.active.input_tables import spaces_of
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.limit_state import LimitState
 from jaxrel.model.problem import limit_state_of
 from jaxrel.results.surrogate import BAND
+from jaxrel.surrogates.gaussian_process import Kriging
 from jaxrel.surrogates.latent import LatentModel, Member
 from jaxrel.surrogates.scaling import (
-    features,
     flags_among,
     flags_border_zero,
     jumps_at_zero,
@@ -121,8 +123,13 @@ class Emulator:
         is_flag = flags_among(design.values, design.training_values())
         if rests_at_zero(design.values) or flags_border_zero(design.points, design.values, is_flag):
             return True
+        staircases = staircases_of(design.problem)
+        takes_values = all(isinstance(member, Kriging) for member in self._members)
+        if any(x.is_coarse and not (x.is_independent and takes_values) for x in staircases):
+            return True
+        places = spaces_of(design.problem, design.squeezes)[0].features
         return any(
-            jumps_at_zero(features(member.points, design.squeezes), column)
+            jumps_at_zero(places(member.points), column)
             for member in self._members
             for column in _columns_as_judged(member)
         )

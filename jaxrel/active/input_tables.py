@@ -5,6 +5,7 @@ import math
 import numpy as np
 from jax import Array
 
+from jaxrel.active.discrete import staircases_of
 from jaxrel.compiling.program import kept
 from jaxrel.inputs.collection import Inputs
 from jaxrel.inputs.distribution import Distribution
@@ -19,12 +20,16 @@ _quantiles = kept()(Distribution.from_normal)
 
 def spaces_of(problem: Problem, squeezes: np.ndarray) -> list[Space]:
     """Those in which its g may be modelled."""
-    return spaces_for(*_quantiles_and_copula(problem), squeezes)
+    return spaces_for(*_quantiles_and_copula(problem), squeezes, _edges_of(problem))
 
 
 def marginals_of(problem: Problem) -> Marginals:
     """Its inputs on their own scales."""
-    return Marginals.of(*_quantiles_and_copula(problem))
+    return Marginals.of(*_quantiles_and_copula(problem), edges=_edges_of(problem))
+
+
+def _edges_of(problem: Problem) -> dict[int, np.ndarray]:
+    return {each.column: each.edges for each in staircases_of(problem) if each.is_independent}
 
 
 def _quantiles_and_copula(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

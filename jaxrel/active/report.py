@@ -49,6 +49,7 @@ class Outcome(NamedTuple):
     model: FittedModel
     sampled: Sampled | None = None
     outputs: Sequence[int] = ()  # see `Emulator.outputs`
+    n_samples: int = 0  # that sampling the surrogate began with, if its design was given outcomes
 
     @classmethod
     def bound(cls, log_high: float, status: Status, model: FittedModel) -> "Outcome":
@@ -109,7 +110,7 @@ def report(
         ledger = log.ledger(lambda points: outcome.model.predict(points)[0])
         own = np.int32(_own_status(design, outcome))
         status = Status(int(_shared_status(own, np.float64(log_pf), np.float64(cov), ledger)))
-        if not status and _misses_an_outcome(design, log_pf, cov):
+        if not status and _misses_an_outcome(design, outcome.n_samples, log_pf, cov):
             status = Status.UNSEEN_OUTCOME
     inputs = inputs_of(design.problem)
     with float64(), without_nan_checks():
@@ -196,12 +197,15 @@ def _history_of(stages: list[Stage]) -> History:
     )
 
 
-def _misses_an_outcome(design: ExperimentalDesign, log_pf: float, cov: float) -> bool:
+def _misses_an_outcome(
+    design: ExperimentalDesign, n_samples: int, log_pf: float, cov: float
+) -> bool:
+    """An outcome must be in the first design, and likely enough to be drawn on the surrogate."""
     inputs = inputs_of(design.problem)
     if not has_discrete_input(inputs):
         return False
-    # A probe may hit a steep step, but a smooth model cannot tell where it lies. So only the
-    # outcomes of the first design count as seen.
+    # A probe may hit a steep step, but one call does not show what g does beyond it.
     first = jnp.asarray(design.points[: design.n_first])
-    drawn = Drawn(first, len(design.points), is_weighted=True)
-    return bool(misses_an_outcome(inputs, drawn, jnp.asarray(log_pf), jnp.asarray(cov)))
+    seen = [Drawn(first, len(design.points), is_weighted=True)]
+    seen += [Drawn(first, n_samples)] if n_samples else []
+    return any(misses_an_outcome(inputs, x, jnp.asarray(log_pf), jnp.asarray(cov)) for x in seen)

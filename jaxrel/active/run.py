@@ -10,6 +10,7 @@ from jaxrel.active import correction
 from jaxrel.active.bounds import SAMPLING_SHARE, PfBounds
 from jaxrel.active.candidates import Candidates, edge_of, shells_of
 from jaxrel.active.design import ExperimentalDesign
+from jaxrel.active.discrete import staircases_of, with_outcomes
 from jaxrel.active.emulator import Emulator
 from jaxrel.active.final_estimate import Estimate, by_importance, estimate_pf, run_estimate
 from jaxrel.active.levels import subset_levels
@@ -42,7 +43,7 @@ def learn_and_estimate(
     loop = ActiveLearning(design, emulator, options)
     factor = 1.0
     with design.running():
-        design.begin_with(first_points)
+        design.begin_with(with_outcomes(first_points, staircases_of(design.problem)))
         n_first = design.n_calls
         state, status = loop.learn()
         n_learned = design.n_calls
@@ -55,7 +56,7 @@ def learn_and_estimate(
         else:
             status = status or (Status.ROUGH_MODEL if is_rough else Status.OK)
             outcome = _on_the_surrogate(design, plan, state, status, options.target_cov, turns)
-    return outcome._replace(outputs=emulator.outputs), {
+    return outcome._replace(outputs=emulator.outputs, n_samples=plan.n_samples), {
         "n_probes": np.int32(loop.probing.n_calls),
         "n_corrections": np.int32(design.n_calls - n_learned),
         "correction": factor,

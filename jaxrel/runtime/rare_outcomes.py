@@ -23,7 +23,7 @@ _FEWEST_DRAWS = 5
 # An outcome matters if it may hold this share of pf.
 _LEAST_SHARE = 0.25
 # Chains climb from one outcome to the next, as in a Poisson law, unless it is this much rarer.
-_STEEP = 0.05
+STEEP = 0.05
 _N_TRIED = 4
 _N_PROBES = 64
 
@@ -79,7 +79,7 @@ def misses_an_outcome(inputs: Inputs, drawn: Drawn, log_pf: Array, cov: Array) -
             probes = _Probes(inputs, drawn.model, log_pf, cov)
             verdicts.append(probes.find_one_in(tail, is_rare, is_doubtful))
         else:
-            is_steep = tail.log_steps < float(np.log(_STEEP))
+            is_steep = tail.log_steps < float(np.log(STEEP))
             verdicts.append(jnp.any(is_doubtful & (is_rare & is_steep)[None]))
     return jnp.stack(verdicts).any()
 

@@ -1,12 +1,12 @@
 """The inputs on their own scales, on which models tend to be sparser than in normal space."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Self
 
 import numpy as np
 
-from jaxrel.record import Record
+from jaxrel.record import Fields, Record
 from jaxrel.surrogates.boxes import Box
 from jaxrel.surrogates.chaos import recurrence_for
 from jaxrel_kernels.polynomials import Table
@@ -27,6 +27,8 @@ class Marginals(Record):
     factor: np.ndarray  # and its Cholesky factor
     curved: np.ndarray  # the coordinates whose marginal is not normal
     quantiles: np.ndarray  # (curved, GRID): theirs, with a median of 0 and a spread of about 1
+    # (curved or none, GRID): the share of a cell at which a discrete input steps; else NaN
+    cuts: np.ndarray
 
     @classmethod
     def of(
@@ -35,11 +37,20 @@ class Marginals(Record):
         members: np.ndarray,
         factor: np.ndarray,
         also_curved: Sequence[int] = (),
+        edges: Mapping[int, np.ndarray] | None = None,
     ) -> Self:
-        """From each coordinate's `quantiles` (dimension, len(GRID))."""
+        """From each coordinate's `quantiles` (dimension, len(GRID)).
+
+        A coordinate that has `edges`, the scores at which it steps, is not interpolated there.
+        """
+        edges = edges or {}
         middle = len(GRID) // 2
         unit = round(1 / _STEP)
         spread = (quantiles[:, [middle + unit]] - quantiles[:, [middle - unit]]) / 2
+        for column in edges:
+            if not spread[column]:  # It is nearly always the same, so its first step is the unit.
+                widths = quantiles[column, middle:] - quantiles[column, middle::-1]
+                spread[column] = widths[np.argmax(widths > 0)] / 2
         with np.errstate(all="ignore"):
             standard = (quantiles - quantiles[:, [middle]]) / spread
         is_usable = np.isfinite(standard).all(axis=1) & (np.abs(standard).max(axis=1) < 1e30)
@@ -48,7 +59,14 @@ class Marginals(Record):
         curved = np.union1d(curved, also_curved)
         members = members.astype(np.int32)
         curved = curved.astype(np.int32)
-        return cls(members=members, factor=factor, curved=curved, quantiles=standard[curved])
+        cuts = [_cuts_at(edges.get(column, GRID[:0])) for column in curved] if edges else []
+        return cls(
+            members=members,
+            factor=factor,
+            curved=curved,
+            quantiles=standard[curved],
+            cuts=np.reshape(cuts, (-1, len(GRID))),
+        )
 
     @classmethod
     def none(cls) -> Self:
@@ -83,6 +101,11 @@ class Marginals(Record):
         masses = weights[:, None] * np.exp(logs - logs.max(axis=0))
         return recurrence_for(self._from_scores(scores, np).T, masses.T, degree)
 
+    @classmethod
+    def _decoded(cls, fields: Fields) -> Fields:
+        """Earlier files interpolate everywhere."""
+        return {"cuts": fields["quantiles"][..., :0, :]} | fields
+
     def _scores(self, points: Table, xp: ModuleType) -> Table:
         members = xp.asarray(self.members)
         if not len(members):
@@ -97,7 +120,20 @@ class Marginals(Record):
         cells = xp.floor(xp.clip(places, 0, len(GRID) - 2))
         rows = xp.arange(len(curved))[None]
         below, above = (xp.asarray(self.quantiles)[rows, cells.astype(int) + i] for i in (0, 1))
-        return _with_columns(scores, curved, below + (places - cells) * (above - below))
+        shares = places - cells
+        if len(self.cuts):
+            cuts = xp.asarray(self.cuts)[rows, cells.astype(int)]
+            shares = xp.where(xp.isnan(cuts), shares, (shares > cuts).astype(shares.dtype))
+        return _with_columns(scores, curved, below + shares * (above - below))
+
+
+def _cuts_at(edges: np.ndarray) -> np.ndarray:
+    """A cell that holds several steps is as good as a slope."""
+    places = (edges[np.abs(edges) < _REACH] + _REACH) / _STEP
+    cells, firsts, counts = np.unique(places.astype(int), return_index=True, return_counts=True)
+    cuts = np.full(len(GRID), np.nan)
+    cuts[cells] = np.where(counts == 1, places[firsts] - cells, np.nan)
+    return cuts
 
 
 def _with_columns(table: Table, columns: Table, values: Table) -> Table:

@@ -1,6 +1,7 @@
 """The coordinates in which a model is stationary, or a polynomial."""
 
 import dataclasses
+from collections.abc import Mapping
 from types import ModuleType
 from typing import Any, NamedTuple, Self
 
@@ -106,7 +107,11 @@ class Steps(NamedTuple):
 
 
 def spaces_for(
-    quantiles: np.ndarray, members: np.ndarray, factor: np.ndarray, squeezes: np.ndarray
+    quantiles: np.ndarray,
+    members: np.ndarray,
+    factor: np.ndarray,
+    squeezes: np.ndarray,
+    edges: Mapping[int, np.ndarray],
 ) -> list[Space]:
     """Those that differ of: standard normal space, the inputs' own, and their logarithms.
 
@@ -116,8 +121,11 @@ def spaces_for(
     Args:
         quantiles: (dimension, len(GRID)), each coordinate's.
         members, factor: the coordinates that a copula mixes, and its Cholesky factor.
+        edges: where each discrete coordinate steps. All spaces take those by their values.
     """
-    straight = np.tile(GRID, (len(quantiles), 1))
+    is_discrete = np.isin(np.arange(len(quantiles)), list(edges))
+    straight = np.where(is_discrete[:, None], quantiles, GRID[None])
+    squeezes = squeezes * ~is_discrete
     is_positive = quantiles[:, [np.searchsorted(GRID, _POSITIVE_DOWN_TO)]] > 0
     with np.errstate(all="ignore"):
         shares = quantiles / quantiles[:, [len(GRID) // 2]]
@@ -127,6 +135,7 @@ def spaces_for(
         )
     tables = [straight, quantiles, np.where(is_positive, logs, quantiles)]
     curved = [each for table in tables for each in Marginals.of(table, members, factor).curved]
+    curved += edges
 
     spaces = list[Space]()
     for scale, table in enumerate(tables):
@@ -136,7 +145,7 @@ def spaces_for(
             scale=np.int32(scale),
             squeezes=squeezes * is_normal if squeezes.any() else np.zeros(0),
             marginals=Marginals.of(
-                table, members, np.eye(len(members)) if is_normal else factor, curved
+                table, members, np.eye(len(members)) if is_normal else factor, curved, edges
             ),
         )
         if not any(_are_alike(space, other) for other in spaces):
