@@ -27,10 +27,9 @@ ValueFunction = Callable[[Array], Array]
 Predictor = Callable[[Array], tuple[Array, Array]]
 """points (n, dimension) -> the mean (n,), and the standard deviation of its error."""
 
-# A large block spreads the cost of a dispatch and still fits the cache. A few points get a small
-# one, so that little of the work is padding.
+# A large block spreads the cost of a dispatch and still fits the cache. A few points are padded to
+# it too, since a second size would take longer to compile than it saved.
 _BLOCK = 1024
-_SMALL_BLOCK = 128
 
 
 def is_compiled(function: Callable[..., object]) -> bool:
@@ -41,8 +40,17 @@ def is_compiled(function: Callable[..., object]) -> bool:
 def built_on(
     outer: Callable[..., Output], inner: Callable[..., object], *arguments: object
 ) -> Callable[[Array], Output]:
-    """points -> `outer(inner, *arguments, points)`, which is compiled if `inner` is."""
-    return (Partial if is_compiled(inner) else partial)(outer, inner, *arguments)
+    """points -> `outer(inner, *arguments, points)`, which is compiled if `inner` is.
+
+    `outer` must work on NumPy arrays too.
+    """
+    if not is_compiled(inner):
+        return partial(outer, inner, *arguments)
+    return Partial(_composed, Partial(outer), inner, *arguments)
+
+
+def _composed(outer: Callable[..., Output], *arguments: object) -> Output:
+    return outer(*arguments)
 
 
 def values_at(function: ValueFunction, points: np.ndarray) -> np.ndarray:
@@ -56,10 +64,12 @@ def predictions_at(predictor: Predictor, points: np.ndarray) -> tuple[np.ndarray
 
 
 def _on_host(function: Callable[[Any], Any], points: np.ndarray) -> Any:
-    if not is_compiled(function):
+    if not isinstance(function, Partial):
         return function(points)
-    block = _SMALL_BLOCK if len(points) <= 2 * _SMALL_BLOCK else _BLOCK
-    return in_blocks(partial(_called, function), block, points)
+    if function.func is _composed:  # The inner function's program will do.
+        outer, inner, *arguments = function.args
+        return outer(partial(_on_host, inner), *arguments, points)
+    return in_blocks(partial(_called, function), _BLOCK, points)
 
 
 @kept(Effort.FULL)
