@@ -240,6 +240,7 @@ def test_gpss_as_published_lowers_its_threshold_and_finds_all_modes():
         result = rel.gpss(KEY, peaks.problem, preset="paper", max_calls=60)
     assert result.history.threshold[0] > result.history.threshold[-1] == 0
     assert result.pf == pytest.approx(peaks.reference_pf, rel=0.4)
+    assert result.surrogate_cov <= 0.1 or not result.ok
 
 
 class Crude:

@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxrel as rel
 from helpers import KEY, many_runs, quietly, tail_problem
@@ -119,6 +120,14 @@ def test_the_surrogate_samples_of_format_3_open_whole(name):
     found += [result.failure_samples["R"][0], *surrogate.predict({"R": 4.2, "S": 4.1})]
     found += result.component_shares.values()
     np.testing.assert_allclose(np.array(found, float), expected, rtol=1e-4, atol=1e-7)
+
+
+def test_a_stored_surrogate_keeps_the_step_of_a_discrete_input():
+    inputs = {"u": rel.Normal(0.0, 1.0), "on": stats.bernoulli(0.3)}
+    problem = rel.Problem(lambda x: 3.5 - x["u"] - 2 * x["on"], inputs)
+    surrogate = rel.load(SAMPLES / "discrete-v3.jaxrel").surrogate.for_problem(problem)
+    found = surrogate({"u": np.array([1.5, 1.5]), "on": np.array([0.0, 1.0])})
+    np.testing.assert_allclose(found, [2, 0], atol=0.01)
 
 
 def test_the_robust_sample_of_format_3_opens_whole():

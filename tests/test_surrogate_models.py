@@ -14,14 +14,7 @@ from jaxrel.active.criteria import log_expected_improvement
 from jaxrel.active.modes import modes_of
 from jaxrel.active.samplers import intermediate_threshold
 from jaxrel.surrogates.fitting import Form, KrigingFitter
-from jaxrel.surrogates.scaling import (
-    features,
-    flags_among,
-    flags_border_zero,
-    squeeze_for,
-    squeeze_grid,
-    tamed,
-)
+from jaxrel.surrogates.scaling import features, squeeze_for, squeeze_grid, tamed
 from jaxrel.surrogates.space import Space
 from jaxrel.surrogates.subspace import Ridges, Sample, find_subspace
 from jaxrel.surrogates.system import Logic
@@ -212,10 +205,3 @@ def test_a_systems_u_is_how_far_all_errors_must_go_whatever_the_units(seed):
         fails = mean - share * score[:, None] * std <= 0
         system_fails = fails[:, 0] | (fails[:, 1:].sum(axis=1) >= 2)
         np.testing.assert_array_equal(system_fails != (score <= 0), has_changed)
-
-
-@pytest.mark.parametrize(("flag_at", "borders"), [((-1.0, 0.0), False), ((3.0, 1.0), True)])
-def test_a_flag_counts_as_a_jump_only_next_to_the_other_sign(flag_at, borders):
-    points = np.array([[0, 0], [2, 0], [3, 0], flag_at])
-    values = np.array([2.5, 0.5, -0.5, np.inf])
-    assert flags_border_zero(points, values, flags_among(values, tamed(values, 4))) == borders

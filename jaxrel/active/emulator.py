@@ -8,6 +8,7 @@ import numpy as np
 from jaxrel.active.calibration import Calibration
 from jaxrel.active.design import ExperimentalDesign
 from jaxrel.active.discrete import staircases_of
+from jaxrel.active.flags import flags_border_zero
 from jaxrel.active.input_tables import spaces_of
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.limit_state import LimitState
@@ -15,12 +16,7 @@ from jaxrel.model.problem import limit_state_of
 from jaxrel.results.surrogate import BAND
 from jaxrel.surrogates.gaussian_process import Kriging
 from jaxrel.surrogates.latent import LatentModel, Member
-from jaxrel.surrogates.scaling import (
-    flags_among,
-    flags_border_zero,
-    jumps_at_zero,
-    rests_at_zero,
-)
+from jaxrel.surrogates.scaling import jumps_at_zero, rests_at_zero
 from jaxrel.surrogates.selection import Fitter
 from jaxrel.surrogates.system import SystemModel
 
@@ -120,8 +116,7 @@ class Emulator:
     def is_rough(self) -> bool:
         """Whether some member smooths over a jump, beside which it is falsely sure."""
         design = self._design
-        is_flag = flags_among(design.values, design.training_values())
-        if rests_at_zero(design.values) or flags_border_zero(design.points, design.values, is_flag):
+        if rests_at_zero(design.values) or flags_border_zero(design):
             return True
         staircases = staircases_of(design.problem)
         takes_values = all(isinstance(member, Kriging) for member in self._members)

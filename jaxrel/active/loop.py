@@ -13,6 +13,7 @@ from jaxrel.active.coherence import coherence_of
 from jaxrel.active.design import ExperimentalDesign
 from jaxrel.active.emulator import Emulator
 from jaxrel.active.first_design import spread_out, wide_design
+from jaxrel.active.flags import FlagChecks
 from jaxrel.active.learning import LearningFunction
 from jaxrel.active.probes import Probing
 from jaxrel.active.samplers import CandidateSampler
@@ -94,6 +95,7 @@ class ActiveLearning:
         self._emulator = emulator
         self._options = options
         self._n_at_renewal = 0
+        self._flag_checks = FlagChecks(design)
         self.probing = Probing(design, options.n_probes)
         self.choices = list[tuple[int, int, tuple[int, ...]]]()
 
@@ -106,6 +108,9 @@ class ActiveLearning:
             model = self._emulator.fit(tune=False)
             candidates = state.candidates.predicted_by(model.latent_predictor)
             state = state._replace(model=model, candidates=candidates)
+            # Its rule holds as soon as one mode is known, and nothing has looked for others.
+            if not (status or state.bounds.meets(self._options.target_cov)):
+                status = Status.POOR_SURROGATE
         return state, status
 
     def _rounds(self) -> tuple[LearningState, Status]:
@@ -128,7 +133,13 @@ class ActiveLearning:
             n_passed = n_passed + 1 if is_converged else 0
             n_blind = n_blind + 1 if is_blind else 0
             if n_passed > n_challenges and design.has_failure and not len(probes):
-                return state, Status.OK
+                doubted = self._flag_checks.due()
+                if not (self._options.is_guarded and len(doubted)):
+                    return state, Status.OK
+                self._flag_checks.make(doubted)
+                self._emulator.observe()
+                state = self._renewed()
+                continue
             if n_blind > _SEARCHES_WITHOUT_FAILURE:
                 return state, Status.NO_FAILURE
             if not design.can_call or (is_handed_over and not len(probes)):

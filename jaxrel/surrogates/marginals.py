@@ -130,9 +130,13 @@ class Marginals(Record):
 def _cuts_at(edges: np.ndarray) -> np.ndarray:
     """A cell that holds several steps is as good as a slope."""
     places = (edges[np.abs(edges) < _REACH] + _REACH) / _STEP
-    cells, firsts, counts = np.unique(places.astype(int), return_index=True, return_counts=True)
     cuts = np.full(len(GRID), np.nan)
-    cuts[cells] = np.where(counts == 1, places[firsts] - cells, np.nan)
+    # A fair coin's step lies on a node, and rounding decides in which cell the table has it.
+    for nudge in (-1e-4, 1e-4):
+        cells, firsts, counts = np.unique(
+            (places + nudge).astype(int), return_index=True, return_counts=True
+        )
+        cuts[cells] = np.where(counts == 1, places[firsts] - cells, np.nan)
     return cuts
 
 

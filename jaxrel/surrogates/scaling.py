@@ -17,8 +17,6 @@ _SENTINEL_GAP = 30
 _JUMP = 4
 # Slopes are taken between all pairs, whose number grows as the square.
 _MOST_COMPARED = 2000
-# This many standard deviations beyond the nearest failure, the density has fallen about tenfold.
-_RELEVANT_DEPTH = 0.7
 
 
 def features(points: np.ndarray, squeezes: np.ndarray) -> np.ndarray:
@@ -90,31 +88,6 @@ def jumps_at_zero(points: np.ndarray, values: np.ndarray) -> bool:
     slopes = pdist(values[:, None] / size_of(values)) / np.maximum(pdist(points), 1e-6)
     crosses = pdist((values <= 0)[:, None].astype(float)) > 0
     return bool(slopes[crosses].max(initial=0) > _JUMP * slopes[~crosses].max(initial=0))
-
-
-def flags_border_zero(points: np.ndarray, values: np.ndarray, is_flag: np.ndarray) -> bool:
-    """Whether a flag may lie next to the other sign, and near enough to the origin to matter.
-
-    Two calls are neighbours if no other lies in the ball between them, as in a Gabriel graph.
-    """
-    fails = values <= 0
-    if not (is_flag.any() and fails.any()):
-        return False
-    reach = np.linalg.norm(points[fails], axis=1).min() + _RELEVANT_DEPTH
-    for flag, flag_fails in zip(points[is_flag], fails[is_flag], strict=True):
-        others = points[fails != flag_fails] - flag
-        others = others[np.linalg.norm(flag + others / 2, axis=1) < reach]
-        offsets = points - flag
-        is_between = others @ offsets.T > (1 + 1e-9) * np.sum(offsets**2, axis=1)[None]
-        if not is_between.any(axis=1).all():
-            return True
-    return False
-
-
-def flags_among(values: np.ndarray, smooth: np.ndarray) -> np.ndarray:
-    """Which are infinite, or are one sentinel again and again. `smooth` are the `tamed` values."""
-    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return np.isinf(values) | ((np.abs(values) > np.abs(smooth)) & (counts[places] > 1))
 
 
 def softness_for(values: np.ndarray) -> float:
