@@ -5,7 +5,6 @@ import numpy as np
 from common import print_header, print_row
 from surrogate_runs import Case, measure
 
-N_RUNS = 20
 # The problem, its parameters, and the most calls that a median run should take.
 ROWS = [
     ("short_column", {}, 35),
@@ -20,15 +19,16 @@ ROWS = [
     ("oscillator", {}, 500),
     ("quadratic", {"d": 100, "curvature": 5.0}, 660),  # ASSIS's calls
 ]
-CASES = [
-    Case("estimate", name, parameters, N_RUNS, str(most), (("max_calls", 2 * most),))
-    for name, parameters, most in ROWS
-]
+
+
+def case_for(name: str, parameters: dict, most: int) -> Case:
+    n_runs = 50 if most <= 100 else 20
+    return Case("estimate", name, parameters, n_runs, str(most), (("max_calls", 2 * most),))
 
 
 def main() -> None:
     covers = []
-    for case, runs in measure(CASES, __doc__):
+    for case, runs in measure([case_for(*row) for row in ROWS], __doc__):
         if not covers:
             print_header(
                 *("Problem", "Aim", "Median calls (most)", "Bias", "Median error", "Worst ok"),

@@ -44,7 +44,11 @@ class PfBounds(NamedTuple):
 
     def meets(self, target_cov: float) -> bool:
         """Whether it leaves sampling its share."""
-        return self.cov <= target_cov * math.sqrt(1 - SAMPLING_SHARE**2)
+        return self.shortfall(target_cov) <= 1
+
+    def shortfall(self, target_cov: float) -> float:
+        """The factor by which `cov` must still fall for that."""
+        return self.cov / (target_cov * math.sqrt(1 - SAMPLING_SHARE**2))
 
     def has_beta_within(self, tolerance: float) -> bool:
         """Whether the bounds on β are within this share of it, or of 1 if it is less."""

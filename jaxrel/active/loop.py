@@ -38,8 +38,8 @@ _REMOTE_TRIALS = 50
 _REMOTE_REACH = 1.5
 # Probes wait until the band is this narrow, when β is known. Their values then still help the fit.
 _COV_FOR_PROBES = 0.5
-# The band narrows about as 1/√calls. Correcting is then the cheaper way once it needs fewer than
-# this share of the calls so far.
+# The band narrows about as 1/√calls. Correcting is the cheaper way once it needs fewer calls than
+# that would, and fewer than this share of the calls so far.
 _CORRECTION_SHARE = 0.6
 # Whatever it needs, it gets this share of a budget, and takes over beyond this many points of
 # learning, since a fit costs their cube.
@@ -196,8 +196,9 @@ class ActiveLearning:
         cov_of_one = correction.cov_of_one_call(state.candidates)
         n_needed = correction.calls_needed(cov_of_one, self._options.target_cov)
         n_reserved = _RESERVED_SHARE * (design.n_calls + design.n_left)
+        growth = min(state.bounds.shortfall(self._options.target_cov), 2) ** 2 - 1
         return (
-            n_needed <= min(_CORRECTION_SHARE * design.n_calls, n_left)
+            n_needed <= min(min(growth, _CORRECTION_SHARE) * design.n_calls, n_left)
             or n_left - self._batch_size < max(n_reserved, correction.FEWEST_CALLS)
             or design.n_known - design.n_first >= _MOST_LEARNED
         )
