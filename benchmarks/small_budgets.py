@@ -39,7 +39,7 @@ def main() -> None:
         print_row(
             [
                 *(case._replace(options=()).label, case.paper),
-                f"{np.median(runs.calls):.0f} ({runs.calls.max():.0f})",
+                f"{np.median(runs.calls):g} ({runs.calls.max():.0f})",
                 runs.bias(),
                 f"{np.median(errors):.1%}",
                 f"{errors[runs.ok > 0].max(initial=0):.0%}",

@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 from helpers import assert_mean_is, compilations, tail
+from jaxrel.active.batch import Batch
 from jaxrel.active.candidates import Candidates, sample_candidates
 from jaxrel.active.criteria import expected_feasibility, u_function
 from jaxrel.active.levels import as_evaluation, new_stream, subset_levels, subset_plan
@@ -120,3 +121,21 @@ def test_bounds_shift_the_common_error_and_average_the_rest(coherence):
     spread = np.sqrt(1 + 0.1**2 * (1 - coherence**2))
     exact = tail(3), tail(3 + shift), tail((3 - shift) / spread)
     np.testing.assert_allclose(np.exp(candidates.pf_bounds(0, coherence)), exact, rtol=0.005)
+
+
+def test_a_batch_larger_than_its_covariances_rank_stays_finite():
+    random = np.random.default_rng(0)
+    factor = random.standard_normal((200, 3))
+    noise = 1e-6 * random.standard_normal((200, 200))
+
+    class LowRank:
+        def error_structure(self, candidates, capacity):
+            covariance = factor @ factor.T + noise + noise.T
+            return [covariance], np.zeros(200, int), np.ones((200, 1), bool)
+
+    batch = Batch(LowRank(), factor, 200)
+    with np.errstate(over="raise", invalid="raise"):
+        for _ in range(40):
+            batch.pick(batch.worth_settled(np.ones(200)))
+    assert len(set(batch.picks)) == 40
+    assert np.all(batch.std_left < 0.1)

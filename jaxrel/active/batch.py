@@ -60,7 +60,9 @@ class _Errors:
         return np.clip(self._covariance / spreads, -1, 1) ** 2 @ worth
 
     def observe(self, row: int) -> None:
-        column = self._covariance[row]
+        # Once variances are down to rounding, covariances beyond their bound would grow unchecked.
+        bound = np.sqrt(self._variances) * np.sqrt(self._variances[row])
+        column = np.clip(self._covariance[row], -bound, bound)
         self._covariance = self._covariance - np.outer(column, column / self._variances[row])
 
     @property
