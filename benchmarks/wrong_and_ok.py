@@ -7,21 +7,17 @@ from jaxrel.problems import names
 from jaxrel.problems.catalogue import outline
 from surrogate_runs import Case, measure
 
-N_RUNS = 6
 
-
-def budget_for(dimension: int) -> int:
-    """Too few for the hardest problems, where a run must then say so."""
-    return 200 + 2 * dimension
+def case_for(name: str) -> Case:
+    """The budget is too small for the hardest problems, where a run must then say so."""
+    dimension = outline(name)[0]
+    n_runs = 6 if dimension < 500 else 2  # A run on the plate takes minutes.
+    return Case("estimate", name, {}, n_runs, "", (("max_calls", 200 + 2 * dimension),))
 
 
 def main() -> None:
-    cases = [
-        Case("estimate", name, {}, N_RUNS, "", (("max_calls", budget_for(outline(name)[0])),))
-        for name in names()
-    ]
     outcomes = []
-    for case, runs in measure(cases, __doc__):
+    for case, runs in measure([case_for(name) for name in names()], __doc__):
         if not outcomes:
             print_header(
                 *("Problem", "Median calls", "Median error", "Covers", "ok", "Wrong and ok"),

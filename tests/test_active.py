@@ -11,6 +11,7 @@ from helpers import assert_mean_is, compilations, tail
 from jaxrel.active.batch import Batch
 from jaxrel.active.candidates import Candidates, sample_candidates
 from jaxrel.active.criteria import expected_feasibility, u_function
+from jaxrel.active.final_estimate import by_importance
 from jaxrel.active.levels import as_evaluation, new_stream, subset_levels, subset_plan
 from jaxrel.mcmc.turning import fill_level_with_turns
 from jaxrel.methods.sser.expansion import Setting, expand
@@ -139,3 +140,14 @@ def test_a_batch_larger_than_its_covariances_rank_stays_finite():
             batch.pick(batch.worth_settled(np.ones(200)))
     assert len(set(batch.picks)) == 40
     assert np.all(batch.std_left < 0.1)
+
+
+def test_a_surrogates_slope_steadies_a_proposal_from_few_failures_in_many_dimensions():
+    random = np.random.default_rng(0)
+    points = random.standard_normal((20, 200))
+    points[:, 0] = 4.2
+    failures = Candidates(points, np.zeros(20), np.full(20, -0.2), np.ones(20))
+    pilot = np.log(tail(4)), 0.01
+    found, _ = by_importance(random, lambda u: 4 - u[:, 0], failures, pilot, target_cov=0.02)
+    assert found.cov <= 0.02
+    assert found.log_pf == pytest.approx(np.log(tail(4)), abs=4 * found.cov)

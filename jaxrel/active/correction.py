@@ -11,7 +11,7 @@ failure domain, where the answer is known. Either way, the estimate is unbiased 
 """
 
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +20,10 @@ from jaxrel.active.bounds import SAMPLING_SHARE
 from jaxrel.active.candidates import Candidates, edge_of, sample_candidates
 from jaxrel.active.design import ExperimentalDesign
 from jaxrel.active.final_estimate import LARGEST_WEIGHT_VARIANCE, Estimate
-from jaxrel.active.proposal import Mixture
+from jaxrel.active.proposal import Mixture, proposals_around
 from jaxrel.mcmc.plan import LevelPlan
 from jaxrel.results.surrogate import BAND
+from jaxrel.surrogates.compiled import values_at
 from jaxrel.surrogates.latent import LatentModel
 
 FEWEST_CALLS = 30
@@ -167,23 +168,25 @@ def _pool(
     def log_worth(samples: Candidates) -> np.ndarray:
         return samples.log_weights + np.log(np.sum(_Terms.at(samples), axis=0))
 
-    pilot = by_subsets()
-    mixture = Mixture.around(random, pilot._replace(log_weights=log_worth(pilot)))
-
-    def by_mixture() -> Candidates:
+    def by_mixture(mixture: Mixture) -> Candidates:
         points, log_weights = mixture.sample(random, plan.n_samples)
         return widened(Candidates(points, log_weights, *model.latent(points)))
 
-    trial = log_worth(by_mixture())
-    variance = len(trial) * math.exp(logsumexp(2 * trial) - 2 * logsumexp(trial)) - 1
-    reaches_all = logsumexp(trial) > logsumexp(log_worth(pilot)) - math.log(1.5)
-    is_sound = reaches_all and variance < LARGEST_WEIGHT_VARIANCE
-    draw: Callable[[], Candidates] = by_mixture if is_sound else by_subsets
+    def is_sound(mixture: Mixture) -> bool:
+        trial = log_worth(by_mixture(mixture))
+        variance = len(trial) * math.exp(logsumexp(2 * trial) - 2 * logsumexp(trial)) - 1
+        reaches_all = logsumexp(trial) > logsumexp(pilot.log_weights) - math.log(1.5)
+        return bool(reaches_all and variance < LARGEST_WEIGHT_VARIANCE)
+
+    pilot = by_subsets()
+    pilot = pilot._replace(log_weights=log_worth(pilot))
+    proposals = proposals_around(random, pilot, partial(values_at, model.latent_mean_function))
+    mixture = next(filter(is_sound, proposals), None)
 
     sets = list[Candidates]()
     log_totals = list[np.ndarray]()
     while len(sets) < _SETS[1]:
-        samples = draw()
+        samples = by_mixture(mixture) if mixture else by_subsets()
         with np.errstate(divide="ignore"):
             log_totals.append(logsumexp(samples.log_weights + np.log(_Terms.at(samples)), axis=1))
         sets.append(samples.sampled(random, log_worth(samples), _KEPT_OF_EACH_SET))

@@ -1,5 +1,6 @@
 """The pf of a finished surrogate, from fresh samples."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -10,7 +11,7 @@ from jax import Array
 
 from jaxrel.active.candidates import Candidates
 from jaxrel.active.levels import LevelFunction, subset_levels
-from jaxrel.active.proposal import Mixture
+from jaxrel.active.proposal import Mixture, proposals_around
 from jaxrel.compiling.program import kept
 from jaxrel.mcmc.level import SubsetState
 from jaxrel.mcmc.plan import LevelPlan
@@ -92,9 +93,22 @@ def by_importance(
 
     Where that is not to be trusted, there is no estimate, and the failures are those given.
     """
-    mixture = Mixture.around(random, failures)
-    log_unit, pilot_variance = pilot
     size = max(_NUMBERS_AT_ONCE // failures.points.shape[1], 4 * _FEWEST_POINTS_AT_ONCE)
+    for mixture in proposals_around(random, failures, functools.partial(values_at, function)):
+        if found := _from_mixture(random, function, mixture, size, pilot, target_cov):
+            return found
+    return None, failures
+
+
+def _from_mixture(
+    random: np.random.Generator,
+    function: LevelFunction,
+    mixture: Mixture,
+    size: int,
+    pilot: tuple[float, float],
+    target_cov: float,
+) -> tuple[Estimate, Candidates] | None:
+    log_unit, pilot_variance = pilot
     weights = np.zeros(0)
     cov = math.inf
     while cov > target_cov:
@@ -105,11 +119,11 @@ def by_importance(
             weights, size * np.exp(np.where(values <= 0, log_weights - log_unit, -np.inf))
         )
         if not weights.var() < LARGEST_WEIGHT_VARIANCE * weights.mean() ** 2:
-            return None, failures
+            return None
         cov = weights.std() / weights.mean() / math.sqrt(len(weights))
     log_ratio = math.log(weights.mean())
     if log_ratio < -_SHORTFALL * math.sqrt(pilot_variance + cov**2):
-        return None, failures
+        return None
     return Estimate(min(log_unit + log_ratio, 0), cov, _MONTE_CARLO_FREEDOM), fresh
 
 

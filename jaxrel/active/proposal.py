@@ -5,11 +5,13 @@ For the same error it takes about a hundredth of the predictions that pooled sub
 
 import math
 import warnings
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from jaxrel.active.candidates import Candidates
+from jaxrel.active.probes import Mean
 
 _N_FITTED = 2000
 _MOST_CLUSTERS = 8
@@ -19,6 +21,11 @@ _POINTS_FOR_EACH_DIMENSION = 8
 _VARIANCES = (0.6, 4.0)
 # Of the samples, this share is spread evenly over the clusters, so that none is starved.
 _EVEN_SHARE = 0.2
+# Beyond this many dimensions, the noise in a centre is a likely cause of a poor proposal.
+_MOST_DIMENSIONS_FOR_CENTRES = 50
+# A slope is fitted to this many predictions for each dimension, and again about the new centre.
+_PREDICTIONS_FOR_EACH_DIMENSION = 4
+_SLOPE_FITS = 2
 
 
 class _Gaussian(NamedTuple):
@@ -38,6 +45,19 @@ class _Gaussian(NamedTuple):
         spreads = np.sqrt(variances.clip(0))
         is_real = np.abs(spreads - 1) > chance
         return cls(centre, axes[:, is_real], np.sqrt(variances[is_real].clip(*_VARIANCES)))
+
+    def along_slope(self, random: np.random.Generator, mean: Mean) -> "_Gaussian":
+        """With only that part of its centre which lies along the slope of `mean`."""
+        dimension = len(self.centre)
+        centre = self.centre
+        for _ in range(_SLOPE_FITS):
+            size = _PREDICTIONS_FOR_EACH_DIMENSION * dimension
+            offsets = random.standard_normal((size, dimension))
+            values = mean(centre + offsets)
+            offsets -= offsets.mean(axis=0)
+            slope = np.linalg.solve(offsets.T @ offsets, offsets.T @ values)
+            centre = slope * (self.centre @ slope) / max(slope @ slope, 1e-300)
+        return _Gaussian(centre, self.axes[:, :0], self.spreads[:0])
 
     def from_normal(self, normals: np.ndarray) -> np.ndarray:
         return self.centre + normals + (normals @ self.axes * (self.spreads - 1)) @ self.axes.T
@@ -78,6 +98,20 @@ class Mixture(NamedTuple):
         densities = np.array([part.log_density(points) for part in self.parts])
         log_density = logsumexp(densities + np.log(self.shares)[:, None], axis=0)
         return points, -np.sum(points**2, axis=1) / 2 - log_density - math.log(size)
+
+
+def proposals_around(
+    random: np.random.Generator, samples: Candidates, mean: Mean
+) -> Iterator[Mixture]:
+    """Those to try in turn, for a surrogate that predicts `mean`.
+
+    A centre of n samples is off by √(d/n), and the weights' variance grows as exp(d/n). The
+    surrogate's slope gives its direction without that noise.
+    """
+    mixture = Mixture.around(random, samples)
+    yield mixture
+    if samples.points.shape[1] > _MOST_DIMENSIONS_FOR_CENTRES:
+        yield mixture._replace(parts=[part.along_slope(random, mean) for part in mixture.parts])
 
 
 def clusters_of(random: np.random.Generator, points: np.ndarray, n_clusters: int) -> np.ndarray:
