@@ -142,12 +142,26 @@ def test_a_batch_larger_than_its_covariances_rank_stays_finite():
     assert np.all(batch.std_left < 0.1)
 
 
-def test_a_surrogates_slope_steadies_a_proposal_from_few_failures_in_many_dimensions():
+def few_failures_in_many_dimensions(random, scores):
+    points = random.standard_normal((len(scores), 200))
+    points[:, 0] = scores
+    return Candidates(points, 0 * scores, 4 - np.abs(scores), np.ones(len(scores)))
+
+
+def test_a_surrogates_slope_steadies_a_noisy_proposal():
     random = np.random.default_rng(0)
-    points = random.standard_normal((20, 200))
-    points[:, 0] = 4.2
-    failures = Candidates(points, np.zeros(20), np.full(20, -0.2), np.ones(20))
+    failures = few_failures_in_many_dimensions(random, np.full(20, 4.2))
     pilot = np.log(tail(4)), 0.01
     found, _ = by_importance(random, lambda u: 4 - u[:, 0], failures, pilot, target_cov=0.02)
     assert found.cov <= 0.02
     assert found.log_pf == pytest.approx(np.log(tail(4)), abs=4 * found.cov)
+
+
+def test_a_slope_that_leads_away_from_a_minor_failure_region_is_not_followed():
+    def two_sided(u):
+        return np.minimum(4 - u[:, 0], 4.5 + u[:, 0])
+
+    random = np.random.default_rng(0)
+    failures = few_failures_in_many_dimensions(random, np.repeat([4.2, -4.7], [18, 2]))
+    pilot = np.log(tail(4) + tail(4.5)), 0.01
+    assert by_importance(random, two_sided, failures, pilot, target_cov=0.02)[0] is None

@@ -26,6 +26,8 @@ _MOST_DIMENSIONS_FOR_CENTRES = 50
 # A slope is fitted to this many predictions for each dimension, and again about the new centre.
 _PREDICTIONS_FOR_EACH_DIMENSION = 4
 _SLOPE_FITS = 2
+# Of the samples, this share may lie where such a proposal is thinner than the inputs' density.
+_MOST_LEFT_OUT = 0.01
 
 
 class _Gaussian(NamedTuple):
@@ -110,8 +112,14 @@ def proposals_around(
     """
     mixture = Mixture.around(random, samples)
     yield mixture
-    if samples.points.shape[1] > _MOST_DIMENSIONS_FOR_CENTRES:
-        yield mixture._replace(parts=[part.along_slope(random, mean) for part in mixture.parts])
+    if samples.points.shape[1] <= _MOST_DIMENSIONS_FOR_CENTRES:
+        return
+    parts = [part.along_slope(random, mean) for part in mixture.parts]
+    # A slope leads to one failure region, and the weights would not show that another is left out.
+    points = samples.resampled(random, _N_FITTED).points
+    densities = np.max([part.log_density(points) for part in parts], axis=0)
+    if np.mean(densities < -np.sum(points**2, axis=1) / 2) <= _MOST_LEFT_OUT:
+        yield mixture._replace(parts=parts)
 
 
 def clusters_of(random: np.random.Generator, points: np.ndarray, n_clusters: int) -> np.ndarray:

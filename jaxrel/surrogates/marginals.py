@@ -59,9 +59,8 @@ class Marginals(Record):
         curved = np.union1d(curved, also_curved)
         members = members.astype(np.int32)
         curved = curved.astype(np.int32)
-        cuts = (
-            [_cuts_at(edges.get(column, GRID[:0])) for column in curved.tolist()] if edges else []
-        )
+        stepped = curved.tolist() if edges else []
+        cuts = [_cuts_at(edges.get(column, GRID[:0])) for column in stepped]
         return cls(
             members=members,
             factor=factor,
