@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxrel import checks
+from jaxrel.active.bounds import PfBounds
 from jaxrel.active.design import ExperimentalDesign
 
 Mean = Callable[[np.ndarray], np.ndarray]
@@ -59,6 +60,15 @@ class Probing:
         self._probed_beta = beta
         called = design.points[np.argsort(-np.linalg.norm(design.points, axis=1))[:_MOST_CALLED]]
         return probes_for(design.random, mean, called, beta, self._count)
+
+    def allowed_for(self, bounds: PfBounds) -> PfBounds:
+        """If the run ended before any were due, high enough for what they would have looked for."""
+        from scipy.special import log_ndtr
+
+        if self._design.is_offline or not self.n_reserved or not math.isfinite(bounds.beta):
+            return bounds
+        log_hidden = float(log_ndtr(-_NEAREST * bounds.beta))
+        return bounds._replace(log_high=max(bounds.log_high, log_hidden))
 
     def make(self, probes: np.ndarray) -> bool:
         """Call g there. Whether any probe failed, which the surrogate did not expect."""

@@ -56,6 +56,7 @@ def learn_and_estimate(
         else:
             status = status or (Status.ROUGH_MODEL if is_rough else Status.OK)
             outcome = _on_the_surrogate(design, plan, state, status, options.target_cov, turns)
+            outcome = outcome._replace(bounds=loop.probing.allowed_for(outcome.bounds))
     return outcome._replace(outputs=emulator.outputs, n_samples=plan.n_samples), {
         "n_probes": np.int32(loop.probing.n_calls),
         "n_corrections": np.int32(design.n_calls - n_learned),
