@@ -64,6 +64,8 @@ def compare(rows: list[Row], description: str) -> None:
 
 def _cell(runs: Runs) -> str:
     error = f"{runs.bias()}, {np.sqrt(np.mean(runs.errors**2)):.2f}"
+    if runs.errors.mean() > 10:
+        error = f"median {np.median(runs.errors) + 1:.3g} times pf"
     honesty = f"covers {runs.covers.mean():.0%}, ok {runs.ok.mean():.0%}"
     is_wrong = (runs.ok > 0) & ~((runs.ratio >= 0.5) & (runs.ratio <= 2))
     wrong = f", {is_wrong.sum()} ok and off twofold" if is_wrong.any() else ""
