@@ -67,6 +67,6 @@ def _cell(runs: Runs) -> str:
     if runs.errors.mean() > 10:
         error = f"median {np.median(runs.errors) + 1:.3g} times pf"
     honesty = f"covers {runs.covers.mean():.0%}, ok {runs.ok.mean():.0%}"
-    is_wrong = (runs.ok > 0) & ~((runs.ratio >= 0.5) & (runs.ratio <= 2))
-    wrong = f", {is_wrong.sum()} ok and off twofold" if is_wrong.any() else ""
+    n_wrong = runs.is_wrong_and_ok.sum()
+    wrong = f", {n_wrong} ok and off twofold" if n_wrong else ""
     return f"{np.median(runs.calls):.0f} calls; {error}; {honesty}{wrong}"

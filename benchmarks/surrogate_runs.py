@@ -55,6 +55,11 @@ class Runs(NamedTuple):
         """A run without an estimate is 100% off."""
         return np.nan_to_num(self.ratio) - 1
 
+    @property
+    def is_wrong_and_ok(self) -> np.ndarray:
+        """Off by a factor of 2 or more."""
+        return (self.ok > 0) & ~((self.ratio > 0.5) & (self.ratio < 2))
+
     def bias(self) -> str:
         spread = self.errors.std(ddof=1) / np.sqrt(len(self.errors))
         return f"{self.errors.mean():+.1%} ± {spread:.1%}"

@@ -23,8 +23,7 @@ def main() -> None:
                 *("Problem", "Median calls", "Median error", "Covers", "ok", "Wrong and ok"),
                 "Seconds (most)",
             )
-        is_wrong = (runs.ok > 0) & ~((runs.ratio > 0.5) & (runs.ratio < 2))
-        own = np.stack([runs.covers, runs.ok, is_wrong], axis=1)
+        own = np.stack([runs.covers, runs.ok, runs.is_wrong_and_ok], axis=1)
         outcomes.extend(own)
         typical = f"{np.median(runs.calls):.0f}", f"{np.median(np.abs(runs.errors)):.1%}"
         print_row([case.label, *typical, *own.sum(axis=0).astype(int), runs.timing()])
