@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -73,6 +75,18 @@ def test_the_mixture_proposal_finds_every_region_of_bounded_inputs_with_the_pape
     assert (runs.thresholds[:, 0] == 0).all()
     failed = jax.vmap(benchmark.problem.g)(runs.failure_samples[0])
     assert (failed <= 1e-4).all()
+
+
+def test_the_papers_densities_say_when_their_weights_are_heavy():
+    def runs_without_shift(name):
+        problem = rel.problems.get(name).problem
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", rel.ReliabilityWarning)
+            return rel.replicate(KEY, rel.sis, problem, n_runs=40, n_samples=2000, shift=False).runs
+
+    # On the cantilever most runs are off by a factor of 2, and on the hat next to none.
+    assert runs_without_shift("cantilever").ok.sum() <= 2
+    assert runs_without_shift("hat").ok.sum() >= 36
 
 
 def test_the_mixture_proposal_is_unbiased_where_its_components_differ():

@@ -96,7 +96,8 @@ _MESSAGES = {
     Status.HEAVY_WEIGHTS: (
         "A few importance weights dominate, or known failures lie where the proposal hardly goes, "
         "so pf may be too low and its error too small. Raise n_components or batch_size (for lines "
-        "and directions, n_samples), or use rel.estimate or subset_simulation."
+        "and directions, n_samples), or use rel.estimate or subset_simulation. Sequential "
+        "importance sampling needs shift=True."
     ),
     Status.DISAGREEMENT: (
         "A search found much more failure than the final estimate allows, so pf may be too low; "

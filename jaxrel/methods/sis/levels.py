@@ -20,6 +20,7 @@ from jaxrel.methods.sis.plan import SisPlan
 from jaxrel.methods.sis.smoothing import Density, Reweighting, reweight
 from jaxrel.results.nan_ledger import NanLedger
 from jaxrel_kernels import genealogy, mixture, moves
+from jaxrel_kernels.fusion import sums
 from jaxrel_kernels.moves import Evaluate, Points, Population
 from jaxrel_kernels.noise import substream, uniform
 from jaxrel_kernels.selection import resampled
@@ -27,6 +28,9 @@ from jaxrel_kernels.selection import resampled
 _FIRST_SPREAD = 0.8  # The first density is nearly φ, where long steps are accepted.
 # A proposal that is independent of the state must be wider than its target, or chains stick.
 _MIXTURE_WIDENING = 1.2
+# Weights are heavy if their variance rests on less than this share of the effective samples. For
+# an indicator the share is 1, with the shift about 0.4, and for lognormal weights of CoV 1.5, 0.03.
+_LEAST_SHARE_OF_VARIANCE = 1 / 8
 
 
 class SisState(NamedTuple):
@@ -49,6 +53,7 @@ class SisState(NamedTuple):
     spread: Array
     seed_components: Array
     stalled: Array
+    had_heavy_weights: Array
     proposal: mixture.Mixture | None
     # (max_levels, 4): σ, b, the acceptance rate and the effective number of families
     history: Array
@@ -74,6 +79,7 @@ def before_first_level(plan: SisPlan, dimension: int, n_components: int) -> tupl
         spread=zero + _FIRST_SPREAD,
         seed_components=jnp.zeros((plan.n_chains, n_components), bool),
         stalled=jnp.bool_(False),
+        had_heavy_weights=jnp.bool_(False),
         proposal=proposal,
         history=jnp.full((plan.max_levels, 4), jnp.nan, dtype),
         families=genealogy.founders(plan.n_chains, dtype),
@@ -124,6 +130,7 @@ def next_level(
         spread=jnp.where(is_first, state.spread, adapted),
         seed_components=seeds.failed_components,
         stalled=step.stalled,
+        had_heavy_weights=state.had_heavy_weights | _are_heavy(plan, step.weights),
         proposal=_fitted_mixture(plan, population, step.weights),
         history=lax.dynamic_update_index_in_dim(state.history, record, level, 0),
         families=families,
@@ -144,6 +151,15 @@ def _next_log_probability(
         counted_share = jnp.mean(values < jnp.inf, dtype=values.dtype)
         log_ratio -= jnp.where(step.stalled, 0, jnp.log(counted_share))
     return jnp.minimum(state.log_probability + log_ratio, 0)
+
+
+def _are_heavy(plan: SisPlan, weights: Array) -> Array:
+    """Whether the next density's mass may lie where no sample has been, as the shift prevents."""
+    if plan.shift:
+        return jnp.bool_(False)
+    relative = weights / weights.max()
+    total, squares, fourths = sums(relative, relative**2, relative**4)
+    return squares**2 / fourths < _LEAST_SHARE_OF_VARIANCE * total**2 / squares
 
 
 def _resampled(plan: SisPlan, stream: Array, weights: Array) -> tuple[Array, Array, Array]:

@@ -53,7 +53,8 @@ def sis(
         n_samples: the samples in each level, rounded down to whole chains.
         weight_cov: the coefficient of variation of each level's weights, which sets the next σ.
         shift: whether a density may aim at g ≤ b > 0 while all samples are many σ from failure.
-            Without it, as in the paper, rare huge weights spoil the estimate and its error.
+            Without it, as in the paper, rare huge weights may spoil the estimate and its error,
+            and the status is then `HEAVY_WEIGHTS`.
         chain_length: the samples that a chain gives.
         burn_in: the steps that it takes before those.
         proposal: "conditional" (conditional sampling, for any dimension), or "mixture"
@@ -142,6 +143,7 @@ class SequentialImportanceSampling(LevelMethod[SisState, SisResult]):
                 (state.stalled, Status.STALLED),
                 (~has_reached_failure, self.plan.out_of_levels),
                 (jnp.any(n_families < FEWEST_FAMILIES), Status.POOR_MIXING),
+                (state.had_heavy_weights, Status.HEAVY_WEIGHTS),
             ),
             component_shares=model.by_component(state.seed_components.mean(axis=0, dtype=float)),
             n_levels=state.n_levels,
