@@ -15,7 +15,8 @@ TABLE_1 = [
 ]
 # `sis` has no preset. The paper's densities are those without the shift.
 SIS = {"n_samples": 2000, "burn_in": 5}
-CLUSTERS = {"four_branch_rare": 4}
+# The paper has four clusters here. Its rule for a level needs more calls than our default budget.
+ASSIS = {"four_branch_rare": {"batch_size": 4, "max_calls": 4000}}
 # The paper has 1e5 samples a level here, and 1e4 in its study of the parameters.
 PLATE = as_published(n_initial=900, n_per_level=100)
 
@@ -31,10 +32,7 @@ ROWS = [
         for each in TABLE_1[:3]
     ),
     *(Row("ssis", *each, 20, "", as_published(), {}) for each in TABLE_1),
-    *(
-        Row("assis", *each, 20, "", as_published(batch_size=CLUSTERS.get(each[0], 1)), {})
-        for each in TABLE_1
-    ),
+    *(Row("assis", *each, 20, "", as_published(**ASSIS.get(each[0], {})), {}) for each in TABLE_1),
     # Strongly nonlinear, and unlike the quadratic with no few directions to find.
     Row("assis", "exponential_convex", {"d": 100}, 20, "", as_published(), {}),
     Row("ssis", "plate", {}, 20, "1300 calls; −5.8%, 0.061", PLATE, {}),

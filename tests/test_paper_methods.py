@@ -189,6 +189,14 @@ def test_the_published_subspace_methods_have_no_shift_and_call_in_fives_for_each
     assert 0.5 < result.pf / below(0) < 2
 
 
+def test_the_published_assis_leaves_a_level_though_a_kink_keeps_it_unsure_of_called_points():
+    problem = rel.problems.get("four_branch_rare").problem
+    options = {"batch_size": 4, "max_calls": 150, "burn_in": 2}
+    with quietly():
+        result = rel.assis(KEY, problem, preset="paper", **options)
+    assert len(result.history.threshold) > 2
+
+
 def test_the_published_sser_is_a_pure_embedding_that_stops_by_its_bootstrap():
     benchmark = rel.problems.get("four_branch")
     options = {"n_samples": 1000, "n_per_domain": 15, "max_degree": 2}

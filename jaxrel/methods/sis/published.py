@@ -7,6 +7,7 @@ import numpy as np
 from jaxrel.active.bounds import PfBounds
 from jaxrel.active.criteria import u_function
 from jaxrel.active.final_estimate import Estimate
+from jaxrel.active.report import Outcome
 from jaxrel.methods.sis.on_surrogate import SisRun
 from jaxrel.methods.sis.subspace import Ssis
 from jaxrel.results.status import Status
@@ -27,6 +28,14 @@ class PublishedSsis(Ssis):
 
     fitter_kind = PublishedFitter
     is_warped = False
+    _had_heavy_weights = False
+
+    def run(self) -> Outcome:
+        """With the status that `sis` would give the last run."""
+        outcome = super().run()
+        if self._had_heavy_weights and not outcome.status:
+            return outcome._replace(status=Status.HEAVY_WEIGHTS)
+        return outcome
 
     def first_design(self) -> np.ndarray:
         """A random sample of the inputs."""
@@ -54,6 +63,7 @@ class PublishedSsis(Ssis):
         other samples of the same surrogate, stay where they are.
         """
         run = self.run_sis()
+        self._had_heavy_weights = bool(run.state.had_heavy_weights)
         log_pf, log_variance = run.estimate()
         cov = math.sqrt(math.expm1(min(log_variance, 100)))
         found = Estimate(log_pf, cov, float(run.state.freedom))
@@ -74,6 +84,10 @@ class PublishedAssis(PublishedSsis):
             std = blockwise_std(self.model, pool)
             size = np.abs(self.model.mean(pool @ self.model.frame)).mean()
             if std.max() <= self.learning.tolerance * size or not self.evaluate_best(pool, std):
+                return
+            # Line 14 of Algorithm 5.1. A regression stays unsure even where g has been called.
+            pool = pool[np.isnan(self.design.known(pool))]
+            if not len(pool):
                 return
 
     def learn_limit_state(self) -> PfBounds:
