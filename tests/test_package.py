@@ -9,6 +9,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     "x64",
     "checks",
+    "tables",
     "tracing",
     "compiling",
     "record",

@@ -13,13 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel import checks
+from jaxrel import checks, tables
 from jaxrel.mcmc.plan import FIRST_SPREAD
 from jaxrel.mcmc.proposals import Kernel, KernelOption, checked_kernel
 from jaxrel.model.batched import BatchedModel
 from jaxrel.model.precision import examined
 from jaxrel.model.problem import Problem, TracedProblem, checked_problem, has_black_box
-from jaxrel.results import tables
 from jaxrel.runtime.memory import require_memory
 from jaxrel.runtime.tuning import without_nan_checks
 from jaxrel_kernels.batching import in_parts, points_at_once

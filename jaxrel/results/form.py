@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.results import tables
+from jaxrel import tables
 from jaxrel.results.result import Result
 
 _MOST_SHOWN = 6

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel import checks
+from jaxrel import checks, tables
 from jaxrel.compiling.program import kept
 from jaxrel.model.precision import Examined, is_float64
 from jaxrel.record import Fields, Record
-from jaxrel.results import archive, tables
+from jaxrel.results import archive
 from jaxrel.results.nan_ledger import NanLedger
 from jaxrel.results.status import ReliabilityWarning, Status, described, first_that_applies
 from jaxrel_kernels.counting import Count

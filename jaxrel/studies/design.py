@@ -12,13 +12,12 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxrel import checks
+from jaxrel import checks, tables
 from jaxrel.inputs.labels import in_order_of, labels_of
 from jaxrel.methods.estimate import estimate
 from jaxrel.methods.subset_simulation import subset_simulation
 from jaxrel.model.precision import examined
 from jaxrel.model.problem import Problem, has_black_box
-from jaxrel.results import tables
 from jaxrel.results.result import Result, warn_unless_ok, with_precision_kept
 from jaxrel.results.status import ReliabilityWarning, Status, described
 from jaxrel.studies.design_search import Search

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel import checks
+from jaxrel import checks, tables
 from jaxrel.inputs.collection import Inputs
 from jaxrel.inputs.density import log_density
 from jaxrel.inputs.distribution import as_float
@@ -20,7 +20,6 @@ from jaxrel.inputs.varied import with_laws_varied
 from jaxrel.methods.subset_simulation import subset_simulation
 from jaxrel.model.parameters import of_some_leaves
 from jaxrel.model.problem import Problem, checked_problem, has_black_box, inputs_of, with_inputs
-from jaxrel.results import tables
 from jaxrel.results.pooled import PooledResult
 from jaxrel.results.pooling import counted_logs
 from jaxrel.results.result import Result, fields_of, warn_unless_ok

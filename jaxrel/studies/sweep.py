@@ -7,9 +7,8 @@ from typing import Any
 
 from jax import Array
 
-from jaxrel import checks
+from jaxrel import checks, tables
 from jaxrel.inputs.from_scipy import is_scipy
-from jaxrel.results import tables
 from jaxrel.results.pooled import PooledResult
 from jaxrel.results.result import Result, warn_unless_ok
 from jaxrel.runtime.progress import ProgressBar

@@ -14,11 +14,10 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxrel import checks
+from jaxrel import checks, tables
 from jaxrel.inputs.distribution import Distribution, as_float, native_form_of
 from jaxrel.inputs.extreme_value import Frechet, Gumbel, GumbelMin, Weibull
 from jaxrel.inputs.labels import in_order_of
-from jaxrel.results import tables
 from jaxrel.results.conditional import INSIDE, LOG_ZERO, Curve, log_q_at
 from jaxrel.results.susi import HasCurve, curve_of, interval_of, logs_of, warn_if_outside
 from jaxrel.studies.demands import Demands, changes_in_time, demands_in, moments_of, one_value
