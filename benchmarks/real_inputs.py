@@ -43,6 +43,33 @@ def through_student(u):
     return -np.sign(t) * special.ndtri(special.stdtr(FREEDOM, -np.abs(t)))
 
 
+def largest_of_fifty(u):
+    return stats.lognorm.isf(-np.expm1(special.log_ndtr(u) / 50), 0.3)
+
+
+def occasional_load(u):
+    return stats.lognorm.isf(np.minimum(special.ndtr(-u) / 0.3, 1), 0.3)
+
+
+def two_peaks(u):
+    """SciPy solves for each quantile, which is slower still than this table of its own."""
+    return np.interp(u, PEAKS_SCORES, PEAKS_GRID)
+
+
+def chain(u):
+    first = lognormal(u[..., :1])
+    return np.concatenate([first, first**0.5 * lognormal(u[..., 1:])], axis=-1)
+
+
+PEAKS = stats.Mixture([stats.Normal(), stats.Normal(mu=3, sigma=0.5)], weights=[0.8, 0.2])
+PEAKS_GRID = np.linspace(-7, 7, 2048)
+PEAKS_SCORES = special.ndtri(PEAKS.cdf(PEAKS_GRID))
+CHAIN = {
+    "first": rel.LogNormal(log_mean=0.0, log_std=0.3),
+    "others": rel.Conditional(
+        lambda first: rel.LogNormal(median=first**0.5, log_std=0.3, shape=DIMENSION - 1)
+    ),
+}
 NORMAL = rel.Normal(0.0, 1.0, **TEN)
 LOGNORMAL = rel.LogNormal(log_mean=0.0, log_std=0.3, **TEN)
 lognormal = quantiles_of(stats.lognorm(0.3))
@@ -64,6 +91,35 @@ FAMILIES = {
         None,
         lambda u: stats.gumbel_r.isf(special.ndtr(-u) * stats.gumbel_r.sf(0)),
     ),
+    "Triangular": (rel.Triangular(0.0, 0.3, 1.0, **TEN), None, stats.triang(0.3)),
+    "StudentT": (rel.StudentT(8.0, **TEN), None, stats.t(8)),
+    "GeneralisedExtremeValue": (
+        rel.GeneralisedExtremeValue(xi=-0.1, loc=0.0, scale=1.0, **TEN),
+        None,
+        stats.genextreme(0.1),
+    ),
+    "GeneralisedPareto": (
+        rel.GeneralisedPareto(xi=-0.1, loc=0.0, scale=1.0, **TEN),
+        None,
+        stats.genpareto(-0.1),
+    ),
+    "Shifted lognormal": (
+        rel.LogNormal(log_mean=0.0, log_std=0.3, loc=1.0, **TEN),
+        None,
+        stats.lognorm(0.3, loc=1),
+    ),
+    "Maximum": (rel.Maximum(LOGNORMAL, 50), None, largest_of_fifty),
+    "Mixture with a constant": (
+        rel.Mixture([0.0, rel.LogNormal(log_mean=0.0, log_std=0.3)], [0.7, 0.3], **TEN),
+        None,
+        occasional_load,
+    ),
+    "Mixture of two laws": (
+        rel.Mixture([rel.Normal(0.0, 1.0), rel.Normal(3.0, 0.5)], [0.8, 0.2], **TEN),
+        None,
+        two_peaks,
+    ),
+    "Conditional": (CHAIN, None, chain),
     "SciPy's gamma": (rel.from_scipy(stats.gamma(3), **TEN), None, stats.gamma(3)),
     "Gaussian copula": (LOGNORMAL, rel.GaussianCopula(MATRIX), lambda u: lognormal(u @ FACTOR.T)),
     "Student's t copula": (
@@ -88,7 +144,9 @@ def contenders(name):
     inputs, copula, law = FAMILIES[name]
     to_physical = quantiles_of(law) if hasattr(law, "ppf") else law
     limit = limit_for(to_physical)
-    problem = rel.Problem(lambda x: limit - x.sum(), inputs, copula=copula)
+    problem = rel.Problem(
+        lambda x: limit - sum(part.sum() for part in jax.tree.leaves(x)), inputs, copula=copula
+    )
 
     def ours(seed):
         result = rel.subset_simulation(jax.random.key(seed), problem, n_samples=N_SAMPLES)

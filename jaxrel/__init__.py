@@ -5,13 +5,25 @@ What is named in `__all__` is the public interface. Of the submodules, that is `
 """
 
 from jaxrel import plot, problems, protocol, surrogates
+from jaxrel.inputs.conditional import Conditional
 from jaxrel.inputs.copulas import GaussianCopula, StudentTCopula
 from jaxrel.inputs.distribution import Distribution
-from jaxrel.inputs.elementary import Exponential, LogNormal, Normal, Uniform
-from jaxrel.inputs.extreme_value import Frechet, Gumbel, GumbelMin, Weibull
+from jaxrel.inputs.elementary import Exponential, LogNormal, Normal, Triangular, Uniform
+from jaxrel.inputs.extreme_value import (
+    Frechet,
+    GeneralisedExtremeValue,
+    GeneralisedPareto,
+    Gumbel,
+    GumbelMin,
+    Weibull,
+)
+from jaxrel.inputs.fit import Fit, fit
 from jaxrel.inputs.from_scipy import from_scipy
-from jaxrel.inputs.gamma_beta import Beta, Gamma
+from jaxrel.inputs.gamma_beta import Beta, Gamma, StudentT
+from jaxrel.inputs.mixture import Mixture
+from jaxrel.inputs.order_statistics import Maximum, Minimum
 from jaxrel.inputs.random_field import RandomField
+from jaxrel.inputs.sheets.reading import read_inputs
 from jaxrel.inputs.truncated import Truncated
 from jaxrel.inputs.vectors import Rosenblatt
 from jaxrel.methods.active_kriging import active_kriging
@@ -33,6 +45,8 @@ from jaxrel.methods.susi.interpolation import SusiSampler, susi
 from jaxrel.methods.susi.parameter_state import parameter_state
 from jaxrel.methods.susi.robust import robust_susi
 from jaxrel.model.black_box import BlackBox
+from jaxrel.model.external.offline import Offline, PointsPending
+from jaxrel.model.external.program import Program
 from jaxrel.model.journal import read_journal
 from jaxrel.model.precision import PrecisionWarning
 from jaxrel.model.problem import Problem
@@ -62,15 +76,19 @@ __all__ = [
     "ActiveLearningResult",
     "Beta",
     "BlackBox",
+    "Conditional",
     "Design",
     "DirectionalSamplingResult",
     "Distribution",
     "EstimateResult",
     "Exponential",
+    "Fit",
     "FormResult",
     "Frechet",
     "Gamma",
     "GaussianCopula",
+    "GeneralisedExtremeValue",
+    "GeneralisedPareto",
     "Gumbel",
     "GumbelMin",
     "ImportanceResult",
@@ -78,14 +96,20 @@ __all__ = [
     "Lifetime",
     "LineSamplingResult",
     "LogNormal",
+    "Maximum",
+    "Minimum",
+    "Mixture",
     "MonteCarloResult",
     "MonteCarloSampler",
     "Normal",
+    "Offline",
     "Parallel",
+    "PointsPending",
     "PooledResult",
     "PooledSusiResult",
     "PrecisionWarning",
     "Problem",
+    "Program",
     "RandomField",
     "ReliabilityWarning",
     "Result",
@@ -97,6 +121,7 @@ __all__ = [
     "SisSampler",
     "SserResult",
     "Status",
+    "StudentT",
     "StudentTCopula",
     "SubsetResult",
     "SubsetSampler",
@@ -104,6 +129,7 @@ __all__ = [
     "SusiResult",
     "SusiSampler",
     "Sweep",
+    "Triangular",
     "Truncated",
     "Uniform",
     "Weibull",
@@ -113,6 +139,7 @@ __all__ = [
     "change_period",
     "directional_sampling",
     "estimate",
+    "fit",
     "form",
     "from_scipy",
     "gpss",
@@ -127,6 +154,7 @@ __all__ = [
     "plot",
     "problems",
     "protocol",
+    "read_inputs",
     "read_journal",
     "replicate",
     "robust_susi",

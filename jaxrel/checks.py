@@ -63,7 +63,7 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if isinstance(value, str) and value in choices:
         return value
     listed = ", ".join(map(repr, choices))
-    raise ValueError(f"{name} must be one of {listed}; got {value!r}.{_hint(value, choices)}")
+    raise ValueError(f"{name} must be one of {listed}; got {value!r}.{hint(value, choices)}")
 
 
 def known_options(owner: str, given: Collection[str], known: Collection[str]) -> None:
@@ -71,9 +71,7 @@ def known_options(owner: str, given: Collection[str], known: Collection[str]) ->
     for name in given:
         if name not in known:
             takes = ", ".join(known) or "none"
-            raise TypeError(
-                f"{owner} has no option {name!r}; it takes {takes}.{_hint(name, known)}"
-            )
+            raise TypeError(f"{owner} has no option {name!r}; it takes {takes}.{hint(name, known)}")
 
 
 def with_defaults(owner: str, given: dict[str, Any], method: Callable[..., Any]) -> dict[str, Any]:
@@ -132,6 +130,7 @@ def _require_number(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be a number; got {value!r}.")
 
 
-def _hint(value: Any, choices: Collection[str]) -> str:
+def hint(value: Any, choices: Collection[str]) -> str:
+    """A sentence with the nearest of `choices`, if any is near."""
     close = difflib.get_close_matches(str(value), choices, n=1)
     return f" Did you mean {close[0]!r}?" if close else ""

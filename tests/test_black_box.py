@@ -1,12 +1,9 @@
-import importlib.util
 import math
 import multiprocessing
 import os
-import sys
 import threading
 import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +13,7 @@ from scipy import stats
 
 import jaxrel as rel
 import models
-from helpers import KEY, U, assert_mean_is, compilations, quietly, tail
+from helpers import KEY, U, assert_mean_is, compilations, tail
 
 INPUTS = {"b": rel.Uniform(0, 1e-9), "limit": 3.0, "a": U}
 
@@ -245,37 +242,3 @@ def test_a_wrong_return_value_is_explained(box, words):
 def test_misuse_is_explained(call, words):
     with pytest.raises((TypeError, ValueError, FileNotFoundError), match=words):
         call()
-
-
-@pytest.fixture
-def example():
-    path = Path(__file__).parent.parent / "examples" / "external_program.py"
-    spec = importlib.util.spec_from_file_location("external_program", path)
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-    return module
-
-
-@pytest.mark.thorough
-def test_the_external_program_example(example, tmp_path):
-    with quietly():
-        result = example.main(tmp_path / "beam.sqlite", n_samples=100)
-    x, values = rel.read_journal(tmp_path / "beam.sqlite")
-    assert len(values) == result.n_calls
-    np.testing.assert_allclose(values, 0.01 - 9 * x["load"] / x["stiffness"], atol=1e-15)
-    load, stiffness = np.log1p(0.25**2), np.log1p(0.1**2)
-    exact = tail((np.log(0.01 / 0.0045) + (load - stiffness) / 2) / np.sqrt(load + stiffness))
-    assert result.interval(0.999)[0] < exact < result.interval(0.999)[1]
-
-
-def test_the_external_program_can_hang_or_crash(example):
-    example.COMMAND, example.TIME_LIMIT = (
-        [sys.executable, "-c", "import time; time.sleep(600)"],
-        0.2,
-    )
-    assert math.isnan(example.deflection_margin({}))
-    example.COMMAND, example.TIME_LIMIT = [sys.executable, "-c", "import os; exit(os.getcwd())"], 60
-    with pytest.raises(RuntimeError, match="status 1") as caught:
-        example.deflection_margin({})
-    folder = Path(str(caught.value).split(": ", 1)[1].strip())
-    assert folder.name.startswith("beam-")
-    assert not folder.exists()

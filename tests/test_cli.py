@@ -218,3 +218,70 @@ problem = rel.Problem(rel.BlackBox(g, executor=pool), U)
             raise
     assert process.returncode == 130
     assert len(descendants) >= 4
+
+
+TABLE = "name,distribution,mean,std\nR,normal,5,0.6\nS,normal,2,0.8\nk,constant,1\n"
+
+
+@pytest.fixture
+def own_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("inputs.csv").write_text(TABLE)
+    Path("correlated.csv").write_text(TABLE + "R,S,0.5\n")
+    Path("margin.py").write_text("def g(R, S, k):\n    return k * R - S\n")
+    Path("whole.py").write_text(
+        "import jaxrel as rel\n"
+        "inputs = {'R': rel.Normal(9, 1), 'S': rel.Normal(quantiles={0.5: 2}, std=1), 'c': 0}\n"
+        "problem = rel.Problem(lambda R, S, c: R - S - c, inputs, correlation={('R', 'S'): 0.5})\n"
+    )
+
+
+@pytest.mark.parametrize(
+    ("words", "beta"),
+    [
+        ("margin.py --inputs inputs.csv", 3),
+        ("margin.py --inputs inputs.csv --set R.mean=6 --set S.cov=0.4", 4),
+        ("margin.py --inputs inputs.csv --set R=4 --set k=1.5", 5),
+        ("margin.py --inputs correlated.csv --set k=1", 3 / 0.52**0.5),
+        ("whole.py --set c=1 --set S.quantile(0.5)=4", 4),
+        ("whole.py --inputs inputs.csv", 3 / 0.52**0.5),
+    ],
+)
+def test_a_table_and_changes_reach_the_users_model(words, beta, own_files, capsys):
+    output = run_json(capsys, "run", *words.split(), "--method", "form")
+    assert output["beta"] == pytest.approx(beta, abs=1e-3)
+
+
+def test_check_shows_what_was_read_and_g_at_the_medians(own_files, capsys):
+    output = run_json(capsys, "check", "margin.py", "--inputs", "correlated.csv")
+    assert output["g"] == 3
+    assert output["inputs"][1]["quantile_0.95"] == pytest.approx(2 + 0.8 * 1.64485)
+    assert output["correlations"] == [
+        {"first": "R", "second": "S", "value": 0.5, "measure": "pearson"}
+    ]
+    assert main(["check", "margin.py", "--inputs", "inputs.csv", "--set", "k=0.1"]) == 1
+    assert "is the sign of g right?" in capsys.readouterr().out
+    assert main(["check", "inputs.csv"]) == 0
+    assert "Normal(mean=5.0, std=0.6)" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("run margin.py", "With --inputs, it is enough"),
+        ("run margin.py --inputs inputs.csv --set r=1", "must be one of 'R', 'S', 'k'"),
+        ("run margin.py --inputs inputs.csv --set R.sd=1", "Did you mean 'std'"),
+        ("run hat --inputs inputs.csv", "applies to a .py file"),
+        ("check margin.py --inputs margin.py", "has no header row"),
+    ],
+)
+def test_a_bad_table_or_change_is_explained(words, message, own_files, capsys):
+    assert main(words.split()) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_an_offline_model_has_an_exit_status_of_its_own(own_files, capsys):
+    Path("cluster.py").write_text("import jaxrel as rel\ng = rel.Offline('points')")
+    words = "run cluster.py --inputs inputs.csv --method monte_carlo --n-samples 10"
+    assert main(words.split()) == 3
+    assert "10 points in" in capsys.readouterr().err

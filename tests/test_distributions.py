@@ -33,6 +33,31 @@ def gumbel_cdf(x):
     return mp.exp(-mp.exp(-(x - 10) / 2))
 
 
+def student_cdf(freedom):
+    def cdf(t):
+        tail = mp.betainc(freedom / 2, 0.5, 0, freedom / (freedom + t * t), regularized=True) / 2
+        return tail if t < 0 else 1 - tail
+
+    return cdf
+
+
+def extreme_value_cdf(xi):
+    return lambda x: mp.exp(-((1 + xi * x) ** (-1 / mp.mpf(xi)))) if xi * x > -1 else int(xi < 0)
+
+
+def pareto_cdf(xi):
+    return lambda x: 1 - (1 + xi * x) ** (-1 / mp.mpf(xi)) if xi * x > -1 else 1
+
+
+def triangular_cdf(low, mode, high):
+    def cdf(x):
+        if x <= mode and mode > low:
+            return max(x - low, 0) ** 2 / ((high - low) * (mode - low))
+        return 1 - max(high - x, 0) ** 2 / ((high - low) * (high - mode)) if x < high else 1
+
+    return cdf
+
+
 # Each distribution beside its distribution function in 120 digits.
 LAWS = {
     "normal": (lambda: rel.Normal(3, 2), lambda x: mp.ncdf(x, 3, 2)),
@@ -68,6 +93,36 @@ LAWS = {
         lambda: rel.Truncated(rel.Gamma(concentration=3, scale=2), low=-1, high=8),
         cut(gamma_cdf(3, 2), high=8),
     ),
+    "triangular from 0": (lambda: rel.Triangular(0, 1, 4), triangular_cdf(0, 1, 4)),
+    "ramp to 0": (lambda: rel.Triangular(-4, 0, 0), triangular_cdf(-4, 0, 0)),
+    "student": (lambda: rel.StudentT(4.5, scale=2), lambda x: student_cdf(4.5)(x / 2)),
+    "heavy extremes": (
+        lambda: rel.GeneralisedExtremeValue(xi=0.25, loc=0, scale=1),
+        extreme_value_cdf(0.25),
+    ),
+    "bounded extremes": (
+        lambda: rel.GeneralisedExtremeValue(xi=-0.125, loc=-8, scale=1),
+        lambda x: extreme_value_cdf(-0.125)(x + 8),
+    ),
+    "gumbel extremes": (lambda: rel.GeneralisedExtremeValue(xi=0, loc=10, scale=2), gumbel_cdf),
+    "heavy pareto": (lambda: rel.GeneralisedPareto(xi=0.25, loc=0, scale=1), pareto_cdf(0.25)),
+    "bounded pareto": (
+        lambda: rel.GeneralisedPareto(xi=-0.0625, loc=0, scale=1),
+        pareto_cdf(-0.0625),
+    ),
+    "shifted weibull": (
+        lambda: rel.Weibull(concentration=8, scale=3, loc=-1),
+        lambda x: -mp.expm1(-((max(x + 1, 0) / 3) ** 8)),
+    ),
+    "maximum": (lambda: rel.Maximum(rel.Normal(3, 2), 1e4), lambda x: mp.ncdf(x, 3, 2) ** 10_000),
+    "minimum": (
+        lambda: rel.Minimum(rel.Normal(3, 2), 7.5),
+        lambda x: 1 - mp.ncdf(-x, -3, 2) ** 7.5,
+    ),
+    "mixture": (
+        lambda: rel.Mixture([rel.Normal(3, 2), rel.Gumbel(loc=10, scale=2)], [0.875, 0.125]),
+        lambda x: 0.875 * mp.ncdf(x, 3, 2) + 0.125 * gumbel_cdf(x),
+    ),
 }
 
 
@@ -76,9 +131,10 @@ def exact_score(cdf, x):
     return float(mp.sqrt(2) * mp.erfinv(2 * min(max(mp.re(p), 0), 1) - 1))
 
 
-@pytest.mark.parametrize(
-    "name", [thorough(x) if x in ("cut gamma", "cut gumbel") else x for x in LAWS]
-)
+SLOW = ("cut gamma", "cut gumbel", "student", "mixture", "bounded extremes", "bounded pareto")
+
+
+@pytest.mark.parametrize("name", [thorough(x) if x in SLOW else x for x in LAWS])
 def test_both_maps_match_high_precision_values_in_both_tails(name, precision):
     build, cdf = LAWS[name]
     dist, info = build(), np.finfo(precision)
@@ -99,6 +155,31 @@ def test_both_maps_match_high_precision_values_in_both_tails(name, precision):
             assert back == pytest.approx(exact_score(cdf, x), abs=tolerance)
             n_checked += 1
     assert n_checked >= 4
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("gumbel", "triangular from 0", "ramp to 0", "heavy pareto"),
+        *map(thorough, ("beta from 0", "cut gumbel", "student", "heavy extremes", "minimum")),
+        *map(thorough, ("shifted weibull", "mixture")),
+    ],
+)
+def test_densities_and_tails_match_high_precision_values(name, float64):
+    build, cdf = LAWS[name]
+    dist = build()
+    scores = np.array([-8, -5, -1, 0.3, 2, 5, 8])
+    points = np.asarray(dist.from_normal(scores))
+    found = np.array([dist.cdf(points), dist.sf(points), dist.pdf(points)]).T
+    n_checked = 0
+    for x, own in zip(map(mp.mpf, points), found, strict=True):
+        exact = np.array([cdf(x), 1 - cdf(x), mp.diff(cdf, x, h=abs(x) * 1e-30)], float)
+        # Next to a bound other than 0, the rounding of x itself decides.
+        if 1e-15 * abs(x) * exact[2] < 1e-7 * min(exact[:2]):
+            np.testing.assert_allclose(own, exact, rtol=2e-6)
+            n_checked += 1
+    assert n_checked >= 4
+    np.testing.assert_allclose(dist.ppf(stats.norm.cdf(scores))[:5], points[:5], rtol=1e-9)
 
 
 @pytest.mark.parametrize(("x64", "u", "x"), [(False, 6.0, 20.7368), (True, 9.0, 43.6281)])
@@ -214,10 +295,10 @@ def test_parameters_are_the_leaves_as_given():
         (lambda: rel.LogNormal(mean=5, std=1, cov=0.1), TypeError, "takes"),
         (lambda: rel.Gumbel(mean=5, scale=1), TypeError, "takes"),
         (lambda: rel.Weibull(shape=2.0, scale=1), TypeError, "concentration="),
-        (lambda: rel.Weibull(loc=1), TypeError, "^Weibull has no option 'loc'; it takes mean, std"),
+        (lambda: rel.Weibull(low=1), TypeError, "^Weibull has no option 'low'; it takes mean, std"),
         (lambda: rel.GumbelMin(5, 1), TypeError, r"^GumbelMin: too many.*takes \(mean=, std="),
         (lambda: rel.Normal(mu=0, sigma=1), TypeError, "^Normal has no option 'mu'"),
-        (lambda: rel.Uniform(0), TypeError, r"^Uniform: missing.*'high'.*\(low, high, shape=\)"),
+        (lambda: rel.Uniform(0), TypeError, r"^Uniform takes .*\(low=, high=\).*; got \(low\)"),
         (lambda: rel.Beta(mean=2, std=0.1), ValueError, "between low and high"),
         (lambda: rel.Beta(mean=0.5, std=0.6), ValueError, "std is too large"),
         (lambda: rel.Truncated(rel.Normal(0, 1)), TypeError, "low="),

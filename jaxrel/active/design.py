@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -25,8 +25,11 @@ from jaxrel.surrogates.scaling import tamed
 from jaxrel.x64 import float64
 from jaxrel_kernels.noise import stream_of
 
-EarlierEvaluations = tuple[object, ArrayLike]
-"""(x, values), with x in the form that g takes and a leading axis of points."""
+EarlierEvaluations = tuple[object, ArrayLike | Mapping[str, ArrayLike]]
+"""(x, values), with x in the form that g takes and a leading axis of points.
+
+The values of a problem's `model` are a dict of its responses.
+"""
 
 # If this many first designs return mostly NaN, more of them will not help.
 _MOST_FIRST_DESIGNS = 5
@@ -251,7 +254,10 @@ class ExperimentalDesign:
             )
         limit_state = limit_state_of(self.problem)
         width = limit_state.width
-        x, table = evaluations[0], np.asarray(evaluations[1])
+        x, table = evaluations
+        table = (
+            self._model.margins_of(x, table) if isinstance(table, Mapping) else np.asarray(table)
+        )
         was_asked = None
         if (calls := component_calls_in(evaluations, limit_state.column_names)) is not None:
             x, table, was_asked = calls.x, np.asarray(calls.table), np.asarray(calls.was_asked)

@@ -1,4 +1,4 @@
-"""Discrete inputs, along which g is a staircase in standard normal space.
+"""Discrete inputs and mixtures, along which g may have steps in standard normal space.
 
 A smooth model of that space would misplace a step, and be sure of itself. So a process sees an
 independent discrete input by its value, and the first design holds its less likely outcomes.
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel.inputs.from_scipy import Discrete
+from jaxrel.inputs.collection import Inputs
 from jaxrel.model.problem import Problem, inputs_of
 from jaxrel.runtime.rare_outcomes import STEEP
 from jaxrel.x64 import float64
@@ -42,12 +42,23 @@ def staircases_of(problem: Problem) -> list[Staircase]:
     inputs = inputs_of(problem)
     members = () if inputs.dependence is None else inputs.dependence.members
     with float64():
-        return [
-            Staircase(column, edges, column not in members)
-            for start, entry in inputs.marginals().items()
-            if isinstance(entry, Discrete) and len(edges := np.asarray(entry.steps()[0], float))
-            for column in range(start, start + math.prod(entry.shape))
+        found = [
+            (columns.tolist(), np.union1d(edges_of(1), edges_of(-1)))
+            for columns, edges_of in inputs.with_outcomes()
         ]
+    # A conditional input depends on others, and a surrogate knows nothing of its values.
+    dependent = {*members} | ({*range(inputs.dimension)} - _plain_coordinates(inputs))
+    return [
+        Staircase(column, edges, column not in dependent)
+        for columns, edges in found
+        for column in columns
+        if len(edges)
+    ]
+
+
+def _plain_coordinates(inputs: Inputs) -> set[int]:
+    marginals = inputs.marginals().items()
+    return {start + i for start, entry in marginals for i in range(math.prod(entry.shape))}
 
 
 def with_outcomes(planned: np.ndarray, staircases: list[Staircase]) -> np.ndarray:

@@ -30,10 +30,30 @@ def build_parser() -> argparse.ArgumentParser:
     run = commands.add_parser(
         "run",
         help="estimate a failure probability",
-        epilog="Exit status: 0 if the result is ok, 1 if it is not, 2 for an error.",
+        epilog="Exit status: 0 if the result is ok, 1 if it is not, 2 for an error, and 3 if an "
+        "Offline model awaits values.",
         allow_abbrev=False,
     )
     run.add_argument("problem", help="a name from `jaxrel list`, or a .py file defining `problem`")
+    check = commands.add_parser(
+        "check",
+        help="show the inputs as they were read, and g at their medians",
+        epilog="Exit status: 0 if g is positive there, 1 if it is not, 2 for an error.",
+        allow_abbrev=False,
+    )
+    check.add_argument("problem", help="as for `run`, or only a table of inputs")
+    for command in (run, check):
+        command.add_argument(
+            "--inputs", metavar="TABLE", help="a CSV or xlsx file of inputs for the .py file's `g`"
+        )
+        command.add_argument(
+            "--set",
+            type=_assignment,
+            action="append",
+            default=[],
+            metavar="NAME=VALUE",
+            help="change a constant, a law's parameter (as R.mean), or a built-in problem's",
+        )
     run.add_argument(
         "--method",
         type=lambda name: name.replace("-", "_"),
@@ -55,14 +75,6 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="for susi")
     run.add_argument("--n-runs", type=number, metavar="X", help="pool this many independent runs")
     run.add_argument("--checkpoint", metavar="PATH", help="keep those runs, and resume from them")
-    run.add_argument(
-        "--set",
-        type=_assignment,
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="change a parameter of a built-in problem",
-    )
     run.add_argument("--save", metavar="PATH", help="store the result for rel.load")
     run.add_argument("--float64", action="store_true", help="compute in double precision")
     run.add_argument(
@@ -70,7 +82,7 @@ def build_parser() -> argparse.ArgumentParser:
         action=argparse.BooleanOptionalAction,
         help="show a bar; by default, on long runs in a terminal",
     )
-    for command in (listing, run):
+    for command in (listing, run, check):
         command.add_argument("--json", action="store_true", help="print JSON")
     return parser
 

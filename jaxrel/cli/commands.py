@@ -1,4 +1,4 @@
-"""What `jaxrel list` and `jaxrel run` do."""
+"""What `jaxrel list`, `jaxrel check` and `jaxrel run` do."""
 
 import argparse
 import contextlib
@@ -16,12 +16,13 @@ import jax
 
 import jaxrel as rel
 from jaxrel import checks
-from jaxrel.cli import interrupt, streams
+from jaxrel.cli import check, interrupt, streams
 from jaxrel.cli.arguments import METHOD_OPTIONS, build_parser, flag_of
-from jaxrel.cli.model_file import load_problem
+from jaxrel.cli.own_problem import own_problem, with_changes
 from jaxrel.problems.catalogue import BUILDERS, outline
 from jaxrel.runtime.registry import METHODS
 
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
 _PACKAGE_FOLDER = Path(rel.__file__).parent
 
 
@@ -30,7 +31,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     streams.escape_what_cannot_be_encoded()
     arguments = build_parser().parse_args(argv)
     try:
-        return _list(arguments) if arguments.command == "list" else _run(arguments)
+        return {"list": _list, "check": _check, "run": _run}[arguments.command](arguments)
+    except rel.PointsPending as pending:
+        print(f"jaxrel: {pending}", file=sys.stderr)
+        return 3
     except KeyboardInterrupt:
         interrupt.end_everything()
     except BaseException as error:  # A model that calls sys.exit(0) has not succeeded.
@@ -46,7 +50,7 @@ def _report(error: BaseException, model_file: str | None) -> None:
     frames = traceback.extract_tb(error.__traceback__)
     raised_by_us = Path(frames[-1].filename).is_relative_to(_PACKAGE_FOLDER)
     if raised_by_us and isinstance(
-        error, ValueError | TypeError | MemoryError | OSError | ImportError
+        error, ValueError | TypeError | RuntimeError | MemoryError | OSError | ImportError
     ):
         lines = [f.lineno for f in frames if model_file and Path(f.filename) == Path(model_file)]
         place = f"{model_file}, line {lines[-1]}: " if lines else ""
@@ -89,6 +93,26 @@ def _list(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _check(arguments: argparse.Namespace) -> int:
+    is_table = Path(arguments.problem).suffix.lower() in _TABLE_SUFFIXES
+    with streams.diverted() if arguments.json else contextlib.nullcontext():
+        if is_table and arguments.inputs is not None:
+            raise ValueError("With --inputs, the first argument is the .py file that defines g.")
+        if is_table:
+            inputs = with_changes(rel.read_inputs(arguments.problem), dict(arguments.set))
+            problem = rel.Problem(lambda _: 0.0, inputs)
+        else:
+            problem, _ = _find_problem(arguments)
+    found = check.inputs_in(problem)
+    try:
+        with streams.diverted() if arguments.json else contextlib.nullcontext():
+            found |= {} if is_table else check.at_medians(problem)
+    finally:  # The inputs help to see why g failed.
+        plain = json.loads(json.dumps(found), parse_constant=lambda _: None)
+        streams.show(json.dumps(plain, indent=2) if arguments.json else check.in_words(found))
+    return 0 if found.get("g") is None or found["g"] > 0 else 1
+
+
 def _run(arguments: argparse.Namespace) -> int:
     if arguments.checkpoint is not None and arguments.n_runs is None:
         raise ValueError("--checkpoint needs --n-runs.")
@@ -104,7 +128,7 @@ def _run(arguments: argparse.Namespace) -> int:
     chatter = streams.diverted() if arguments.json else contextlib.nullcontext()
     with chatter, warnings.catch_warnings():
         warnings.simplefilter("ignore", rel.ReliabilityWarning)  # The result says the same.
-        problem, reference_pf = _find_problem(arguments.problem, dict(arguments.set))
+        problem, reference_pf = _find_problem(arguments)
         method, options = _method_and_options(arguments)  # The file may have registered it.
         is_random = "key" in inspect.signature(method).parameters
         key = jax.random.key(seed)
@@ -168,11 +192,13 @@ def _output(
     return "\n".join(lines)
 
 
-def _find_problem(name: str, parameters: dict[str, float]) -> tuple[rel.Problem, float | None]:
+def _find_problem(arguments: argparse.Namespace) -> tuple[rel.Problem, float | None]:
+    name = arguments.problem
+    parameters = dict(arguments.set)
     if name not in BUILDERS and (name.lower().endswith(".py") or Path(name).is_file()):
-        if parameters:
-            raise ValueError("--set applies to built-in problems only.")
-        return load_problem(Path(name)), None
+        return own_problem(Path(name), arguments.inputs, parameters), None
+    if arguments.inputs is not None:
+        raise ValueError("--inputs applies to a .py file, and not to a built-in problem.")
     checks.one_of("the problem, unless it is a .py file,", name, BUILDERS)
     benchmark = rel.problems.get(name, **parameters)
     return benchmark.problem, benchmark.reference_pf

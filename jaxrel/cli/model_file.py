@@ -1,18 +1,17 @@
-"""Loading a problem from a user's Python file."""
+"""Running a user's Python file."""
 
 import codecs
 import importlib.util
 import sys
 import types
 from pathlib import Path
-
-from jaxrel.model.problem import Problem
+from typing import Any
 
 _MODULE_NAME = "jaxrel_model"
 
 
-def load_problem(path: Path) -> Problem:
-    """Run the file as a module, and return its `problem`, or else its only `Problem`."""
+def run_model_file(path: Path) -> dict[str, Any]:
+    """Run the file as a module, and return what it defines."""
     if not path.is_file():
         raise ValueError(f"there is no file {path}.")
     # Under its own name, worker processes can import the file to find its functions.
@@ -22,14 +21,7 @@ def load_problem(path: Path) -> Problem:
     sys.modules[name] = module
     sys.path.insert(0, str(path.resolve().parent))  # As `python model.py` would.
     exec(compile(_read_source(path), str(path), "exec"), vars(module))
-
-    found = {name: value for name, value in vars(module).items() if isinstance(value, Problem)}
-    if "problem" in found:
-        return found["problem"]
-    if len(found) == 1:
-        return next(iter(found.values()))
-    defined = f"it defines {', '.join(found)}" if found else "it defines no Problem"
-    raise ValueError(f"{path} must set `problem = rel.Problem(g, inputs)`; {defined}.")
+    return vars(module)
 
 
 def _read_source(path: Path) -> str:

@@ -4,7 +4,8 @@ import dataclasses
 import itertools
 import math
 from collections import OrderedDict
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -13,25 +14,30 @@ import numpy as np
 from jax import Array
 
 from jaxrel.checks import in_trace
+from jaxrel.inputs.conditional import BoundConditional, Child, Conditional
 from jaxrel.inputs.constants import TreeConstant, as_constant, as_given
 from jaxrel.inputs.copulas import Coupling
 from jaxrel.inputs.dependence import Dependence, Scalar
 from jaxrel.inputs.distribution import (
     Distribution,
-    as_float,
+    for_sampling,
+    has_atoms,
     has_legal_parameters,
-    native_form_of,
-    parameter_labels_of,
+    has_outcomes,
+    outcome_edges_of,
     stacked,
 )
 from jaxrel.inputs.elementary import Normal
-from jaxrel.inputs.from_scipy import Discrete, from_scipy, is_scipy
+from jaxrel.inputs.from_scipy import from_scipy, is_scipy
+from jaxrel.inputs.parameters import as_float, parameter_labels_of
 from jaxrel.inputs.random_field import RandomField, n_points_of
+from jaxrel.inputs.table import dependence_in
 from jaxrel.inputs.vectors import (
     RandomVector,
-    Rosenblatt,
     TracedRosenblatt,
+    UsersMap,
     is_legal_vector,
+    is_users_map,
     prepared_vector,
     traced_map_of,
 )
@@ -57,6 +63,8 @@ class Inputs:
         if inputs.dimension == 0:
             raise ValueError("inputs must include a distribution, such as rel.Normal(0.0, 1.0).")
         if correlation is None and copula is None:
+            correlation, copula = dependence_in(spec)
+        if correlation is None and copula is None:
             return inputs
         scalars = list(inputs.scalars())
         if dependence := Dependence.parse(correlation, copula, scalars):
@@ -72,8 +80,13 @@ class Inputs:
         if isinstance(spec, Mapping):
             if not all(isinstance(name, str) for name in spec):
                 raise TypeError(f"inputs: names must be strings; got {list(spec)}.")
-            entries = tuple(_as_entry(repr(name), entry) for name, entry in spec.items())
-            return cls(entries, names=tuple(spec), listed=False)
+            named: dict[str, Any] = {}
+            for name, entry in spec.items():
+                if isinstance(entry, Conditional):
+                    earlier = {other: partial(_types_of, x) for other, x in named.items()}
+                    entry = BoundConditional(name, entry, earlier)
+                named[name] = _as_entry(repr(name), entry)
+            return cls(tuple(named.values()), names=tuple(spec), listed=False)
         if not isinstance(spec, list | tuple):
             raise TypeError(f"inputs must be a dict, a list or one distribution; got {spec!r}.")
         entries = tuple(_as_entry(str(index), entry) for index, entry in enumerate(spec))
@@ -93,7 +106,7 @@ class Inputs:
     def as_written(self) -> InputSpec:
         """The dict, list or distribution that this was parsed from."""
         if self.names is not None:
-            return dict(zip(self.names, map(as_given, self.entries), strict=True))
+            return dict(zip(self.names, map(_as_written, self.entries), strict=True))
         return list(self.entries) if self.listed else self.entries[0]
 
     def constants(self) -> dict[str, Any]:
@@ -129,7 +142,7 @@ class Inputs:
 
     def traced(self) -> Self:
         """With the user's own maps as they stand now, in the present precision."""
-        entries = [traced_map_of(e) if isinstance(e, Rosenblatt) else e for e in self.entries]
+        entries = [traced_map_of(e) if is_users_map(e) else e for e in self.entries]
         return dataclasses.replace(self, entries=tuple(entries))
 
     def argument_types(self) -> Any:
@@ -140,9 +153,26 @@ class Inputs:
         return types[0] if self.names is None else OrderedDict(zip(self.names, types, strict=True))
 
     def continuous_coordinates(self) -> np.ndarray:
-        """(dimension,): False for the coordinates of discrete inputs."""
-        is_smooth = [not isinstance(entry, Discrete) for entry in self.entries]
+        """(dimension,): False for the coordinates of inputs that have atoms."""
+        laws = (entry.outline if isinstance(entry, Child) else entry for entry in self.entries)
+        is_smooth = [not (isinstance(law, Distribution) and has_atoms(law)) for law in laws]
         return np.repeat(is_smooth, [_size(entry) for entry in self.entries])
+
+    def with_outcomes(self) -> Iterator[tuple[np.ndarray, Callable[[int], Array]]]:
+        """For each discrete input or mixture: its coordinates, and its `outcome_edges_of` a side.
+
+        A conditional one has those at the medians of its parents.
+        """
+
+        def edges(entry: Any, side: int) -> Array:
+            if isinstance(entry, Child):
+                entry = entry.law_given(self.from_normal(jnp.zeros(self.dimension)))
+            return outcome_edges_of(entry, side)
+
+        for start, entry in self.with_starts():
+            law = entry.outline if isinstance(entry, Child) else entry
+            if isinstance(law, Distribution) and has_outcomes(law):
+                yield start + np.arange(_size(entry), dtype=np.int32), partial(edges, entry)
 
     def by_input(self, shares: Array) -> Any:
         """One number for each coordinate, in the form that g receives. A vector's are summed."""
@@ -169,10 +199,14 @@ class Inputs:
         )
 
     def without_constants(self) -> Self:
-        """With 0 for each named constant, which is then no part of any program's outline."""
+        """With 0 for each named constant that no input depends on, to keep it out of programs."""
         if self.names is None:
             return self
-        entries = tuple(entry if _is_random(entry) else np.zeros(()) for entry in self.entries)
+        parents = {name for x in self.entries if isinstance(x, Child) for name in x.parents}
+        entries = tuple(
+            entry if _is_random(entry) or name in parents else np.zeros(())
+            for name, entry in zip(self.names, self.entries, strict=True)
+        )
         return dataclasses.replace(self, entries=entries)
 
     def only_constants(self) -> Self:
@@ -207,8 +241,12 @@ class Inputs:
         for index, (start, entry) in enumerate(self.with_starts()):
             if _is_random(entry) and index not in known:
                 own = scores[start : start + _size(entry)]
-                is_shaped = isinstance(entry, Distribution)
-                values[index] = entry.from_normal(own.reshape(entry.shape) if is_shaped else own)
+                if isinstance(entry, Child):
+                    values[index] = entry.value_given(self._parents_of(entry, values.get), own)
+                elif isinstance(entry, Distribution):
+                    values[index] = entry.from_normal(own.reshape(entry.shape))
+                else:
+                    values[index] = entry.from_normal(own)
         if self.names is not None:
             return OrderedDict((self.names[index], values[index]) for index in sorted(values))
         parts = [values[i] if i in values else _as_jax(x) for i, x in enumerate(self.entries)]
@@ -228,8 +266,15 @@ class Inputs:
         if self.names is None and not self.listed:
             u = self.entries[0].to_normal(x).ravel()
         else:
-            pairs = zip(self.names or range(len(self.entries)), self.entries, strict=True)
-            u = jnp.concatenate([e.to_normal(x[at]).ravel() for at, e in pairs if _is_random(e)])
+            labels = self.names or range(len(self.entries))
+            scores = []
+            for label, entry in zip(labels, self.entries, strict=True):
+                if isinstance(entry, Child):
+                    parents = self._parents_of(entry, lambda index: x[labels[index]])
+                    entry = entry.law_given(jax.tree.map(jnp.asarray, parents))
+                if _is_random(entry):
+                    scores.append(entry.to_normal(x[label]).ravel())
+            u = jnp.concatenate(scores)
         return coupling.decouple(u) if (coupling := self.coupling()) else u
 
     def coupling(self) -> Coupling | None:
@@ -255,6 +300,14 @@ class Inputs:
         starts = itertools.accumulate(map(_size, self.entries), initial=0)
         return zip(starts, self.entries, strict=False)
 
+    def _parents_of(self, child: Child, random_value: Callable[[int], Any]) -> dict[str, Any]:
+        """Their values by name. `random_value` gives that of a random entry, by its index."""
+        return {
+            name: random_value(index) if _is_random(entry) else _as_jax(entry)
+            for index, (name, entry) in enumerate(zip(self.names or (), self.entries, strict=True))
+            if name in child.parents
+        }
+
     def _merged(self) -> tuple[Any, ...]:
         return _merge_neighbours(self.entries) if self.listed else self.entries
 
@@ -275,9 +328,15 @@ def _size(entry: object) -> int:
 def _as_entry(label: str, entry: object) -> Any:
     if _is_random(entry):
         return entry
+    if isinstance(entry, Conditional):
+        raise TypeError("A Conditional names other inputs, so the inputs must be a dict.")
     if is_scipy(entry):
         return from_scipy(entry)
     return as_constant(label, entry)
+
+
+def _as_written(entry: object) -> Any:
+    return entry.given if isinstance(entry, BoundConditional) else as_given(entry)
 
 
 def _as_jax(constant: object) -> Any:
@@ -286,7 +345,7 @@ def _as_jax(constant: object) -> Any:
 
 def _prepared(entry: object) -> object:
     if isinstance(entry, Distribution):
-        return native_form_of(entry)
+        return for_sampling(entry)
     return prepared_vector(entry) if isinstance(entry, RandomVector) else entry
 
 
@@ -301,6 +360,10 @@ def _is_legal(entry: object) -> Array:
 
 
 def _types_of(entry: object) -> Any:
+    if isinstance(entry, Child):
+        return jax.ShapeDtypeStruct(entry.outline.shape, jnp.result_type(float))
+    if isinstance(entry, UsersMap):
+        entry = traced_map_of(entry)
     if isinstance(entry, TracedRosenblatt):
         return entry.forward.operations.output
     if isinstance(entry, RandomField):

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel.checks import is_traced
-from jaxrel.inputs.distribution import Distribution, as_float
+from jaxrel.inputs.distribution import Distribution
 from jaxrel.inputs.from_scipy import is_scipy
+from jaxrel.inputs.parameters import as_float
 from jaxrel.inputs.vectors import RandomVector
 
 

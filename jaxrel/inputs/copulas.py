@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,8 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrel import checks
-from jaxrel.inputs.distribution import as_float
-from jaxrel_kernels import log_concave, tables
+from jaxrel.inputs.parameters import as_float
+from jaxrel_kernels import log_concave, student, tables
 from jaxrel_kernels.fusion import computed_once
 from jaxrel_kernels.tables import Table
 
@@ -23,13 +23,20 @@ CorrelationSpec = Mapping[tuple[Any, Any], ArrayLike] | ArrayLike | list[list[fl
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class GaussianCopula:
-    """The inputs' normal scores have this correlation, which is used as it is.
+    """The inputs' normal scores are jointly normal.
 
     Args:
         correlation: a dict of pairs, or a matrix, as for `Problem(correlation=)`.
+        rank: "spearman" or "kendall", if these are rank correlations of the inputs. Otherwise
+            they are the correlations of the normal scores.
     """
 
     correlation: CorrelationSpec
+    rank: Literal["spearman", "kendall"] | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.rank is not None:
+            checks.one_of("rank", self.rank, ("spearman", "kendall"))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,12 +46,16 @@ class StudentTCopula:
     Args:
         correlation: a matrix, or a dict of pairs. Inputs that no pair names stay independent.
         degrees_of_freedom: at least 1. The fewer, the stronger the dependence in the tails.
+        rank: "kendall", if these are Kendall's rank correlations of the inputs.
     """
 
     correlation: CorrelationSpec
     degrees_of_freedom: ArrayLike
+    rank: Literal["kendall"] | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        if self.rank is not None:  # Spearman's has no closed form under this copula.
+            checks.one_of("rank, for a StudentTCopula,", self.rank, ("kendall",))
         if checks.is_traced(value := self.degrees_of_freedom):
             return
         if (
@@ -163,26 +174,15 @@ def _products_before(rows: Array) -> Array:
 
 
 def _angles_at(freedoms: Array, scores: Array) -> Array:
-    guess = scores / jnp.sqrt(freedoms) + scores * jnp.abs(scores) / (2 * freedoms)
-    return log_concave.quantile(Partial(_log_density, freedoms), scores, guess)
+    guess = student.first_guess(freedoms, scores)
+    return log_concave.quantile(Partial(student.log_density, freedoms), scores, guess)
 
 
 def _scores_at(freedoms: Array, angles: Array) -> Array:
-    return log_concave.normal_score(Partial(_log_density, freedoms), angles)
-
-
-@jax.jit
-def _log_density(freedoms: Array, angles: Array) -> Array:
-    return -freedoms * _log_cosh(angles)
+    return log_concave.normal_score(Partial(student.log_density, freedoms), angles)
 
 
 def _mixed(factor: ArrayLike, angles: Array) -> Array:
-    log_scales = jnp.cumsum(_log_cosh(angles)) - _log_cosh(angles)
+    log_scales = jnp.cumsum(student.log_cosh(angles)) - student.log_cosh(angles)
     spherical = jnp.sinh(angles) * jnp.exp(log_scales)
     return jnp.arcsinh(jnp.matmul(factor, spherical, precision="highest"))
-
-
-def _log_cosh(y: Array) -> Array:
-    far = jnp.abs(y) > 20
-    near = jnp.log1p(2 * jnp.sinh(jnp.where(far, 0, y) / 2) ** 2)
-    return jnp.where(far, jnp.abs(y) - float(np.log(2)), near)

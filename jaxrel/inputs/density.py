@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.inputs.collection import Inputs
-from jaxrel.inputs.distribution import Distribution, as_float
+from jaxrel.inputs.distribution import Distribution, has_atoms
 from jaxrel.inputs.from_scipy import Discrete
+from jaxrel.inputs.parameters import as_float
 from jaxrel.inputs.varied import VariedDiscrete
 from jaxrel_kernels import tails
 
@@ -26,7 +27,10 @@ def log_density(inputs: Inputs, x: Any) -> Array:
         own = as_float(x[inputs.names[index]] if inputs.names else x[index] if inputs.listed else x)
         if isinstance(entry, VariedDiscrete):
             total += jnp.sum(entry.log_mass_change(own))
-        elif not isinstance(entry, Discrete):
+        elif has_atoms(entry):
+            # Of a SciPy law's atoms, none depends on a leaf.
+            total += 0 if isinstance(entry, Discrete) else jnp.sum(entry.logpdf(own))
+        else:
             score, slope = jax.jvp(entry.to_normal, (own,), (jnp.ones_like(own),))
             total += jnp.sum(tails.log_density(score) + jnp.log(slope))
             scores = scores.at[start : start + score.size].set(score.ravel())

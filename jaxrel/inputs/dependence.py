@@ -15,9 +15,10 @@ from jaxrel.checks import is_traced
 from jaxrel.compiling.program import kept
 from jaxrel.inputs import nataf
 from jaxrel.inputs.copulas import Coupling, GaussianCopula, StudentTCopula
-from jaxrel.inputs.distribution import Distribution, as_float
+from jaxrel.inputs.distribution import Distribution, has_atoms
 from jaxrel.inputs.elementary import Normal
 from jaxrel.inputs.labels import in_order_of, matrix_labels
+from jaxrel.inputs.parameters import as_float
 from jaxrel.x64 import float64
 
 
@@ -40,6 +41,7 @@ class Dependence:
     members: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     # Positions among the members; None for all pairs, row by row below the diagonal.
     pairs: tuple[tuple[int, int], ...] | None = dataclasses.field(metadata={"static": True})
+    rank: str | None = dataclasses.field(default=None, metadata={"static": True})
 
     @classmethod
     def parse(cls, correlation: object, copula: object, scalars: list[Scalar]) -> Self | None:
@@ -63,7 +65,20 @@ class Dependence:
         freedom = (
             _as_numbers(copula.degrees_of_freedom) if isinstance(copula, StudentTCopula) else None
         )
-        return cls(values, freedom, copula is None, members, pairs)
+        return cls(values, freedom, copula is None, members, pairs, getattr(copula, "rank", None))
+
+    def as_written(self, scalars: list[Scalar]) -> dict[str, Any]:
+        """As a keyword argument of `Problem`, with a dict of pairs."""
+        labels = {scalar.coordinate: scalar.label for scalar in scalars}
+        members = [labels[member] for member in self.members]
+        entries = zip(*self.positions(), self.correlations, strict=True)
+        pairs: Any = {(members[column], members[row]): value for row, column, value in entries}
+        rank: Any = self.rank
+        if self.is_pearson:
+            return {"correlation": pairs}
+        if self.freedom is None:
+            return {"copula": GaussianCopula(pairs, rank=rank)}
+        return {"copula": StudentTCopula(pairs, self.freedom, rank=rank)}
 
     def ties(self, coordinate: int) -> bool:
         """Whether this coordinate depends on any other, or may."""
@@ -98,6 +113,8 @@ class Dependence:
         with float64():
             if self._needs_solving(marginals):
                 self._require_each_pair(matrix, marginals, labels)
+            if self.rank:
+                self._require_no_ties(marginals, labels)
         if (smallest := np.linalg.eigvalsh(matrix)[0]) <= 1e-12:
             origin = "after the Nataf adjustment for these marginals, " if self.is_pearson else ""
             raise ValueError(
@@ -105,6 +122,17 @@ class Dependence:
                 f"positive definite (its smallest eigenvalue is {smallest:.3g}). Weaken some of "
                 "them; pairs that are left out count as 0."
             )
+
+    def _require_no_ties(
+        self, marginals: dict[int, Distribution], labels: dict[int, Hashable]
+    ) -> None:
+        for start, marginal in self._involved(marginals).items():
+            own = range(start, start + math.prod(marginal.shape))
+            if has_atoms(marginal) and any(map(self.ties, own)):
+                raise ValueError(
+                    f"{labels[start]!r} takes some values again and again, and such ties change a "
+                    "rank correlation. Give Pearson's as correlation=, or leave out rank=."
+                )
 
     def _require_each_pair(
         self, matrix: np.ndarray, marginals: dict[int, Distribution], labels: dict[int, Hashable]
@@ -134,6 +162,10 @@ class Dependence:
 
     def _matrix(self, marginals: dict[int, Distribution]) -> Array:
         values = as_float(self.correlations)
+        if self.rank == "spearman":
+            values = 2 * jnp.sin(math.pi / 6 * values)
+        elif self.rank == "kendall":
+            values = jnp.sin(math.pi / 2 * values)
         if self._needs_solving(marginals):
             # An uncorrelated pair needs no variance, so it may have no coefficients.
             products = jnp.nan_to_num(self._products(marginals))

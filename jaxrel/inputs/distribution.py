@@ -1,7 +1,7 @@
-"""What all distributions share: checked parameters, a shape, and life as a pytree."""
+"""What all distributions share: their maps, densities and moments."""
 
 import abc
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -11,24 +11,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrel.checks import is_traced
+from jaxrel import checks
+from jaxrel.checks import in_trace, is_traced
 from jaxrel.compiling.program import kept
-from jaxrel.inputs.labels import Labels, matched
-from jaxrel.inputs.signatures import explaining_misuse
-
-Shape = int | tuple[int, ...] | None
-Parameter = ArrayLike | list[float]
-_POSITIVE = {"std", "cov", "log_std", "scale", "rate", "concentration", "alpha", "beta"}
+from jaxrel.inputs.parameters import POSITIVE, Parametrised, as_float, from_leaves
+from jaxrel.inputs.quantiles import score_of
+from jaxrel.x64 import float64
+from jaxrel_kernels import tails
 
 Family = TypeVar("Family", bound="Distribution")
 
 
-def as_float(value: object) -> Array:
-    """`value` in the working precision."""
-    return jnp.asarray(value, dtype=float)
-
-
-class Distribution(abc.ABC):
+class Distribution(Parametrised, abc.ABC):
     """A random input, or an array of independent ones. Immutable.
 
     The pytree's leaves are the parameters as the user gave them, so that is what gradients
@@ -37,27 +31,6 @@ class Distribution(abc.ABC):
 
     _NATIVE: ClassVar[tuple[str, ...]]
     """The parameters that the transforms work with."""
-
-    _given: dict[str, Any]
-    _shape: tuple[int, ...]
-    # Of the parameters' last two axes, for a constructor that wraps this.
-    _row_labels: Labels = None
-    _labels: Labels = None
-
-    def __init_subclass__(cls) -> None:
-        if "__init__" in vars(cls):
-            cls.__init__ = explaining_misuse(cls.__init__)  # type: ignore[method-assign]
-        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of one draw."""
-        return self._shape
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        """The parameters by name, as they were given."""
-        return dict(self._given)
 
     @property
     def mean(self) -> Array:
@@ -71,24 +44,44 @@ class Distribution(abc.ABC):
 
     def from_normal(self, u: ArrayLike) -> Array:
         """The x with F(x) = Φ(u), elementwise, accurate far into both tails."""
-        return _transform(self, as_float(u), inverse=False)
+        return _applied(self, as_float(u), "_from_normal")
 
     def to_normal(self, x: ArrayLike) -> Array:
         """The u with Φ(u) = F(x), elementwise; infinite outside the support."""
-        return _transform(self, as_float(x), inverse=True)
+        return _applied(self, as_float(x), "_to_normal")
 
-    def __repr__(self) -> str:
-        parts = [f"{name}={value}" for name, value in self._given.items()]
-        if self.shape:
-            parts.append(f"shape={self.shape}")
-        return f"{type(self).__name__}({', '.join(parts)})"
+    def pdf(self, x: ArrayLike) -> Array:
+        """The density, elementwise. At a value with a probability of its own, that probability."""
+        return jnp.exp(self.logpdf(x))
 
-    def __setattr__(self, name: str, value: object) -> None:
-        if not name.startswith("_"):
-            raise AttributeError(f"Distributions are immutable: build a new one to change {name}.")
-        super().__setattr__(name, value)
+    def logpdf(self, x: ArrayLike) -> Array:
+        """The logarithm of `pdf`, which does not underflow; −inf outside the support."""
+        return _applied(self, as_float(x), "_log_pdf")
 
-    # The next three are called on `_native()` only, with arguments of the parameters' rank.
+    def cdf(self, x: ArrayLike) -> Array:
+        """P(X ≤ x), elementwise, with its relative accuracy far into the lower tail."""
+        return _applied(self, as_float(x), "_cdf")
+
+    def sf(self, x: ArrayLike) -> Array:
+        """P(X > x), elementwise, with its relative accuracy far into the upper tail."""
+        return _applied(self, as_float(x), "_sf")
+
+    def ppf(self, probability: ArrayLike) -> Array:
+        """The quantile, elementwise; NaN for a probability outside 0 to 1."""
+        if is_traced(probability):
+            return self.from_normal(jax.scipy.special.ndtri(as_float(probability)))
+        from scipy.special import ndtri
+
+        # In float64, since float32 would round a probability near 1.
+        return self.from_normal(ndtri(np.asarray(probability, np.float64)))
+
+    def sample(self, key: Array, n: int) -> Array:
+        """`n` independent draws, along a leading axis."""
+        shape = (checks.whole_number("n", n, 0), *self.shape)
+        return self.from_normal(jax.random.normal(checks.random_key(key), shape))
+
+    # The methods from here to `_edges` are called on `_native()` only, with arguments of the
+    # parameters' rank.
 
     @abc.abstractmethod
     def _from_normal(self, u: Array) -> Array: ...
@@ -98,6 +91,65 @@ class Distribution(abc.ABC):
 
     @abc.abstractmethod
     def _moments(self) -> tuple[Array, Array]: ...
+
+    def _scores_around(self, x: Array) -> tuple[Array, Array]:
+        """The normal scores of P(X < x) and of P(X ≤ x)."""
+        score = self._to_normal(x)
+        return score, score
+
+    def _cdf(self, x: Array) -> Array:
+        return jnp.exp(tails.log_cdf(self._scores_around(x)[1]))
+
+    def _sf(self, x: Array) -> Array:
+        return jnp.exp(tails.log_cdf(-self._scores_around(x)[1]))
+
+    def _log_pdf(self, x: Array) -> Array:
+        (before, score), (_, slope) = jax.jvp(self._scores_around, (x,), (jnp.ones_like(x),))
+        is_atom = before < score
+        is_flat = jnp.isinf(score) | is_atom
+        density = tails.log_density(jnp.where(is_flat, 0, score)) + log_of_positive(slope)
+        density = jnp.where(is_flat, -jnp.inf, density)
+        if not self._has_atoms():
+            return density
+        ends = jnp.where(is_atom, before, 0), jnp.where(is_atom, score, 1)
+        return jnp.where(is_atom, tails.log_mass(*(jnp.clip(u, -1e4, 1e4) for u in ends)), density)
+
+    def _edges(self, side: int) -> Array:
+        """The scores, in ascending order, at which one outcome gives way to the next.
+
+        The outcomes are a discrete law's values, or a mixture's parts in the order in which they
+        reach into the upper (1) or lower (−1) tail.
+        """
+        return jnp.zeros(0)
+
+    def _has_outcomes(self) -> bool:
+        """Whether there are `_edges`."""
+        return any(part._has_outcomes() for part in self._parts())
+
+    def _has_atoms(self) -> bool:
+        """Whether some value has a probability of its own."""
+        return any(part._has_atoms() for part in self._parts())
+
+    def _parts(self) -> list["Distribution"]:
+        return [value for value in self._given.values() if isinstance(value, Distribution)]
+
+    def _moves_a_bound(self, name: str) -> bool:
+        """Whether probability crosses a bound or an atom as this parameter changes."""
+        return name in ("low", "high")
+
+    def _has_pathwise_derivative(self, name: str) -> bool:
+        """Whether a derivative of pf through g is right for this parameter."""
+        return True
+
+    def _for_sampling(self) -> Self:
+        """Of a native form: the same, with NaN for derivatives that would mislead those of pf."""
+        given = dict(self._given)
+        for name, value in given.items():
+            if isinstance(value, Distribution):
+                given[name] = value._for_sampling()
+            elif not self._has_pathwise_derivative(name):
+                given[name] = _without_derivative(value)
+        return self._replaced(given)
 
     def _supported(self, x: Array, upward: Array | bool) -> Array:
         """`x`, or if that lies in a gap of the support, the next value beyond the gap."""
@@ -111,6 +163,20 @@ class Distribution(abc.ABC):
         """The native parameters that give these moments."""
         raise NotImplementedError
 
+    def _match_quantiles(self) -> tuple[Array, ...]:
+        """The native parameters, from given ones of which one or two are quantiles."""
+        raise NotImplementedError
+
+    def _matched(self) -> tuple[Array, ...]:
+        if any(score_of(name) is not None for name in self._given):
+            return self._match_quantiles()
+        return self._match_moments(*self._given_moments())
+
+    def _given_moments(self) -> tuple[Array, Array]:
+        given = self._given
+        mean = given["mean"]
+        return mean, given["std"] if "std" in given else given.get("cov", 1) * jnp.abs(mean)
+
     @property
     def _parameters(self) -> tuple[Array, ...]:
         return tuple(self._given[name] for name in self._NATIVE)
@@ -119,10 +185,7 @@ class Distribution(abc.ABC):
         """The same distribution in native parameters, all of the rank of one draw."""
         given = {name: self._aligned(value) for name, value in self._given.items()}
         if not given.keys() >= set(self._NATIVE):
-            mean = given["mean"]
-            std = given["std"] if "std" in given else given.get("cov", 1) * jnp.abs(mean)
-            matched = self._replaced(given)._match_moments(mean, std)
-            given = dict(zip(self._NATIVE, matched, strict=True))
+            given = dict(zip(self._NATIVE, self._replaced(given)._matched(), strict=True))
         return self._replaced({name: given[name] for name in self._NATIVE})
 
     def _element(self, index: int) -> Self:
@@ -130,7 +193,7 @@ class Distribution(abc.ABC):
 
         def pick(value: object) -> Any:
             if isinstance(value, Distribution):
-                return value._broadcast(self.shape)._element(index)
+                return from_leaves(type(value), value.parameters, self.shape)._element(index)
             xp = np if isinstance(value, np.ndarray) else jnp
             return xp.broadcast_to(value, self.shape).ravel()[index, ...]
 
@@ -140,102 +203,68 @@ class Distribution(abc.ABC):
             else self
         )
 
-    def _broadcast(self, shape: tuple[int, ...]) -> Self:
-        return self._unflatten((tuple(self._given), shape), self._given.values())
-
-    def _aligned(self, parameter: object) -> Array:
-        value = as_float(parameter)
-        return value.reshape((1,) * (len(self.shape) - value.ndim) + value.shape)
-
-    def _replaced(self, given: dict[str, Any]) -> Self:
-        return self._unflatten((tuple(given), self.shape), given.values())
-
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[tuple[str, ...], tuple[int, ...]]]:
-        leaves = [(jax.tree_util.GetAttrKey(name), value) for name, value in self._given.items()]
-        return leaves, (tuple(self._given), self._shape)
-
-    @classmethod
-    def _unflatten(cls, static: Any, leaves: Iterable[Any]) -> Self:
-        distribution = object.__new__(cls)
-        names, distribution._shape = static
-        distribution._given = dict(zip(names, leaves, strict=True))
-        return distribution
-
-    def _set(self, shape: Shape, forms: list[tuple[str, ...]], **arguments: Any) -> None:
-        """Check and keep the arguments that are not None, which must make up one of `forms`."""
-        family = type(self).__name__
-        given = {name: value for name, value in arguments.items() if value is not None}
-        if not any(given.keys() == set(form) for form in forms):
-            wanted = " or ".join(f"({', '.join(name + '=' for name in form)})" for form in forms)
-            hint = ""
-            if shape is not None and "concentration" in arguments:
-                hint = " shape= is the array's shape; the shape parameter is concentration=."
-            raise TypeError(f"{family} takes {wanted}; got ({', '.join(given)}).{hint}")
-        given, self._row_labels, self._labels = matched(family, given)
-        self._given = {name: self._as_parameter(name, value) for name, value in given.items()}
-        self._shape = self._checked_shape(shape, map(np.shape, self._given.values()))
-        for name in self._given:
-            self._require(f"{name} must be finite", np.isfinite, name)
-            if name in _POSITIVE:
-                self._require(f"{name} must be positive", lambda value: value > 0, name)
-        if "cov" in given:
-            self._require("cov= needs a mean other than 0, so give std=", lambda x: x != 0, "mean")
-
-    def _as_parameter(self, name: str, value: object) -> Any:
-        if is_traced(value):
-            return as_float(value)
-        array = np.asarray(value)
-        if array.dtype == object and all(isinstance(x, int | float) for x in array.flat):
-            array = array.astype(np.float64)  # such as 10**30
-        if array.dtype.kind not in "iuf":
-            raise TypeError(f"{type(self).__name__}: {name} must be a number; got {value!r}.")
-        # One dtype whatever was typed, so that 5 and 5.0 share a compiled program.
-        return array.astype(np.float64)
-
-    def _checked_shape(self, shape: Any, shapes: Iterable[tuple[int, ...]]) -> tuple[int, ...]:
-        family = type(self).__name__
-        parts = list(shapes)
-        if shape is not None:
-            shape = tuple(shape) if isinstance(shape, Iterable) else (shape,)
-            if not all(isinstance(size, int | np.integer) and size > 0 for size in shape):
-                raise ValueError(f"{family}: shape must hold positive integers; got {shape}.")
-            shape = tuple(map(int, shape))
-        try:
-            common = np.broadcast_shapes(*parts, shape or ())
-        except ValueError:
-            common = None
-        if common is None or 0 in common or shape not in (None, common):
-            target = "one non-empty shape" if shape is None else f"shape={shape}"
-            raise ValueError(f"{family}: parameters of shapes {parts} do not fit {target}.")
-        return common
-
-    def _require(self, rule: str, holds: Callable[..., Any], *names: str) -> None:
-        """Raise unless the named parameters satisfy `holds`. Absent and traced ones pass."""
-        values = [self._given.get(name) for name in names]
-        if all(isinstance(value, np.ndarray) for value in values) and not np.all(holds(*values)):
-            got = ", ".join(f"{name}={value}" for name, value in zip(names, values, strict=True))
-            raise ValueError(f"{type(self).__name__}: {rule}; got {got}.")
+    def _require_solution(self) -> None:
+        """Raise if quantiles were given that no law of this family has."""
+        if all(score_of(name) is None for name in self._given) or in_trace(self):
+            return
+        with float64():
+            is_valid = bool(self._is_valid())
+        if not is_valid:
+            raise ValueError(
+                f"No {type(self).__name__} law fits {self}. Check that each quantile's probability "
+                "is that of lower values, or choose another family."
+            )
 
     @kept()
     def _is_valid(self) -> Array:
         """For traced parameters, which the constructor cannot check."""
         valid = jnp.bool_(True)
-        for name, value in (*self._given.items(), *self._native()._given.items()):
-            valid &= jnp.all(jnp.isfinite(value) & ((value > 0) | (name not in _POSITIVE)))
-        if self._given.keys() >= {"low", "high"}:
-            valid &= jnp.all(self._aligned(self._given["low"]) < self._aligned(self._given["high"]))
+        for form in (self, self._native()):
+            for (*_, key), value in jax.tree.leaves_with_path(form):
+                valid &= jnp.all(jnp.isfinite(value) & ((value > 0) | (key.name not in POSITIVE)))
+            if (given := form.parameters).keys() >= {"low", "high"}:
+                valid &= jnp.all(self._aligned(given["low"]) < self._aligned(given["high"]))
         return valid
 
 
-@partial(jax.jit, static_argnames="inverse")
-def _transform(distribution: Distribution, argument: Array, *, inverse: bool) -> Array:
+@jax.custom_jvp
+def _without_derivative(parameter: Array) -> Array:
+    return parameter
+
+
+_without_derivative.defjvps(lambda change, *_: change * jnp.nan)
+
+
+@partial(jax.jit, static_argnums=2)
+def _applied(distribution: Distribution, argument: Array, method: str) -> Array:
     shape = jnp.broadcast_shapes(argument.shape, distribution.shape)
     native = jax.tree.map(
         lambda leaf: leaf.reshape((1,) * (len(shape) - leaf.ndim) + leaf.shape),
         distribution._native(),
     )
     argument = jnp.broadcast_to(argument, shape)
-    return native._to_normal(argument) if inverse else native._from_normal(argument)
+    if method in ("_from_normal", "_to_normal"):
+        return getattr(native, method)(argument)
+    return _flat_outside(method, native, argument)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _flat_outside(method: str, native: Distribution, x: Array) -> Array:
+    """A density or probability, whose derivatives are 0 outside the support, and not NaN."""
+    return getattr(native, method)(x)
+
+
+@_flat_outside.defjvp
+def _with_change(method: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    native, x = primals
+    value = _flat_outside(method, native, x)
+    is_inside = jnp.isfinite(value if method == "_log_pdf" else native._scores_around(x)[1])
+    median = jax.lax.stop_gradient(native._from_normal(jnp.zeros_like(x)))
+
+    def inside(native: Distribution, x: Array) -> Array:
+        return getattr(native, method)(jnp.where(is_inside, x, median))
+
+    return value, jnp.where(is_inside, jax.jvp(inside, primals, tangents)[1], 0)
 
 
 @kept()
@@ -244,18 +273,6 @@ def _mean_and_std(distribution: Distribution) -> list[Array]:
 
 
 # These are functions, and not attributes, to keep them out of a distribution's public interface.
-def from_leaves(
-    family: type[Family], given: Mapping[str, object], shape: tuple[int, ...]
-) -> Family:
-    """A distribution with these leaves, which its constructor has not seen."""
-    return family._unflatten((tuple(given), shape), given.values())
-
-
-def repeated(distribution: Family, shape: Shape) -> Family:
-    """Independent copies of a scalar distribution, in a user's `shape`."""
-    return distribution._broadcast(distribution._checked_shape(shape, []))
-
-
 def element_of(distribution: Family, index: int) -> Family:
     """The scalar distribution at this flat index."""
     return distribution._element(index)
@@ -267,7 +284,7 @@ def stacked(scalars: Sequence[Distribution]) -> Distribution:
     def with_shape(distribution: Distribution) -> Distribution:
         given = {
             name: with_shape(value) if isinstance(value, Distribution) else value
-            for name, value in distribution._given.items()
+            for name, value in distribution.parameters.items()
         }
         return from_leaves(type(distribution), given, (len(scalars),))
 
@@ -278,6 +295,41 @@ def stacked(scalars: Sequence[Distribution]) -> Distribution:
 def native_form_of(distribution: Family) -> Family:
     """The same distribution, in the parameters that its transforms work with."""
     return distribution._native()
+
+
+def for_sampling(distribution: Family) -> Family:
+    """The native form, for a run whose pf may be differentiated."""
+    return distribution._native()._for_sampling()
+
+
+def has_atoms(distribution: Distribution) -> bool:
+    """Whether some value has a probability of its own."""
+    return distribution._has_atoms()
+
+
+def has_outcomes(distribution: Distribution) -> bool:
+    """Whether it is discrete or a mixture, so that its quantiles may jump."""
+    return distribution._has_outcomes()
+
+
+def outcome_edges_of(distribution: Distribution, side: int) -> Array:
+    """See `Distribution._edges`. They are the same for each element."""
+    return distribution._native()._edges(side)
+
+
+def require_same_edges(wrapper: Distribution) -> None:
+    """Raise if a law that is built on a mixture has array parameters."""
+    own = [value for value in wrapper.parameters.values() if not isinstance(value, Distribution)]
+    if wrapper._has_outcomes() and any(map(np.ndim, own)):
+        raise ValueError(
+            f"{type(wrapper).__name__} of a Mixture takes single numbers. For an array of "
+            "independent copies, give shape=."
+        )
+
+
+def moves_a_bound(distribution: Distribution, name: str) -> bool:
+    """Whether probability crosses a bound or an atom as this parameter changes."""
+    return distribution._moves_a_bound(name)
 
 
 def for_batches(native: Distribution) -> Distribution:
@@ -295,9 +347,28 @@ def has_legal_parameters(distribution: Distribution) -> Array:
     return distribution._is_valid()
 
 
-def parameter_labels_of(distribution: Distribution) -> Labels:
-    """Of its parameters' last axis, if they came with labels."""
-    return distribution._labels
+def has_pathwise_derivative(distribution: Distribution, name: str) -> bool:
+    """Whether a derivative of pf through g is right for this parameter."""
+    return distribution._has_pathwise_derivative(name)
+
+
+def moments_by_quadrature(distribution: Distribution) -> tuple[Array, Array]:
+    """The mean and standard deviation; infinite if the sums have not settled at |u| = 12."""
+    n_nodes = 24_001 if distribution._has_outcomes() else 481
+    scores = jnp.linspace(-12, 12, n_nodes).reshape(-1, *(1,) * len(distribution.shape))
+    x = distribution.from_normal(scores)
+    median = x[n_nodes // 2][None]
+    shares = jnp.exp(tails.log_density(scores)) * (24 / (n_nodes - 1))
+
+    def total(terms: Array) -> Array:
+        outermost = jnp.abs(terms[0]) + jnp.abs(terms[-1])
+        has_settled = outermost * n_nodes <= 1e-3 * jnp.abs(terms).sum(axis=0)
+        return jnp.where(has_settled, terms.sum(axis=0), jnp.inf)
+
+    offset = total(shares * (x - median))
+    variance = total((jnp.sqrt(shares) * (x - median)) ** 2)
+    std = jnp.where(jnp.isinf(variance), jnp.inf, jnp.sqrt(variance - offset**2))
+    return median[0] + offset, std
 
 
 def by_moments(*native: str) -> list[tuple[str, ...]]:

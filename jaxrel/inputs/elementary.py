@@ -1,28 +1,38 @@
-"""The normal, lognormal, uniform and exponential distributions."""
+"""The normal, lognormal, uniform, exponential and triangular distributions."""
 
 import math
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel.inputs.distribution import Distribution, Parameter, Shape, by_moments, log_of_positive
+from jaxrel.inputs.distribution import Distribution, log_of_positive
+from jaxrel.inputs.parameters import Parameter, Shape
+from jaxrel.inputs.quantiles import QUANTILE, QUANTILE_FORMS, Quantiles
+from jaxrel.inputs.statistics import LocationScale, ScaleShape, by_statistics
 from jaxrel_kernels import tails
 
 
-class Normal(Distribution):
-    """`Normal(mean, std)`, or `Normal(mean, cov=)`."""
+class Normal(LocationScale):
+    """`Normal(mean, std)`, or any two of `mean`, `std` or `cov`, `median` and `quantiles`."""
 
     _NATIVE = ("mean", "std")
 
     def __init__(
         self,
-        mean: Parameter,
+        mean: Parameter | None = None,
         std: Parameter | None = None,
         *,
         cov: Parameter | None = None,
+        median: Parameter | None = None,
+        quantiles: Quantiles | None = None,
         shape: Shape = None,
     ) -> None:
-        self._set(shape, [("mean", "std"), ("mean", "cov")], mean=mean, std=std, cov=cov)
+        forms: list[tuple[str, ...]] = [("mean", "std"), ("mean", "cov"), *QUANTILE_FORMS]
+        self._set(shape, forms, mean=mean, std=std, cov=cov, median=median, quantiles=quantiles)
+        self._require_solution()
+
+    def _placed(self, shift: Array, scale: Array) -> tuple[Array, ...]:
+        return shift, scale
 
     def _match_moments(self, mean: Array, std: Array) -> tuple[Array, ...]:
         return mean, std
@@ -40,8 +50,8 @@ class Normal(Distribution):
         return (x - mean) / std
 
 
-class LogNormal(Distribution):
-    """Give the variable's `mean` with `std` or `cov`, or its logarithm's `log_mean`, `log_std`."""
+class LogNormal(ScaleShape):
+    """log(X − loc) is normal, with `log_mean` and `log_std`. Or give two statistics of X itself."""
 
     _NATIVE = ("log_mean", "log_std")
 
@@ -51,13 +61,25 @@ class LogNormal(Distribution):
         mean: Parameter | None = None,
         std: Parameter | None = None,
         cov: Parameter | None = None,
+        median: Parameter | None = None,
+        quantiles: Quantiles | None = None,
         log_mean: Parameter | None = None,
         log_std: Parameter | None = None,
+        loc: Parameter | None = None,
         shape: Shape = None,
     ) -> None:
-        forms = by_moments(*self._NATIVE)
-        self._set(shape, forms, mean=mean, std=std, cov=cov, log_mean=log_mean, log_std=log_std)
-        self._require("mean must be positive", lambda value: value > 0, "mean")
+        statistics = {"mean": mean, "std": std, "cov": cov, "median": median}
+        native = {"log_mean": log_mean, "log_std": log_std}
+        self._set_positive(shape, quantiles=quantiles, loc=loc, **statistics, **native)
+
+    def _forms(self) -> list[tuple[str, ...]]:
+        return [*super()._forms(), (QUANTILE, "log_std")]
+
+    def _scaled(self, spread: Array, scale: Array) -> tuple[Array, ...]:
+        return jnp.log(scale), spread
+
+    def _known_spread(self) -> Array | None:
+        return self._given.get("log_std")
 
     def _match_moments(self, mean: Array, std: Array) -> tuple[Array, ...]:
         log_variance = jnp.log1p((std / mean) ** 2)
@@ -77,14 +99,38 @@ class LogNormal(Distribution):
         return (log_of_positive(x) - log_mean) / log_std
 
 
-class Uniform(Distribution):
-    """`Uniform(low, high)`."""
+class Uniform(LocationScale):
+    """`Uniform(low, high)`, or any two of `mean`, `std` or `cov`, `median` and `quantiles`."""
 
     _NATIVE = ("low", "high")
 
-    def __init__(self, low: Parameter, high: Parameter, *, shape: Shape = None) -> None:
-        self._set(shape, [self._NATIVE], low=low, high=high)
+    def __init__(
+        self,
+        low: Parameter | None = None,
+        high: Parameter | None = None,
+        *,
+        mean: Parameter | None = None,
+        std: Parameter | None = None,
+        cov: Parameter | None = None,
+        median: Parameter | None = None,
+        quantiles: Quantiles | None = None,
+        shape: Shape = None,
+    ) -> None:
+        statistics = {"mean": mean, "std": std, "cov": cov, "median": median}
+        forms = by_statistics(*self._NATIVE)
+        self._set(shape, forms, low=low, high=high, quantiles=quantiles, **statistics)
         self._require("low must be below high", lambda low, high: low < high, "low", "high")
+        self._require_solution()
+
+    def _placed(self, shift: Array, scale: Array) -> tuple[Array, ...]:
+        return shift, shift + scale
+
+    def _moves_a_bound(self, name: str) -> bool:
+        return True
+
+    def _log_pdf(self, x: Array) -> Array:
+        low, high = self._parameters
+        return jnp.where((x < low) | (x > high), -jnp.inf, 0 * x - jnp.log(high - low))
 
     def _moments(self) -> tuple[Array, Array]:
         low, high = self._parameters
@@ -102,16 +148,35 @@ class Uniform(Distribution):
         return tails.from_log_tails(log_of_positive(below), log_of_positive(above))
 
 
-class Exponential(Distribution):
-    """`Exponential(rate=)`, or `Exponential(mean=)`."""
+class Exponential(ScaleShape):
+    """F(x) = 1 − exp(−rate·(x − loc)). Or give `mean`, `median` or one of `quantiles`."""
 
     _NATIVE = ("rate",)
 
     def __init__(
-        self, *, rate: Parameter | None = None, mean: Parameter | None = None, shape: Shape = None
+        self,
+        *,
+        rate: Parameter | None = None,
+        mean: Parameter | None = None,
+        median: Parameter | None = None,
+        quantiles: Quantiles | None = None,
+        loc: Parameter | None = None,
+        shape: Shape = None,
     ) -> None:
-        self._set(shape, [("rate",), ("mean",)], rate=rate, mean=mean)
-        self._require("mean must be positive", lambda value: value > 0, "mean")
+        self._set_positive(shape, rate=rate, mean=mean, median=median, quantiles=quantiles, loc=loc)
+
+    def _forms(self) -> list[tuple[str, ...]]:
+        return [("rate",), ("mean",), (QUANTILE,)]
+
+    def _scaled(self, spread: Array, scale: Array) -> tuple[Array, ...]:
+        return (1 / scale,)
+
+    def _known_spread(self) -> Array:
+        return jnp.ones((1,) * len(self.shape))
+
+    def _log_pdf(self, x: Array) -> Array:
+        (rate,) = self._parameters
+        return jnp.where(x < 0, -jnp.inf, jnp.log(rate) - rate * x)
 
     def _match_moments(self, mean: Array, std: Array) -> tuple[Array, ...]:
         return (1 / mean,)
@@ -127,3 +192,61 @@ class Exponential(Distribution):
     def _to_normal(self, x: Array) -> Array:
         (rate,) = self._parameters
         return -tails.from_log_neg_log_cdf(log_of_positive(rate * x))
+
+
+class Triangular(Distribution):
+    """`Triangular(low, mode, high)`. The mode may be one of the ends."""
+
+    _NATIVE = ("low", "mode", "high")
+
+    def __init__(
+        self, low: Parameter, mode: Parameter, high: Parameter, *, shape: Shape = None
+    ) -> None:
+        self._set(shape, [self._NATIVE], low=low, mode=mode, high=high)
+        self._require("low must be below high", lambda low, high: low < high, "low", "high")
+        self._require("mode must lie from low to high", _is_ordered, *self._NATIVE)
+
+    def _is_valid(self) -> Array:
+        return super()._is_valid() & jnp.all(_is_ordered(*self._native().parameters.values()))
+
+    def _moments(self) -> tuple[Array, Array]:
+        low, mode, high = self._parameters
+        left = mode - low
+        right = high - mode
+        return (low + mode + high) / 3, jnp.sqrt((left**2 + left * right + right**2) / 18)
+
+    def _from_normal(self, u: Array) -> Array:
+        low, mode, high = self._parameters
+        tail = tails.smaller_tail(u)
+        # The nearer end's side of the mode holds this share of the width, and of the probability.
+        near = jnp.where(u > 0, high - mode, mode - low) / (high - low)
+        is_before_mode = tail <= near
+        root = jnp.sqrt(jnp.where(is_before_mode, tail * near, (1 - tail) * (1 - near)))
+        # Beyond the mode it is 1 − root, written so that nothing cancels.
+        share = jnp.where(is_before_mode, root, (near + tail * (1 - near)) / (1 + root))
+        return jnp.where(u > 0, high - (high - low) * share, low + (high - low) * share)
+
+    def _to_normal(self, x: Array) -> Array:
+        low, mode, high = self._parameters
+
+        def log_tail(distance: Array, to_mode: Array) -> Array:
+            share = jnp.minimum(distance / (high - low), 1)
+            near = to_mode / (high - low)
+            is_before_mode = (share <= near) & (near > 0)
+            side = jnp.where(is_before_mode, near, 1 - near)
+            beyond = (share * (2 - share) - near) / side
+            tail = jnp.where(is_before_mode, share**2 / side, beyond)
+            return log_of_positive(jnp.where(share <= 0, 0, tail))
+
+        return tails.from_log_tails(log_tail(x - low, mode - low), log_tail(high - x, high - mode))
+
+    def _log_pdf(self, x: Array) -> Array:
+        low, mode, high = self._parameters
+        is_left = (x < mode) | (mode == high)
+        side = jnp.where(is_left, mode - low, high - mode)
+        height = jnp.where(is_left, x - low, high - x) / jnp.where(side > 0, side, 1)
+        return log_of_positive(jnp.where((x < low) | (x > high), 0, 2 * height / (high - low)))
+
+
+def _is_ordered(low: Array, mode: Array, high: Array) -> Array:
+    return (low <= mode) & (mode <= high)

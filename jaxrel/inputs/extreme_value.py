@@ -1,6 +1,8 @@
-"""The Gumbel, Weibull and Fréchet distributions."""
+"""The Gumbel, Weibull and Fréchet distributions, and the generalised laws of extremes."""
 
+import abc
 import math
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax
@@ -9,20 +11,16 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxrel.inputs.distribution import (
-    Distribution,
-    Parameter,
-    Shape,
-    as_float,
-    by_moments,
-    log_of_positive,
-)
-from jaxrel_kernels.tails import from_log_neg_log_cdf, log_neg_log_cdf
+from jaxrel.inputs.distribution import log_of_positive
+from jaxrel.inputs.parameters import Parameter, Shape, as_float
+from jaxrel.inputs.quantiles import Quantiles
+from jaxrel.inputs.statistics import LocationScale, ScaleShape, by_statistics
+from jaxrel_kernels.tails import from_log_neg_log_cdf, log_cdf, log_neg_log_cdf
 
 _GUMBEL_STD = math.pi / math.sqrt(6)
 
 
-class _GumbelType(Distribution):
+class _GumbelType(LocationScale):
     _NATIVE = ("loc", "scale")
     _SIGN: ClassVar[int]  # +1 for largest values, −1 for smallest
 
@@ -32,12 +30,19 @@ class _GumbelType(Distribution):
         mean: Parameter | None = None,
         std: Parameter | None = None,
         cov: Parameter | None = None,
+        median: Parameter | None = None,
+        quantiles: Quantiles | None = None,
         loc: Parameter | None = None,
         scale: Parameter | None = None,
         shape: Shape = None,
     ) -> None:
-        forms = by_moments(*self._NATIVE)
-        self._set(shape, forms, mean=mean, std=std, cov=cov, loc=loc, scale=scale)
+        statistics = {"mean": mean, "std": std, "cov": cov, "median": median}
+        forms = by_statistics(*self._NATIVE)
+        self._set(shape, forms, **statistics, quantiles=quantiles, loc=loc, scale=scale)
+        self._require_solution()
+
+    def _placed(self, shift: Array, scale: Array) -> tuple[Array, ...]:
+        return shift, scale
 
     def _match_moments(self, mean: Array, std: Array) -> tuple[Array, ...]:
         scale = std / _GUMBEL_STD
@@ -57,38 +62,25 @@ class _GumbelType(Distribution):
 
 
 class Gumbel(_GumbelType):
-    """Largest values: F(x) = exp(−exp(−(x − loc)/scale)). Or give `mean` with `std` or `cov`."""
+    """Largest values: F(x) = exp(−exp(−(x − loc)/scale)). Or give two statistics."""
 
     _SIGN = 1
 
 
 class GumbelMin(_GumbelType):
-    """Smallest values: F(x) = 1 − exp(−exp((x − loc)/scale)). Or `mean` with `std` or `cov`."""
+    """Smallest values: F(x) = 1 − exp(−exp((x − loc)/scale)). Or give two statistics."""
 
     _SIGN = -1
 
 
-class _PowerOfExponential(Distribution):
+class _PowerOfExponential(ScaleShape):
     """scale · E^power, with E a standard exponential and power = ±1/concentration."""
 
     _NATIVE = ("concentration", "scale")
     _SIGN: ClassVar[int]
 
-    def __init__(
-        self,
-        *,
-        mean: Parameter | None = None,
-        std: Parameter | None = None,
-        cov: Parameter | None = None,
-        concentration: Parameter | None = None,
-        scale: Parameter | None = None,
-        shape: Shape = None,
-    ) -> None:
-        forms = by_moments(*self._NATIVE)
-        self._set(
-            shape, forms, mean=mean, std=std, cov=cov, concentration=concentration, scale=scale
-        )
-        self._require("mean must be positive", lambda value: value > 0, "mean")
+    def _scaled(self, spread: Array, scale: Array) -> tuple[Array, ...]:
+        return 1 / spread, scale
 
     def _match_moments(self, mean: Array, std: Array) -> tuple[Array, ...]:
         power = _power_for(std / mean, self._SIGN)
@@ -112,26 +104,158 @@ class _PowerOfExponential(Distribution):
 
 
 class Weibull(_PowerOfExponential):
-    """F(x) = 1 − exp(−(x/scale)^concentration). Or give `mean` with `std` or `cov`."""
+    """F(x) = 1 − exp(−((x − loc)/scale)^concentration). Or give two statistics."""
 
     _SIGN = 1
 
 
 class Frechet(_PowerOfExponential):
-    """F(x) = exp(−(x/scale)^−concentration). Or give `mean` with `std` or `cov`."""
+    """F(x) = exp(−((x − loc)/scale)^−concentration). Or give two statistics."""
 
     _SIGN = -1
 
 
-def _log_moment_ratio(power: Array) -> Array:
-    """log(1 + cov²) = log Γ(1 + 2 power) − 2 log Γ(1 + power)."""
+class _Generalised(LocationScale):
+    """loc + scale·(exp(xi·Y) − 1)/xi, where Y has the law that xi = 0 gives."""
+
+    _NATIVE = ("xi", "loc", "scale")
+
+    def __init__(
+        self,
+        *,
+        xi: Parameter,
+        loc: Parameter | None = None,
+        scale: Parameter | None = None,
+        mean: Parameter | None = None,
+        std: Parameter | None = None,
+        cov: Parameter | None = None,
+        median: Parameter | None = None,
+        quantiles: Quantiles | None = None,
+        shape: Shape = None,
+    ) -> None:
+        statistics = {"mean": mean, "std": std, "cov": cov, "median": median}
+        forms = [("xi", *form) for form in by_statistics("loc", "scale")]
+        self._set(shape, forms, xi=xi, loc=loc, scale=scale, quantiles=quantiles, **statistics)
+        if std is not None or cov is not None:
+            self._require("only an xi below 0.5 has a variance", lambda xi: xi < 0.5, "xi")
+        self._require_solution()
+
+    @abc.abstractmethod
+    def _reduced(self, u: Array) -> Array:
+        """Y at a normal score."""
+
+    @abc.abstractmethod
+    def _score_of_reduced(self, y: Array) -> Array: ...
+
+    def _placed(self, shift: Array, scale: Array) -> tuple[Array, ...]:
+        return self._given["xi"], shift, scale
+
+    def _from_normal(self, u: Array) -> Array:
+        xi, loc, scale = self._parameters
+        return loc + scale * _over_xi(jnp.expm1, 1, xi, self._reduced(u))
+
+    def _to_normal(self, x: Array) -> Array:
+        return self._score_of_reduced(self._reduced_at(x))
+
+    def _reduced_at(self, x: Array) -> Array:
+        xi, loc, scale = self._parameters
+        standard = (x - loc) / scale
+        is_outside = xi * standard <= -1
+        y = _over_xi(jnp.log1p, -1, xi, jnp.where(is_outside, 0, standard))
+        return jnp.where(is_outside, jnp.where(xi > 0, -jnp.inf, jnp.inf), y)
+
+
+class GeneralisedExtremeValue(_Generalised):
+    """F(x) = exp(−(1 + xi·(x − loc)/scale)^(−1/xi)). Or give `xi` and two statistics.
+
+    A positive `xi` gives a heavy upper tail, a negative one an upper bound, and 0 Gumbel's law.
+    SciPy's `genextreme` has c = −xi.
+    """
+
+    def _reduced(self, u: Array) -> Array:
+        return -log_neg_log_cdf(u)
+
+    def _score_of_reduced(self, y: Array) -> Array:
+        return from_log_neg_log_cdf(-y)
+
+    def _moves_a_bound(self, name: str) -> bool:
+        return _may_have_density_at_top(self._given["xi"])
+
+    def _moments(self) -> tuple[Array, Array]:
+        from scipy.special import zeta
+
+        xi, loc, scale = self._parameters
+        # log Γ(1 − xi)/xi and log(1 + cov²)/xi², by their series where they would cancel.
+        is_small = jnp.abs(xi) < 0.2
+        small = jnp.where(is_small, xi, 0)
+        large = jnp.where(is_small, -1, xi)
+        orders = np.arange(40, 1, -1)
+        series = jnp.polyval(as_float(np.append(zeta(orders) / orders, np.euler_gamma)), small)
+        growth = jnp.where(is_small, series, gammaln(1 - large) / large)
+        ratio = jnp.where(is_small, _ratio_over_square(small), _log_moment_ratio(-large) / large**2)
+        mean = loc + scale * _over_xi(jnp.expm1, 1, xi, growth)
+        std = scale * jnp.exp(xi * growth) * jnp.sqrt(_over_xi(jnp.expm1, 1, xi**2, ratio))
+        return jnp.where(xi < 1, mean, jnp.inf), jnp.where(xi < 0.5, std, jnp.inf)
+
+
+class GeneralisedPareto(_Generalised):
+    """F(x) = 1 − (1 + xi·(x − loc)/scale)^(−1/xi) above loc. Or give `xi` and two statistics.
+
+    It is the law of peaks over the threshold `loc`. With xi = 0 it is the exponential law.
+    """
+
+    def _reduced(self, u: Array) -> Array:
+        return -log_cdf(-u)
+
+    def _score_of_reduced(self, y: Array) -> Array:
+        return -from_log_neg_log_cdf(log_of_positive(y))
+
+    def _moves_a_bound(self, name: str) -> bool:
+        is_fixed = name != "loc" and "loc" in self._given
+        return not is_fixed or _may_have_density_at_top(self._given["xi"])
+
+    def _moments(self) -> tuple[Array, Array]:
+        xi, loc, scale = self._parameters
+        excess = scale / (1 - xi)
+        std = excess / jnp.sqrt(jnp.where(xi < 0.5, 1 - 2 * xi, 1))
+        return jnp.where(xi < 1, loc + excess, jnp.inf), jnp.where(xi < 0.5, std, jnp.inf)
+
+    def _log_pdf(self, x: Array) -> Array:
+        xi, _, scale = self._parameters
+        y = self._reduced_at(x)
+        is_outside = (y < 0) | jnp.isinf(y)
+        return jnp.where(
+            is_outside, -jnp.inf, -(1 + xi) * jnp.where(is_outside, 0, y) - jnp.log(scale)
+        )
+
+
+def _may_have_density_at_top(xi: object) -> bool:
+    """From −½ down, the density falls too steeply at the upper bound for a score function."""
+    return not isinstance(xi, np.ndarray) or bool((xi <= -0.5).any())
+
+
+def _over_xi(function: Callable[[Array], Array], bend: int, xi: Array, y: Array) -> Array:
+    """function(xi·y)/xi, also at xi = 0. The function's derivatives at 0 are 1 and `bend`."""
+    product = jnp.where((xi == 0) & jnp.isinf(y), 0, xi * y)
+    is_small = jnp.abs(product) < jnp.finfo(product.dtype).eps ** 0.5
+    exact = function(product) / jnp.where(is_small, 1, xi)
+    return jnp.where(is_small, y * (1 + bend * product / 2), exact)
+
+
+def _ratio_over_square(negated: Array) -> Array:
+    """`_log_moment_ratio` over power², by its Taylor series in −power."""
     from scipy.special import zeta
 
+    orders = np.arange(40, 1, -1)
+    return jnp.polyval(as_float(zeta(orders) * (2.0**orders - 2) / orders), negated, unroll=1)
+
+
+def _log_moment_ratio(power: Array) -> Array:
+    """log(1 + cov²) = log Γ(1 + 2 power) − 2 log Γ(1 + power)."""
     # For small powers the two terms cancel, so there we sum the difference's Taylor series.
     small = jnp.abs(power) < 0.2
     negated = jnp.where(small, -power, 0)
-    orders = np.arange(40, 1, -1)
-    series = jnp.polyval(as_float(zeta(orders) * (2.0**orders - 2) / orders), negated, unroll=1)
+    series = _ratio_over_square(negated)
     return jnp.where(small, series * negated**2, gammaln(1 + 2 * power) - 2 * gammaln(1 + power))
 
 

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.inputs.distribution import Distribution, Shape, as_float, from_leaves, repeated
+from jaxrel.inputs.distribution import Distribution
 from jaxrel.inputs.frozen import FrozenLaw, hushed
+from jaxrel.inputs.parameters import Shape, as_float, from_leaves, repeated
+from jaxrel.inputs.scipy_objects import as_frozen, is_other_scipy_law
 from jaxrel.inputs.support import Gaps
 from jaxrel.inputs.tabulation import (
     NODES_PER_UNIT,
@@ -23,14 +25,17 @@ from jaxrel_kernels import tails
 
 
 def from_scipy(frozen: Any, *, shape: Shape = None) -> Distribution:
-    """A frozen `scipy.stats` distribution, continuous or discrete, as a jaxrel distribution.
+    """A `scipy.stats` distribution, continuous or discrete, as a jaxrel distribution.
 
+    It may be a frozen one, one of the newer objects such as `stats.Normal`, or a `gaussian_kde`.
     `Problem` and `Truncated` do this themselves. Call it for `shape=`, or for the two maps.
     """
     if not is_scipy(frozen):
         raise TypeError(
             f"from_scipy needs a frozen distribution, such as scipy.stats.t(5); got {frozen!r}."
         )
+    if is_other_scipy_law(frozen):
+        frozen = as_frozen(frozen)
     if not hasattr(frozen, "dist"):
         if frozen.numargs:
             raise TypeError(f"Freeze it by giving its parameters: {frozen.name}({frozen.shapes}).")
@@ -61,7 +66,10 @@ def is_scipy(candidate: Any) -> bool:
         family = candidate.dist
     except Exception:  # A dict that serves its keys as attributes raises KeyError.
         family = candidate
-    return stats is not None and isinstance(family, stats.rv_continuous | stats.rv_discrete)
+    if stats is None:
+        return False
+    is_classic = isinstance(family, stats.rv_continuous | stats.rv_discrete)
+    return is_classic or is_other_scipy_law(candidate)
 
 
 def _tabulate(frozen: FrozenLaw) -> tuple[type["Tabulated"], dict[str, Any]]:
@@ -168,13 +176,22 @@ class Discrete(Tabulated):
         return self._table("atoms")[jnp.searchsorted(self.edges()[1:], u)]
 
     def _to_normal(self, x: Array) -> Array:
+        return tails.middle_score(*self._scores_around(x))
+
+    def _scores_around(self, x: Array) -> tuple[Array, Array]:
         atoms = self._table("atoms")
         edges = self.edges()
         lower, upper = (edges[jnp.searchsorted(atoms, x, side=side)] for side in ("left", "right"))
-        return tails.from_log_tails(
-            jnp.logaddexp(tails.log_cdf(lower), tails.log_cdf(upper)) + tails.LOG_HALF,
-            jnp.logaddexp(tails.log_cdf(-lower), tails.log_cdf(-upper)) + tails.LOG_HALF,
-        )
+        return lower, jnp.where(jnp.isnan(x), x, upper)
+
+    def _edges(self, side: int) -> Array:
+        return self._table("thresholds")
+
+    def _has_outcomes(self) -> bool:
+        return True
+
+    def _has_atoms(self) -> bool:
+        return True
 
 
 def scipy_law_of(distribution: Tabulated) -> Any:

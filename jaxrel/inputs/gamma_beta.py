@@ -1,4 +1,4 @@
-"""The gamma and beta distributions, whose quantiles have no closed form."""
+"""The gamma, beta and Student's t distributions, whose quantiles have no closed form."""
 
 import abc
 import math
@@ -8,15 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel.inputs.distribution import (
-    Distribution,
-    Parameter,
-    Shape,
-    as_float,
-    by_moments,
-    log_of_positive,
-)
-from jaxrel_kernels import log_concave, tables, tails
+from jaxrel.inputs.distribution import Distribution, by_moments, log_of_positive
+from jaxrel.inputs.parameters import Parameter, Shape, as_float
+from jaxrel.inputs.quantiles import Quantiles
+from jaxrel.inputs.statistics import LocationScale, ScaleShape, by_statistics
+from jaxrel_kernels import log_concave, student, tables, tails
 from jaxrel_kernels.tables import Table
 
 # A table takes as long as 150 draws of each element, and holds 1152 numbers for it.
@@ -60,26 +56,13 @@ def _table_of(columns: _LogConcave, shape: tuple[int, ...]) -> Table:
     return Table.of(columns._y_at(jnp.broadcast_to(nodes, (*shape, len(nodes)))))
 
 
-class Gamma(_LogConcave):
-    """Density ∝ x^(concentration − 1) exp(−x/scale). Or give `mean` with `std` or `cov`."""
+class Gamma(_LogConcave, ScaleShape):
+    """Density ∝ y^(concentration − 1) exp(−y/scale), with y = x − loc. Or give two statistics."""
 
     _NATIVE = ("concentration", "scale")
 
-    def __init__(
-        self,
-        *,
-        mean: Parameter | None = None,
-        std: Parameter | None = None,
-        cov: Parameter | None = None,
-        concentration: Parameter | None = None,
-        scale: Parameter | None = None,
-        shape: Shape = None,
-    ) -> None:
-        forms = by_moments(*self._NATIVE)
-        self._set(
-            shape, forms, mean=mean, std=std, cov=cov, concentration=concentration, scale=scale
-        )
-        self._require("mean must be positive", lambda value: value > 0, "mean")
+    def _scaled(self, spread: Array, scale: Array) -> tuple[Array, ...]:
+        return 1 / spread**2, scale * spread**2
 
     def _match_moments(self, mean: Array, std: Array) -> tuple[Array, ...]:
         return (mean / std) ** 2, std * (std / mean)
@@ -185,6 +168,62 @@ class Beta(_LogConcave):
         above = (high - x) / (high - low)
         y = log_of_positive(below * (beta / alpha)) - log_of_positive(above)
         return _normal_score(self, y, jnp.inf)
+
+
+class StudentT(_LogConcave, LocationScale):
+    """loc + scale·T, where T has Student's t law. Or give two statistics for `loc` and `scale`."""
+
+    _NATIVE = ("degrees_of_freedom", "loc", "scale")
+
+    def __init__(
+        self,
+        degrees_of_freedom: Parameter,
+        *,
+        loc: Parameter | None = None,
+        scale: Parameter | None = None,
+        mean: Parameter | None = None,
+        std: Parameter | None = None,
+        cov: Parameter | None = None,
+        median: Parameter | None = None,
+        quantiles: Quantiles | None = None,
+        shape: Shape = None,
+    ) -> None:
+        given = {"mean": mean, "std": std, "cov": cov, "median": median, "quantiles": quantiles}
+        if all(value is None for value in given.values()):
+            loc = 0.0 if loc is None else loc
+            scale = 1.0 if scale is None else scale
+        name = "degrees_of_freedom"
+        forms = [(name, *form) for form in by_statistics("loc", "scale")]
+        self._set(
+            shape, forms, degrees_of_freedom=degrees_of_freedom, loc=loc, scale=scale, **given
+        )
+        self._require(f"{name} must be at least 1", lambda freedom: freedom >= 1, name)
+        if std is not None or cov is not None:
+            self._require(f"only {name} above 2 give a variance", lambda x: x > 2, name)
+        self._require_solution()
+
+    def _placed(self, shift: Array, scale: Array) -> tuple[Array, ...]:
+        return self._given["degrees_of_freedom"], shift, scale
+
+    def _moments(self) -> tuple[Array, Array]:
+        freedom, loc, scale = self._parameters
+        std = scale * jnp.sqrt(freedom / jnp.where(freedom > 2, freedom - 2, 1))
+        return jnp.where(freedom > 1, loc, jnp.nan), jnp.where(freedom > 2, std, jnp.inf)
+
+    def _log_density(self, y: Array) -> Array:
+        """Of y = arsinh(T/√ν)."""
+        return student.log_density(self._parameters[0], y)
+
+    def _first_guess(self, u: Array) -> Array:
+        return student.first_guess(self._parameters[0], u)
+
+    def _x_at(self, y: Array) -> Array:
+        freedom, loc, scale = self._parameters
+        return loc + scale * jnp.sqrt(freedom) * jnp.sinh(y)
+
+    def _to_normal(self, x: Array) -> Array:
+        freedom, loc, scale = self._parameters
+        return _normal_score(self, jnp.arcsinh((x - loc) / (scale * jnp.sqrt(freedom))), jnp.inf)
 
 
 def _room(mean: Array, low: Array, high: Array) -> Array:

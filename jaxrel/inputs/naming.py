@@ -8,9 +8,16 @@ import numpy as np
 
 from jaxrel.inputs.collection import Inputs
 from jaxrel.inputs.dependence import Dependence
-from jaxrel.inputs.distribution import Distribution
+from jaxrel.inputs.distribution import (
+    Distribution,
+    has_outcomes,
+    has_pathwise_derivative,
+    moves_a_bound,
+)
 from jaxrel.inputs.from_scipy import Tabulated
+from jaxrel.inputs.mixture import Mixture
 from jaxrel.inputs.random_field import RandomField, marginal_of
+from jaxrel.inputs.truncated import Truncated
 from jaxrel.inputs.varied import PREFIX, Varied
 
 
@@ -71,11 +78,17 @@ def _leaves_of(name: str, entry: object) -> Iterator[Parameter | None]:
     elif isinstance(entry, Distribution) and not isinstance(entry, Tabulated):
         for leaf, value in entry.parameters.items():
             if isinstance(value, Distribution):
-                yield from _leaves_of(name, value)
+                is_part = isinstance(entry, Mixture)
+                for inner in _leaves_of(prefix + leaf if is_part else name, value):
+                    # Truncation turns a change of a mixture's part into one of its weights.
+                    is_pathwise = not (isinstance(entry, Truncated) and has_outcomes(entry))
+                    yield inner and inner._replace(is_pathwise=inner.is_pathwise and is_pathwise)
             elif np.isinf(value).all():  # A bound that was left out.
                 yield None
             else:
-                yield Parameter(_numbered(prefix + leaf, value), leaf not in ("low", "high"))
+                has_score = not moves_a_bound(entry, leaf)
+                is_pathwise = has_pathwise_derivative(entry, leaf)
+                yield Parameter(_numbered(prefix + leaf, value), has_score, is_pathwise)
     elif isinstance(entry, np.ndarray | jax.Array) and entry.dtype.kind == "f":
         yield Parameter(_numbered(name, entry), has_score=False)
     else:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel.inputs.distribution import Distribution
+from jaxrel.inputs.distribution import Distribution, element_of, has_outcomes
 from jaxrel.inputs.from_scipy import Discrete
 from jaxrel_kernels.tails import log_density
 
@@ -21,15 +21,15 @@ _SMOOTH_ORDER = 128
 _STAIRCASE_ORDER = 4096
 _GRID_REACH = 12.0
 _GRID_POINTS = 961
+_MIXTURE_STEPS = 16_000  # A mixture may jump anywhere, so it is taken as a fine staircase.
 
 
 def hermite_coefficients(distributions: list[Distribution]) -> Array:
     """(orders, scalars): the coefficients from order 1 on, for each scalar of each in turn."""
-    has_steps = any(isinstance(distribution, Discrete) for distribution in distributions)
+    has_steps = any(map(has_outcomes, distributions))
     n_orders = _STAIRCASE_ORDER if has_steps else _SMOOTH_ORDER
     blocks = [
-        _of_staircase(each) if isinstance(each, Discrete) else _of_smooth(each)
-        for each in distributions
+        _of_staircase(each) if has_outcomes(each) else _of_smooth(each) for each in distributions
     ]
     return jnp.concatenate([jnp.pad(x, ((0, n_orders - len(x)), (0, 0))) for x in blocks], axis=1)
 
@@ -83,9 +83,14 @@ def _of_smooth(distribution: Distribution) -> Array:
 
 
 @jax.jit
-def _of_staircase(distribution: Discrete) -> Array:
+def _of_staircase(distribution: Distribution) -> Array:
     # A unit step at t has the coefficients φ(t) hₖ₋₁(t) / √k.
-    scores, jumps = distribution.steps()
+    if isinstance(distribution, Discrete):
+        scores, jumps = distribution.steps()
+    else:
+        grid = jnp.linspace(-8, 8, _MIXTURE_STEPS + 1)
+        scores = (grid[1:] + grid[:-1]) / 2
+        jumps = jnp.diff(element_of(distribution, 0).from_normal(grid))
     sums = _project(scores, jnp.exp(log_density(scores)), jumps[:, None], _STAIRCASE_ORDER)
     roots = jnp.sqrt(jnp.arange(1, _STAIRCASE_ORDER + 1, dtype=float))[:, None]
     return sums / roots / distribution.std.reshape(1, -1)

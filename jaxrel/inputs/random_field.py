@@ -10,15 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel import checks
-from jaxrel.inputs.distribution import (
-    Distribution,
-    as_float,
-    has_legal_parameters,
-    native_form_of,
-    parameter_labels_of,
-)
+from jaxrel.inputs.distribution import Distribution, for_sampling, has_legal_parameters
 from jaxrel.inputs.from_scipy import as_distribution
 from jaxrel.inputs.labels import in_order_of, is_reordering, labels_of
+from jaxrel.inputs.parameters import as_float, parameter_labels_of
 from jaxrel.inputs.signatures import explaining_misuse
 from jaxrel.inputs.vectors import RandomVector
 
@@ -116,7 +111,7 @@ class RandomField(RandomVector):
         return jnp.matmul(self._marginal.to_normal(x), projection, precision="highest")
 
     def _native(self) -> "RandomField":
-        return with_marginal(self, native_form_of(self._marginal))
+        return with_marginal(self, for_sampling(self._marginal))
 
     def _is_valid(self) -> Array:
         return has_legal_parameters(self._marginal)

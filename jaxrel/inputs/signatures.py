@@ -1,4 +1,4 @@
-"""Errors for a constructor that was called with arguments that it does not take."""
+"""Errors and warnings for a constructor that was called wrongly."""
 
 import functools
 import inspect
@@ -29,3 +29,13 @@ def explaining_misuse(constructor: Constructor) -> Constructor:
         raise TypeError(f"{family}: {cause}. It takes ({takes}).")
 
     return cast(Constructor, checked)
+
+
+def users_stack_level() -> int:
+    """For a warning: the caller's `stacklevel` of the nearest frame that is not jaxrel's."""
+    level = 1
+    frame = inspect.stack(context=0)[1].frame
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxrel."):
+        level += 1
+        frame = frame.f_back
+    return level

@@ -12,14 +12,15 @@ from jaxrel.checks import in_trace
 from jaxrel.compiling.program import kept
 from jaxrel.inputs.distribution import (
     Distribution,
-    Parameter,
-    Shape,
     for_batches,
+    has_atoms,
     has_legal_parameters,
     log_of_positive,
+    require_same_edges,
 )
-from jaxrel.inputs.from_scipy import Discrete, as_distribution
+from jaxrel.inputs.from_scipy import as_distribution
 from jaxrel.inputs.labels import matched
+from jaxrel.inputs.parameters import Parameter, Shape
 from jaxrel.x64 import float64
 from jaxrel_kernels import tails
 
@@ -73,9 +74,10 @@ class Truncated(Distribution):
         shape: Shape = None,
     ) -> None:
         dist = as_distribution("Truncated: dist", dist)
-        if isinstance(dist, Discrete):
+        if has_atoms(dist):
             raise TypeError(
-                "Truncated: dist must be continuous. Use scipy.stats.rv_discrete(values=)."
+                "Truncated: dist must be continuous. Use scipy.stats.rv_discrete(values=), or "
+                "truncate the parts of a Mixture."
             )
         if low is None and high is None:
             raise TypeError("Truncated needs low=, high= or both.")
@@ -87,6 +89,7 @@ class Truncated(Distribution):
         self._given = {"dist": dist, "low": low, "high": high}
         self._shape = self._checked_shape(shape, [dist.shape, np.shape(low), np.shape(high)])
         self._require("low must be below high", lambda low, high: low < high, "low", "high")
+        require_same_edges(self)
         if in_trace(self):
             return
         with float64():  # The numbers may be beyond float32's range or digits.
@@ -126,6 +129,23 @@ class Truncated(Distribution):
         shares = jnp.asarray((weights / weights.sum()).reshape(axes), x.dtype)
         mean = jnp.sum(shares * x, axis=0)
         return mean, jnp.sqrt(jnp.sum(shares * (x - mean[None]) ** 2, axis=0))
+
+    def _log_pdf(self, x: Array) -> Array:
+        _, low, high, a, b = self._parameters
+        density = self._given["dist"]._log_pdf(x) - tails.log_mass(a, b)
+        return jnp.where((x < low) | (x > high), -jnp.inf, density)
+
+    def _edges(self, side: int) -> Array:
+        a, b = (score.ravel()[0] for score in self._parameters[3:])
+        edges = jnp.clip(self._given["dist"]._edges(side), a, b)
+        inside = tails.log_mass(a, b)
+        scores = tails.from_log_tails(
+            tails.log_mass(a, edges) - inside, tails.log_mass(edges, b) - inside
+        )
+        return jnp.clip(scores, -_UNBOUNDED, _UNBOUNDED)
+
+    def _has_pathwise_derivative(self, name: str) -> bool:
+        return not self._has_outcomes()
 
     def _supported(self, x: Array, upward: Array | bool) -> Array:
         return self._given["dist"]._supported(x, upward)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel.inputs.collection import Inputs
-from jaxrel.inputs.distribution import Distribution, as_float, from_leaves
+from jaxrel.inputs.distribution import Distribution
 from jaxrel.inputs.from_scipy import (
     Continuous,
     Discrete,
@@ -24,6 +24,7 @@ from jaxrel.inputs.from_scipy import (
     stretch_of,
 )
 from jaxrel.inputs.frozen import FrozenLaw, hushed, parameters_in
+from jaxrel.inputs.parameters import as_float, from_leaves
 from jaxrel.inputs.random_field import RandomField, marginal_of, with_marginal
 from jaxrel.inputs.support import Gaps
 from jaxrel.inputs.tabulation import NODES_PER_UNIT, Stretch, score_grid

@@ -4,7 +4,7 @@ import abc
 import contextlib
 import dataclasses
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Self
 
 import jax
@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel import checks
-from jaxrel.inputs.distribution import as_float
+from jaxrel.inputs.parameters import as_float
 from jaxrel.tracing.trace import Definition, Trace, explained_as
 
 _NO_INVERSE = "This Rosenblatt input has no inverse: build it with to_normal=."
@@ -57,8 +57,30 @@ def is_legal_vector(vector: RandomVector) -> Array:
     return vector._is_valid()
 
 
+class UsersMap(RandomVector):
+    """One that holds functions of the user's, which each call traces anew."""
+
+    @abc.abstractmethod
+    def _traced(self) -> RandomVector:
+        """As it stands now, in the present precision."""
+
+    @abc.abstractmethod
+    def _key(self) -> Hashable:
+        """Equal for two only if they give the same values now."""
+
+    def tree_flatten(self) -> tuple[tuple[()], Definition]:
+        key: Any = id(self)
+        with contextlib.suppress(Exception):  # A method that is given this input will say why.
+            key = self._key()
+        return (), Definition(self, key)
+
+    @classmethod
+    def tree_unflatten(cls, definition: Definition, _: Any) -> Self:
+        return definition.content
+
+
 @jax.tree_util.register_pytree_node_class
-class Rosenblatt(RandomVector):
+class Rosenblatt(UsersMap):
     """Your own map from independent standard normals, for any joint distribution.
 
     Args:
@@ -120,16 +142,9 @@ class Rosenblatt(RandomVector):
     def __repr__(self) -> str:
         return f"Rosenblatt({self._forward}, {self._dimension})"
 
-    def tree_flatten(self) -> tuple[tuple[()], Definition]:
-        key: Any = id(self._forward)
-        with contextlib.suppress(Exception):  # A method that is given this input will say why.
-            traced = self._traced()
-            key = traced.forward.as_key(), traced.inverse and traced.inverse.as_key()
-        return (), Definition(self, key)
-
-    @classmethod
-    def tree_unflatten(cls, definition: Definition, _: Any) -> Self:
-        return definition.content
+    def _key(self) -> Hashable:
+        traced = self._traced()
+        return traced.forward.as_key(), traced.inverse and traced.inverse.as_key()
 
 
 @jax.tree_util.register_dataclass
@@ -156,9 +171,14 @@ class TracedRosenblatt(RandomVector):
         return self.inverse(as_float(x))
 
 
-def traced_map_of(rosenblatt: Rosenblatt) -> TracedRosenblatt:
-    """Its maps as they stand now, in the present precision."""
-    return rosenblatt._traced()
+def traced_map_of(users_map: UsersMap) -> RandomVector:
+    """As it stands now, in the present precision."""
+    return users_map._traced()
+
+
+def is_users_map(node: object) -> bool:
+    """For `is_leaf`, since to flatten one is to trace it."""
+    return isinstance(node, UsersMap)
 
 
 def _as_floats(x: Any) -> Any:

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxrel.inputs.batch_map import BatchMap
 from jaxrel.inputs.collection import Inputs
-from jaxrel.inputs.distribution import as_float
+from jaxrel.inputs.parameters import as_float
 from jaxrel.model import bridge
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.layout import row_of

@@ -4,11 +4,12 @@ import dataclasses
 import math
 import numbers
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any, Literal
 
 from jaxrel import checks
+from jaxrel.model.arguments import called_at
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -18,7 +19,7 @@ class BlackBox:
     The function gets float64 NumPy values, and within a run never a point that it has answered.
 
     Args:
-        fn: takes one point and returns one number.
+        fn: takes one point, or its inputs by name, and returns one number.
         vectorized: `fn` takes many points instead, each random input with a leading axis, and
             returns one number for each.
         executor: a `concurrent.futures.Executor`, to which whole batches are submitted at once.
@@ -32,6 +33,8 @@ class BlackBox:
             run. "nan" makes the point's value NaN, which the problem's `on_nan` then interprets.
         timeout: the seconds that one call may take, from its start. A slower one counts as having
             raised `TimeoutError`.
+        responses: the names of the numbers that `fn` returns, as a dict or in this order. Such a
+            black box is a problem's `model`.
 
     Example:
         >>> import math, jax, jaxrel as rel
@@ -40,7 +43,7 @@ class BlackBox:
         3
     """
 
-    fn: Callable[[Any], Any]
+    fn: Callable[..., Any]
     vectorized: bool = False
     executor: Executor | None = None
     journal: str | os.PathLike[str] | None = None
@@ -49,6 +52,7 @@ class BlackBox:
     retries: int = dataclasses.field(default=0, kw_only=True)
     on_error: Literal["raise", "nan"] = dataclasses.field(default="raise", kw_only=True)
     timeout: float | None = dataclasses.field(default=None, kw_only=True)
+    responses: Sequence[str] | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
@@ -77,10 +81,19 @@ class BlackBox:
         checks.one_of("on_error", self.on_error, ("raise", "nan"))
         if self.timeout is not None:
             object.__setattr__(self, "timeout", checks.positive("timeout", self.timeout))
+        if self.responses is not None:
+            object.__setattr__(self, "responses", _checked_responses(self.responses))
 
     def __call__(self, x: Any) -> Any:
         """Call `fn` directly, without the executor, the journal, retries or a time limit."""
-        return self.fn(x)
+        return called_at("fn", self.fn, x)
+
+
+def _checked_responses(responses: Any) -> tuple[str, ...]:
+    names = () if isinstance(responses, str) else tuple(responses)
+    if not names or not all(isinstance(x, str) for x in names) or len({*names}) < len(names):
+        raise ValueError(f"responses must be a list of different names; got {responses!r}.")
+    return names
 
 
 def stored_version(box: BlackBox) -> str | int | float | None:

@@ -6,23 +6,24 @@ import math
 import traceback
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxrel.inputs.collection import Inputs
 from jaxrel.model import fingerprint
 from jaxrel.model.black_box import BlackBox, stored_version
+from jaxrel.model.external import processes
+from jaxrel.model.external.offline import PointsPending
+from jaxrel.model.host_calls import HostCalls
 from jaxrel.model.journal import Journal
 from jaxrel.model.journal_format import digests_of
-from jaxrel.model.layout import Layout
-from jaxrel.model.limit_state import Source, as_margins
+from jaxrel.model.limit_state import Source
+from jaxrel.model.margins import as_margins
 from jaxrel.model.problem import Problem, inputs_of, limit_state_of
+from jaxrel.model.responses import BoxWithLimits
 from jaxrel.model.submission import Submission
-from jaxrel.model.time_limit import call_within
 from jaxrel.x64 import float64
 
 # A vectorized batch is cut into this many tasks for an executor, whose size we cannot ask.
@@ -58,11 +59,14 @@ class Evaluator:
         self._source = source
         self._box = box
         self._inputs = inputs
-        self._function = box.fn
-        if box.timeout is not None:
-            self._function = partial(call_within, box.timeout, box.fn)
-        self._layout = Layout.of(inputs)
-        self._constants = {name: _own_copy(x) for name, x in inputs.constants().items()}
+        # What the function returns, and the journal keeps.
+        self._outputs = source.outputs
+        if isinstance(box, BoxWithLimits) and box.responses:
+            self._outputs = tuple(box.responses)
+            self._margins = box.limits.on_host([*(inputs.names or ()), *box.responses])
+        elif box.responses:  # They are a system's components, perhaps in another order.
+            self._outputs = tuple(box.responses)
+        self._calls = HostCalls(box, inputs, source.label, self._outputs)
         self._known: dict[bytes, list[float]] = {}
         self._journal: Journal | None = None
         self._on_calls: Callable[[int], None] = lambda _: None
@@ -75,17 +79,39 @@ class Evaluator:
         if self._box.journal is None:
             yield
             return
-        description = fingerprint.describe(self._inputs) | {
+        description: dict[str, Any] = fingerprint.describe(self._inputs) | {
             "component": self._source.label,
-            "outputs": None if self._source.outputs is None else list(self._source.outputs),
+            "outputs": None if self._outputs is None else list(self._outputs),
             "version": stored_version(self._box),
         }
+        if isinstance(self._box, BoxWithLimits):
+            # A constant that only the limit states take may change, and the responses still hold.
+            constants = description["constants"].items()
+            description["constants"] = {name: x for name, x in constants if self._calls.takes(name)}
+            description["are_responses"] = True
         self._journal = Journal(Path(self._box.journal), description)
         with contextlib.closing(self._journal):
             yield
 
     def __call__(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values (n, width) at physical `rows`, and which rows this run had already seen."""
+        """The margins (n, width) at physical `rows`, and which rows this run had already seen."""
+        values, is_repeat = self._values_at(rows)
+        return self.margins_of(rows, values), is_repeat
+
+    def margins_of(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """From what the function returned at physical `rows`."""
+        names = self._outputs or ()
+        if not isinstance(self._box, BoxWithLimits):
+            return (
+                values[:, list(map(names.index, self._source.outputs or ()))] if names else values
+            )
+        margins = np.full((len(rows), self._source.width), np.nan)
+        for index in np.flatnonzero(~np.isnan(values).any(axis=1)):
+            responses = dict(zip(names, values[index], strict=True))
+            margins[index] = self._margins(self._calls.points.at(rows[index]) | responses)
+        return margins
+
+    def _values_at(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if len(self._known) > _MAX_REMEMBERED:
             self._known.clear()
         digests = digests_of(rows)
@@ -113,7 +139,7 @@ class Evaluator:
         if stored is None:
             return False
         row, before = stored
-        now = self(row[None])[0][0]
+        now = self._values_at(row[None])[0][0]
         return not (np.isnan(now).any() or np.allclose(now, before, _REPEATABILITY, atol=0))
 
     def _replay(self, journal: Journal, digest: bytes) -> bool:
@@ -143,16 +169,16 @@ class Evaluator:
         stack = tasks[::-1]
         while stack:
             task = stack.pop()
-            left_over = self._settle(task, partial(self._function, self._argument(task.rows)))
+            left_over = self._settle(task, self._calls.at(task.rows))
             self._count(task, left_over)
             stack += reversed(left_over)
 
     def _run_on(self, executor: Executor, tasks: list[_Task]) -> None:
-        submission = Submission(executor, self._function, self._settle)
+        submission = Submission(executor, getattr(self._box.fn, "__name__", "model"), self._settle)
         try:
             while tasks or submission.is_open:
                 for task in tasks:
-                    submission.add(task, self._argument(task.rows))
+                    submission.add(task, self._calls.at(task.rows))
                 ended, tasks = submission.next_reply()
                 self._count(ended, tasks)
         except BrokenExecutor as error:
@@ -164,6 +190,8 @@ class Evaluator:
             # After a model's error, calls under way are worth waiting for; after Ctrl-C, not.
             if isinstance(error, _MODEL_ERRORS):
                 submission.wait()
+            else:
+                processes.end_all()
             raise
 
     def _count(self, task: _Task, left_over: list[_Task]) -> None:
@@ -174,6 +202,8 @@ class Evaluator:
         """Store what a call gives. What is left of the task is to be tried again."""
         try:
             output = get_output()
+        except PointsPending:
+            raise
         except _MODEL_ERRORS as error:
             if self._box.executor is not None and _is_executors(error):
                 raise
@@ -183,7 +213,7 @@ class Evaluator:
             raise
         try:
             n_points = len(task.rows) if self._box.vectorized else None
-            values = as_margins(output, self._source.outputs, n_points, np).astype(np.float64)
+            values = as_margins(output, self._outputs, n_points, np).astype(np.float64)
         except Exception as error:  # A wrong kind of output is a bug, whatever `on_error` says.
             self._name_point(error, task.rows)
             raise
@@ -204,10 +234,10 @@ class Evaluator:
         if not gives_nan:
             return None
         words = _in_words(error)
-        self._store(task, np.full((1, self._source.width), np.nan), words)
+        self._store(task, np.full((1, len(self._outputs or [None])), np.nan), words)
         self._log_once(
-            f"The model raised {words} at {self._argument(task.rows)}. That counts as NaN, and "
-            "so will further errors in this run."
+            f"The model raised {words} at {self._calls.argument(task.rows)}. That counts as NaN, "
+            "and so will further errors in this run."
         )
         return []
 
@@ -216,15 +246,6 @@ class Evaluator:
             self._journal.add(task.digests, task.rows, values, error)
         self._known.update(zip(task.digests, values.tolist(), strict=True))
 
-    def _argument(self, rows: np.ndarray) -> Any:
-        return self._with_constants(self._layout.split(rows if self._box.vectorized else rows[0]))
-
-    def _with_constants(self, x: Any) -> Any:
-        if not self._constants:
-            return x
-        x.update((name, _own_copy(value)) for name, value in self._constants.items())
-        return {name: x[name] for name in self._inputs.names or ()}
-
     def _log_once(self, message: str) -> None:
         if not self._has_logged:
             self._has_logged = True
@@ -232,13 +253,13 @@ class Evaluator:
 
     def _name_point(self, error: BaseException, rows: np.ndarray) -> None:
         place = f"one of these {len(rows)} points" if self._box.vectorized else "this point"
-        self._annotate(error, f"The model was called at {place}", self._argument(rows))
+        self._annotate(error, f"The model was called at {place}", self._calls.argument(rows))
 
     def _name_suspects(self, error: BrokenExecutor, in_flight: list[_Task]) -> None:
         if in_flight:
             rows = np.concatenate([task.rows for task in in_flight])
             words = f"A worker died, and these {len(rows)} points were in flight"
-            self._annotate(error, words, self._with_constants(self._layout.split(rows)))
+            self._annotate(error, words, self._calls.points.at(rows))
 
     def _annotate(self, error: BaseException, words: str, point: object) -> None:
         # An exception class may be frozen, and must still reach the user.
@@ -255,19 +276,6 @@ def _is_executors(error: BaseException) -> bool:
     return isinstance(error, CancelledError | BrokenExecutor) or any(
         (frame.f_globals.get("__name__"), frame.f_code.co_name) == _POOLS_SENDER for frame in frames
     )
-
-
-def _own_copy(constant: object) -> object:
-    """With NumPy copies for its arrays. It may be a pytree, whose other leaves stay as they are."""
-    if isinstance(constant, np.generic):  # The usual case, and once for every call.
-        return constant
-    if isinstance(constant, np.ndarray | int | float):
-        return np.array(constant)[()]
-    return jax.tree.map(lambda leaf: np.array(leaf)[()] if _is_array(leaf) else leaf, constant)
-
-
-def _is_array(leaf: object) -> bool:
-    return isinstance(leaf, np.ndarray | jax.Array) and fingerprint.is_numeric(leaf)
 
 
 def _in_words(error: BaseException) -> str:

@@ -23,11 +23,12 @@ class Evaluations(NamedTuple):
 
     Attributes:
         x: the points in the form that g receives, each random input with a leading axis.
-        values: (calls,) what g returned, or (calls, components) if it returns several.
+        values: (calls,) what g returned, or (calls, components) if it returns several. For a
+            problem's `model`, a dict of its responses, each (calls,).
     """
 
     x: Any
-    values: np.ndarray
+    values: Any
 
 
 def read_journal(
@@ -135,6 +136,8 @@ def _as_arrays(description: Description, calls: list[Call]) -> Evaluations:
     rows = np.frombuffer(b"".join(call.x for call in calls), "<f8").reshape(-1, n_inputs)
     values = np.frombuffer(b"".join(call.value for call in calls), "<f8").reshape(-1, n_outputs)
     x = fingerprint.layout_in(description).split(rows)
+    if description.get("are_responses"):
+        return Evaluations(x, dict(zip(description["outputs"], values.T.copy(), strict=True)))
     return Evaluations(x, np.array(values if description["outputs"] else values[:, 0]))
 
 

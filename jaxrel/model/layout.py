@@ -78,6 +78,14 @@ class Layout:
             start = stop
         return x.get(None, x)
 
+    def column_names(self) -> list[str]:
+        """Such as "R", "loads[2]" or "soil.c"."""
+        return [
+            (".".join(name) if isinstance(name, list) else name or "x") + (str(list(at)) * bool(at))
+            for name, shape in self.parts
+            for at in np.ndindex(shape)
+        ]
+
     def name_of(self, column: int) -> str:
         """The input that a column belongs to."""
         ends = np.cumsum([math.prod(shape) for _, shape in self.parts])

@@ -3,15 +3,17 @@
 import dataclasses
 import functools
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from types import ModuleType
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxrel.model.arguments import Arguments, called_at
 from jaxrel.model.black_box import BlackBox
+from jaxrel.model.external.solver_call import SolverCall
+from jaxrel.model.margins import as_margins
+from jaxrel.model.responses import BoxWithLimits, Limits
 from jaxrel.model.systems import KOutOfN
 from jaxrel.tracing.trace import Trace, explained_as
 
@@ -37,7 +39,7 @@ class Source(NamedTuple):
         """Of JAX code as it stands now. It returns an array (1, width) of any real type."""
 
         def margins(x: Any) -> Array:
-            output = self.function(dict(x) if isinstance(x, OrderedDict) else x)
+            output = called_at("g", self.function, dict(x) if isinstance(x, OrderedDict) else x)
             return as_margins(output, self.outputs, None, jnp)
 
         with explained_as(_UNTRACEABLE):
@@ -58,15 +60,47 @@ class LimitState:
     rule: _Rule | None
 
     @classmethod
-    def parse(cls, g: Callable[[Any], Any] | KOutOfN) -> Self:
-        """Check what the user wrote."""
+    def parse(
+        cls,
+        g: Callable[..., Any] | KOutOfN,
+        names: tuple[str, ...] | None,
+        model: Callable[..., Any] | None = None,
+    ) -> Self:
+        """Check what the user wrote. `names` are those of the inputs, if they have any."""
         sources: list[Source] = []
         rule = _parse(g, "", sources)
         limit_state = cls(tuple(sources), rule)
+        if model is not None:
+            _require_fit("model", model, names)
+            return cls((limit_state._on_responses_of(model, names),), rule)
+        for source in sources:
+            _require_fit(source.label or "g", source.function, names)
+        for source, box in limit_state.black_boxes:
+            if box.responses and {*box.responses} != {*(source.outputs or ())}:
+                raise TypeError(
+                    f"This black box returns the responses {list(box.responses)}. Pass it as "
+                    "model=, and write g on them: rel.Problem(g, inputs, model=box)."
+                )
         journals = [box.journal for _, box in limit_state.black_boxes if box.journal is not None]
         if len(set(journals)) < len(journals):
             raise ValueError("Each black box of a system needs a journal file of its own.")
         return limit_state
+
+    def _on_responses_of(self, model: Callable[..., Any], names: tuple[str, ...] | None) -> Source:
+        """All components as one source, so that the model is called once at a point."""
+        if names is None:
+            raise TypeError(
+                "With model=, the inputs must be a dict, to which its responses are added."
+            )
+        if self.black_boxes:
+            raise TypeError(
+                "With model=, g is made of plain functions. The model is the black box."
+            )
+        limits = Limits(tuple((source.function, source.outputs) for source in self.sources))
+        outputs = None if self.rule is None else tuple(self.column_names)
+        if isinstance(model, BlackBox):
+            return Source("", BoxWithLimits.of(model, limits, names), outputs)
+        return Source("", functools.partial(limits.of_jax_model, model), outputs)
 
     @property
     def black_boxes(self) -> list[tuple[Source, BlackBox]]:
@@ -160,6 +194,15 @@ class LimitState:
         return self.with_functions([None] * len(self.sources))
 
 
+def _require_fit(owner: str, function: Callable[..., Any], names: tuple[str, ...] | None) -> None:
+    """Raise if it asks for an input that there is not."""
+    function = function.fn if isinstance(function, BlackBox) else function
+    if isinstance(function, SolverCall):
+        function.require_among(names)
+    elif arguments := Arguments.of(function, names or ()):
+        arguments.require_among(owner, names)
+
+
 def _parse(g: Any, label: str, sources: list[Source]) -> _Rule | None:
     """The rule of `g`, whose functions are added to `sources`."""
     if not isinstance(g, KOutOfN):
@@ -178,51 +221,3 @@ def _names(rule: _Rule | None, prefix: str) -> Iterator[str]:
         for name, part in zip(rule.names, rule.parts, strict=True):
             yield prefix + name
             yield from _names(part, f"{prefix}{name}/")
-
-
-def as_margins(
-    output: object, outputs: tuple[str, ...] | None, n_points: int | None, xp: ModuleType
-) -> Any:
-    """What a source returned as a real array (points, width), by NumPy or `jax.numpy` as `xp`.
-
-    `n_points` is None unless the function is vectorized.
-    """
-    if isinstance(output, float) and outputs is None and n_points is None:
-        return xp.array([[output]])
-    width = 1 if outputs is None else len(outputs)
-    try:
-        if isinstance(output, Mapping) and outputs is not None and output.keys() == set(outputs):
-            output = xp.stack([xp.asarray(output[name]) for name in outputs], axis=-1)
-        if xp is np and np.ma.isMaskedArray(output):
-            output = np.ma.filled(output.astype(float), np.nan)
-        value = xp.asarray(output)
-    except (TypeError, ValueError):
-        value = np.asarray(None)
-    fits = (
-        value.size == width
-        if n_points is None
-        else (value.shape == (n_points, width) or (width == 1 and value.shape == (n_points,)))
-    )
-    if fits and value.dtype.kind in "iuf":
-        return value.reshape(-1, width)
-
-    what = "one real number" if outputs is None else f"one real number for each of {list(outputs)}"
-    each = "" if n_points is None else " a point"
-    rule = f"g must return {what}{each}, which is at most 0 at failure"
-    if isinstance(output, Mapping) and outputs is None:
-        raise TypeError(
-            f"{rule}; it returned a dict. If these are margins of which any may fail, pass "
-            f"rel.Series(g, names={list(output)}) to the Problem; rel.Parallel if all must."
-        )
-    if isinstance(output, Mapping):
-        raise TypeError(f"{rule}; it returned a dict of {list(output)}.")
-    if value.dtype == bool:
-        raise TypeError(f"{rule}; it returned a boolean. Return the margin: capacity - demand.")
-    if value.dtype.kind not in "iuf":
-        kind = "a complex number" if value.dtype.kind == "c" else type(output).__name__
-        raise TypeError(f"{rule}; it returned {kind}.")
-    given = "one point at a time" if n_points is None else f"{n_points} points"
-    raise ValueError(
-        f"{rule}; it returned shape {value.shape} for {given}. For several limit states, "
-        "use rel.Series(g, names=[...]) or another system."
-    )

@@ -22,6 +22,7 @@ from jaxrel.model.evaluator import evaluators_of, opened_together
 from jaxrel.model.layout import Layout, rows_of
 from jaxrel.model.precision import in_float64, is_float64, same_in_float64
 from jaxrel.model.problem import Problem, has_black_box, inputs_of, limit_state_of, traced
+from jaxrel.model.responses import BoxWithLimits
 from jaxrel.x64 import enable_x64, float64
 from jaxrel_kernels.padding import in_blocks
 
@@ -92,6 +93,19 @@ class OnDemand:
             tables.append(table)
         self._on_calls(len(points) - n_counted)
         return Outcome(np.concatenate(tables, axis=1), ~is_paid)
+
+    def margins_of(self, x: Any, responses: Mapping[str, Any]) -> np.ndarray:
+        """(n, width): the limit states on earlier responses of the problem's model."""
+        (source, *_) = limit_state_of(self._problem).sources
+        if not isinstance(box := source.function, BoxWithLimits):
+            raise TypeError("evaluations hold responses, which need a black box as the model=.")
+        rows, shape = _as_rows(Layout.of(self._inputs), x, "evaluations", np)
+        for name in box.responses or ():
+            if name not in responses or np.shape(responses[name]) != shape:
+                raise ValueError(f"evaluations must hold the response {name!r} for each point.")
+        values = np.array([np.ravel(responses[name]) for name in box.responses or ()], np.float64)
+        with enable_x64(self._users_x64):
+            return self._evaluators[0].margins_of(rows, values.T)
 
     def resolve(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """g and where it was NaN, from one column for g or one for each of its components."""

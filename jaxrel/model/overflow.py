@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend.core import Literal
 
 from jaxrel import checks
-from jaxrel.inputs.distribution import as_float
+from jaxrel.inputs.parameters import as_float
 from jaxrel.model.problem import TracedProblem, inputs_of, limit_state_of
 from jaxrel.tracing import jaxprs
 from jaxrel.tracing.jaxprs import AnyJaxpr

@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 from jaxrel import checks
 from jaxrel.inputs.collection import Inputs, InputSpec
 from jaxrel.inputs.copulas import CorrelationSpec, GaussianCopula, StudentTCopula
-from jaxrel.inputs.distribution import as_float
-from jaxrel.inputs.vectors import Rosenblatt
+from jaxrel.inputs.parameters import as_float
+from jaxrel.inputs.vectors import is_users_map
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.limit_state import LimitState
 from jaxrel.model.systems import KOutOfN
@@ -30,7 +30,8 @@ class Problem:
 
     Args:
         g: takes one point and returns one number, using `jax.numpy`. Failure is g ≤ 0.
-            Or a `BlackBox`, or a system such as `Series`.
+            With two parameters or more, it gets the inputs by name. Or a `BlackBox`, or a system
+            such as `Series`.
         inputs: a dict (g gets a dict), a list of scalar inputs (g gets a 1-D array), or one
             distribution (g gets an array of its shape). Numbers, arrays and pytrees of arrays are
             constants. Constants and distribution parameters are the pytree's leaves.
@@ -40,6 +41,8 @@ class Problem:
         on_nan: what a NaN from g means. "warn" counts it as failure, and clears the result's `ok`
             unless its probability is negligible. "fail" and "safe" count it as they say, without
             complaint. With "skip" it says nothing about the point, as when a solver crashes.
+        model: a function in JAX, or a `BlackBox`, that returns named responses. g then gets those
+            together with the inputs, and all components of a system share one call of the model.
 
     Example:
         >>> import jaxrel as rel
@@ -50,28 +53,39 @@ class Problem:
         1
     """
 
+    _model: Callable[..., Any] | None = None
+
     def __init__(
         self,
-        g: Callable[[Any], ArrayLike] | KOutOfN,
+        g: Callable[..., ArrayLike] | KOutOfN,
         inputs: InputSpec,
         *,
         correlation: CorrelationSpec | None = None,
         copula: GaussianCopula | StudentTCopula | None = None,
         on_nan: Literal["warn", "fail", "safe", "skip"] = "warn",
+        model: Callable[..., Any] | None = None,
     ) -> None:
         if not (callable(g) or isinstance(g, KOutOfN)):
             raise TypeError(f"g, the first argument, must be a function of one point; got {g!r}.")
+        if not (model is None or callable(model)):
+            raise TypeError(f"model must be a function or a black box; got {model!r}.")
         self._g = g
-        self._limit_state = LimitState.parse(g)
+        self._model = model
         self._inputs = Inputs.parse(inputs, correlation, copula)
+        self._limit_state = LimitState.parse(g, self._inputs.names, model)
         self._on_nan = checks.one_of("on_nan", on_nan, ("warn", "fail", "safe", "skip"))
         # Other problems of this structure may have batched leaves, or placeholders for leaves.
-        self._written = jax.tree.map(_type_of, self._inputs, is_leaf=_is_rosenblatt)
+        self._written = jax.tree.map(_type_of, self._inputs, is_leaf=is_users_map)
 
     @property
-    def g(self) -> Callable[[Any], ArrayLike] | KOutOfN:
+    def g(self) -> Callable[..., ArrayLike] | KOutOfN:
         """The limit-state function."""
         return self._g
+
+    @property
+    def model(self) -> Callable[..., Any] | None:
+        """The function whose responses g is written on, if there is one."""
+        return self._model
 
     @property
     def inputs(self) -> InputSpec:
@@ -106,9 +120,9 @@ class Problem:
 
     def tree_flatten(self) -> tuple[Any, Any]:
         """Under the user's `jit`, two problems share a program if their g computes the same now."""
-        key: Any = id(self._g)
+        key: Any = id(self._g), id(self._model)
         with contextlib.suppress(Exception):  # A method that is given this problem will say why.
-            types = jax.tree.map(_in_present_precision, self._written, is_leaf=_is_rosenblatt)
+            types = jax.tree.map(_in_present_precision, self._written, is_leaf=is_users_map)
             x = types.traced().argument_types()
             traces = self._limit_state.traced(x, through_jit=False).traces
             key = tuple(trace and trace.as_key() for trace in traces)
@@ -192,16 +206,12 @@ def has_black_box(problem: Problem) -> bool:
 def _with_new_identities(inputs: Inputs) -> Inputs:
     """JAX knows a NumPy array by its identity, and would hand back an older precision of it."""
     return jax.tree.map(
-        lambda x: x.view() if type(x) is np.ndarray else x, inputs, is_leaf=_is_rosenblatt
+        lambda x: x.view() if type(x) is np.ndarray else x, inputs, is_leaf=is_users_map
     )
 
 
-def _is_rosenblatt(node: object) -> bool:
-    return isinstance(node, Rosenblatt)  # To flatten one is to trace it.
-
-
 def _type_of(leaf: Any) -> Any:
-    return leaf if _is_rosenblatt(leaf) else jax.ShapeDtypeStruct(np.shape(leaf), _dtype_of(leaf))
+    return leaf if is_users_map(leaf) else jax.ShapeDtypeStruct(np.shape(leaf), _dtype_of(leaf))
 
 
 def _dtype_of(leaf: object) -> Any:
@@ -209,7 +219,7 @@ def _dtype_of(leaf: object) -> Any:
 
 
 def _in_present_precision(leaf: Any) -> Any:
-    if _is_rosenblatt(leaf):
+    if is_users_map(leaf):
         return leaf
     dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
     return jax.ShapeDtypeStruct(leaf.shape, dtype)

@@ -21,7 +21,7 @@ from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import Program, kept, program_for
 from jaxrel.inputs.batch_map import BatchMap
 from jaxrel.inputs.collection import Inputs
-from jaxrel.inputs.distribution import as_float
+from jaxrel.inputs.parameters import as_float
 from jaxrel.model.batched import FEWEST_FOR_TABLES, BatchedModel, resolved
 from jaxrel.model.by_value import by_value
 from jaxrel.model.detached import DetachedProblem, Request

@@ -18,17 +18,17 @@ Reply = TypeVar("Reply")
 class Submission(Generic[Task, Reply]):
     """`settle(task, get_result)` runs in the executor's own thread, as soon as a call ends.
 
-    So a call is stored however busy the caller is.
+    So a call is stored however busy the caller is. A scheduler shows the calls by this `name`.
     """
 
     def __init__(
         self,
         executor: Executor,
-        function: Callable[[Any], object],
+        name: str,
         settle: Callable[[Task, Callable[[], object]], Reply],
     ) -> None:
         self._executor = executor
-        self._function = _NeverCached(function)
+        self._name = name
         self._settle = settle
         self._open: dict[Future[object], Task] = {}
         self._replies: queue.SimpleQueue[tuple[Future[object], Any]] = queue.SimpleQueue()
@@ -38,9 +38,9 @@ class Submission(Generic[Task, Reply]):
         """Whether any call has not been heard of."""
         return bool(self._open)
 
-    def add(self, task: Task, argument: object) -> None:
+    def add(self, task: Task, call: Callable[[], object]) -> None:
         """Submit one call."""
-        future = self._executor.submit(self._function, argument)
+        future = self._executor.submit(_NeverCached(self._name, call))
         self._open[future] = task
         future.add_done_callback(functools.partial(self._when_done, task))
 
@@ -87,19 +87,19 @@ class Submission(Generic[Task, Reply]):
 class _NeverCached:
     """Dask answers a call that looks like an earlier one from its memory. This looks like none."""
 
-    def __init__(self, function: Callable[[Any], object]) -> None:
-        self._function = function
-        self.__name__ = getattr(function, "__name__", "model")
+    def __init__(self, name: str, call: Callable[[], object]) -> None:
+        self._call = call
+        self.__name__ = name
 
-    def __call__(self, argument: object) -> object:
-        return self._function(argument)
+    def __call__(self) -> object:
+        return self._call()
 
     def __dask_tokenize__(self) -> str:
         return uuid.uuid4().hex
 
     def __reduce__(self) -> tuple[object, ...]:
         # Workers get a plain partial, and so need not import jaxrel and JAX.
-        return functools.partial, (self._function,)
+        return functools.partial, (self._call,)
 
 
 def _cancel(future: Future[object]) -> None:

@@ -16,14 +16,11 @@ from jaxrel.x64 import enable_x64
 # For a stopped call's `finally` blocks, so that they do not overlap the next call.
 _CLEAN_UP_SECONDS = 0.1
 
-Argument = TypeVar("Argument")
 Output = TypeVar("Output")
 
 
-def call_within(
-    seconds: float, function: Callable[[Argument], Output], argument: Argument
-) -> Output:
-    """`function(argument)`, or `TimeoutError` if it takes longer."""
+def call_within(seconds: float, call: Callable[[], Output]) -> Output:
+    """`call()`, or `TimeoutError` if it takes longer."""
     is_x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     outcome: Future[Output] = Future()
     ending = threading.Lock()  # Once the thread has ended, another may get its identifier.
@@ -31,7 +28,7 @@ def call_within(
     def run() -> None:
         try:
             with enable_x64(is_x64):  # A new thread does not inherit it.
-                report = partial(outcome.set_result, function(argument))
+                report = partial(outcome.set_result, call())
         except BaseException as error:
             report = partial(outcome.set_exception, error)
         with ending:

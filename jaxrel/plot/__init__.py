@@ -4,6 +4,7 @@ from jaxrel.plot.bars import sensitivities
 from jaxrel.plot.curves import conditional, convergence, exceedance
 from jaxrel.plot.fits import history, parity, slices
 from jaxrel.plot.partitions import partition
+from jaxrel.plot.probability import probability
 from jaxrel.plot.samples import levels
 from jaxrel.plot.states import heat_map, time_effects
 
@@ -16,6 +17,7 @@ __all__ = [
     "levels",
     "parity",
     "partition",
+    "probability",
     "sensitivities",
     "slices",
     "time_effects",

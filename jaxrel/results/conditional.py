@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel.inputs.distribution import Distribution, as_float
+from jaxrel.inputs.distribution import Distribution
 from jaxrel.inputs.from_scipy import Discrete
+from jaxrel.inputs.parameters import as_float
 from jaxrel_kernels import tails
 
 INTERPOLATIONS = ("cubic", "upper", "lower")

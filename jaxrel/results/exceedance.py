@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrel.inputs.distribution import as_float
+from jaxrel.inputs.parameters import as_float
 from jaxrel.record import Record
 from jaxrel_kernels.tails import from_log_cdf, log_cdf
 

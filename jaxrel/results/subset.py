@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxrel import checks
 from jaxrel.compiling.program import kept
-from jaxrel.inputs.distribution import as_float, from_leaves
 from jaxrel.inputs.gamma_beta import Beta
+from jaxrel.inputs.parameters import as_float, from_leaves
 from jaxrel.record import Fields
 from jaxrel.results import intervals
 from jaxrel.results.curve import log_curve

@@ -16,8 +16,9 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrel import checks
-from jaxrel.inputs.distribution import Distribution, as_float
+from jaxrel.inputs.distribution import Distribution
 from jaxrel.inputs.from_scipy import from_scipy, is_scipy
+from jaxrel.inputs.parameters import as_float
 from jaxrel.record import Fields
 from jaxrel.results import conditional, intervals
 from jaxrel.results.conditional import INSIDE, INTERPOLATIONS, Curve

@@ -1,4 +1,4 @@
-"""Whether a discrete input has an outcome that matters, and that a run could not draw.
+"""Whether a discrete input or a mixture has an outcome that matters, and that a run could not draw.
 
 A chain finds the tail of a continuous input because g falls a little with each step toward it.
 Nothing leads to a load that is absent 99.999% of the time. So outcomes that are too rare to be
@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel.inputs.collection import Inputs
-from jaxrel.inputs.from_scipy import Discrete
 from jaxrel.model.batched import BatchedModel
 from jaxrel_kernels import tails
 
@@ -59,7 +58,7 @@ class _Tail(NamedTuple):
 
 def has_discrete_input(inputs: Inputs) -> bool:
     """Whether there is anything to look for."""
-    return next(_tails_of(inputs), None) is not None
+    return next(inputs.with_outcomes(), None) is not None
 
 
 def misses_an_outcome(inputs: Inputs, drawn: Drawn, log_pf: Array, cov: Array) -> Array:
@@ -67,7 +66,7 @@ def misses_an_outcome(inputs: Inputs, drawn: Drawn, log_pf: Array, cov: Array) -
     coupling = inputs.coupling()
     scores = jax.vmap(coupling.couple)(drawn.failures) if coupling else drawn.failures
     log_fewest = jnp.log(_FEWEST_DRAWS / jnp.asarray(drawn.n_samples, float))
-    verdicts = []
+    verdicts = [jnp.bool_(False)]
     for tail in _tails_of(inputs):
         farthest = jnp.max(tail.side * scores[:, tail.columns], axis=0)
         is_rare = tail.log_masses < log_fewest
@@ -85,11 +84,10 @@ def misses_an_outcome(inputs: Inputs, drawn: Drawn, log_pf: Array, cov: Array) -
 
 
 def _tails_of(inputs: Inputs) -> Iterator[_Tail]:
-    for start, entry in inputs.marginals().items():
-        if isinstance(entry, Discrete) and len(edges := entry.steps()[0]):
-            columns = start + np.arange(int(np.prod(entry.shape)), dtype=np.int32)
+    for columns, edges_of in inputs.with_outcomes():
+        if len(edges := edges_of(1)):
             yield _Tail(columns, 1, edges)
-            yield _Tail(columns, -1, -edges[::-1])
+            yield _Tail(columns, -1, -edges_of(-1)[::-1])
 
 
 class _Probes:
@@ -108,11 +106,14 @@ class _Probes:
         rare = jnp.flatnonzero(is_rare, size=len(is_rare))
         last = jnp.maximum(is_rare.sum(dtype=jnp.int32) - 1, 0)
         tried = rare[np.arange(_N_TRIED, dtype=np.int32) * last // (_N_TRIED - 1)]
-        middles = jnp.minimum(tail.edges + 0.01, tail.edges + jnp.diff(tail.edges, append=1e3) / 2)
+        # A mixture's part varies within its outcome, so the probes are spread evenly over that.
+        shares = jnp.asarray((np.arange(_N_PROBES) + 0.5) / _N_PROBES, float)
+        falls = -jnp.expm1(jnp.diff(tail.log_masses, append=-jnp.inf))
 
         def matters(column: Array, outcome: Array, is_in_doubt: Array) -> Array:
-            least, likely = self._failure_given(column, tail.side * middles[outcome])
             log_mass = tail.log_masses[outcome]
+            scores = -tails.from_log_cdf(log_mass + jnp.log1p(-shares * falls[outcome]))
+            least, likely = self._failure_given(column, tail.side * scores)
             is_proven = log_mass + jnp.log(least) > self._log_ceiling
             log_share = log_mass + jnp.log(likely) - self._log_pf
             return is_proven | (is_in_doubt & (log_share > float(np.log(_LEAST_SHARE))))
@@ -129,10 +130,10 @@ class _Probes:
 
         return lax.fori_loop(0, n_cases, with_case, jnp.bool_(False))
 
-    def _failure_given(self, column: Array, score: Array) -> tuple[Array, Array]:
-        """A lower bound on P(failure | that score), and a guess."""
+    def _failure_given(self, column: Array, scores: Array) -> tuple[Array, Array]:
+        """A lower bound on P(failure | those scores, one for each probe), and a guess."""
         plain = self._model.evaluate(self._points).values
-        moved = jax.vmap(self._moved, (0, None, None))(self._points, column, score)
+        moved = jax.vmap(self._moved, (0, None, 0))(self._points, column, scores)
         given = self._model.evaluate(moved).values
         n_failures = jnp.sum(given <= 0, dtype=float)
         least = jnp.maximum(n_failures - 3 * jnp.sqrt(n_failures), 0) / _N_PROBES

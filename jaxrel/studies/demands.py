@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.inputs.distribution import Distribution, as_float, element_of, parameter_labels_of
-from jaxrel.inputs.from_scipy import Discrete, as_distribution, is_scipy
+from jaxrel.inputs.distribution import Distribution, element_of, has_atoms
+from jaxrel.inputs.from_scipy import as_distribution, is_scipy
 from jaxrel.inputs.labels import in_order_of, is_reordering
+from jaxrel.inputs.parameters import as_float, parameter_labels_of
 from jaxrel.results.conditional import LOG_ZERO
 from jaxrel_kernels import tails
 
@@ -75,7 +76,7 @@ def one_value(name: str, given: Any) -> Value:
     is_number = isinstance(given, int | float | np.number | np.ndarray | Array)
     value = as_float(given) if is_number else as_distribution(name, given)
     is_nan = is_number and not checks.is_traced(given) and np.isnan(given).any()
-    if value.shape or isinstance(value, Discrete) or is_nan:
+    if value.shape or (isinstance(value, Distribution) and has_atoms(value)) or is_nan:
         raise ValueError(f"{name} must be one continuous distribution, or one number.")
     return value
 

@@ -13,7 +13,7 @@ from jaxrel.model import fingerprint
 from jaxrel.model.contents import Contents, contents_of
 from jaxrel.model.evaluator import evaluators_of
 from jaxrel.model.precision import in_float64
-from jaxrel.model.problem import Problem, checked_problem, has_black_box, limit_state_of
+from jaxrel.model.problem import Problem, checked_problem, has_black_box, inputs_of, limit_state_of
 from jaxrel.studies import probing
 from jaxrel.studies.naming import Point, name_of
 from jaxrel.x64 import float64
@@ -151,7 +151,9 @@ class _Journals:
             if box.journal is None:
                 continue
             model = contents_of([box.fn, box.version])
-            whole = contents_of([problem.g, problem.on_nan])
+            # The journal itself tells the limit states' constants from those of a model.
+            constants = inputs_of(problem).constants() if problem.model else None
+            whole = contents_of([problem.g, problem.on_nan, constants])
             claim = _Claim(point, name_of(point), model, whole)
             claims = self._claims.setdefault(Path(box.journal), [])
             for other in claims:

@@ -40,8 +40,10 @@ def describe(
     with float64():
         inputs = fingerprint.describe(inputs_of(problem))
     named = {"method": method} | options
+    if isinstance(problem.model, BlackBox):  # Its `version` says nothing of the limits.
+        named["g"] = problem.g
     arguments = {name: contents_of(value, ignoring="state") for name, value in named.items()}
-    functions = dict(_functions_in(problem.g, ""))
+    functions = dict(_functions_in(problem.model or problem.g, ""))
     return {
         "key": np.asarray(jax.random.key_data(key)).tolist(),
         "method": in_words(method),
@@ -100,7 +102,7 @@ def _differences(stored: Description, current: Description) -> Iterator[str]:
     yield from _differences_in_problem(stored, current)
     if stored["python"] == current["python"]:  # Another one compiles functions differently.
         for name, text in current["arguments"].items():
-            if stored["arguments"][name] != text:
+            if stored["arguments"].get(name) != text:
                 yield f"its {name} holds other values, or other code"
 
 

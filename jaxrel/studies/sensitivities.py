@@ -14,8 +14,8 @@ from jax import Array
 from jaxrel import checks, tables
 from jaxrel.inputs.collection import Inputs
 from jaxrel.inputs.density import log_density
-from jaxrel.inputs.distribution import as_float
 from jaxrel.inputs.naming import Parameter, parameters_of
+from jaxrel.inputs.parameters import as_float
 from jaxrel.inputs.varied import with_laws_varied
 from jaxrel.methods.subset_simulation import subset_simulation
 from jaxrel.model.parameters import of_some_leaves

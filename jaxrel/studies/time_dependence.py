@@ -15,9 +15,10 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrel import checks, tables
-from jaxrel.inputs.distribution import Distribution, as_float, native_form_of
+from jaxrel.inputs.distribution import Distribution, native_form_of
 from jaxrel.inputs.extreme_value import Frechet, Gumbel, GumbelMin, Weibull
 from jaxrel.inputs.labels import in_order_of
+from jaxrel.inputs.parameters import as_float
 from jaxrel.results.conditional import INSIDE, LOG_ZERO, Curve, log_q_at
 from jaxrel.results.susi import HasCurve, curve_of, interval_of, logs_of, warn_if_outside
 from jaxrel.studies.demands import Demands, changes_in_time, demands_in, moments_of, one_value
@@ -169,7 +170,9 @@ def change_period(distribution: Distribution, *, old: float, new: float) -> Dist
     # The numbers may be beyond float32's range or digits.
     with contextlib.nullcontext() if checks.in_trace(distribution) else float64():
         native = native_form_of(distribution).parameters
-        if "loc" in native:
+        if "dist" in native:  # It has a shift, which stays.
+            native = native["dist"].parameters | {"loc": native["loc"]}
+        if isinstance(distribution, Gumbel | GumbelMin):
             native["loc"] += native["scale"] * log_ratio
         else:
             native["scale"] *= jnp.exp(log_ratio / native["concentration"])

@@ -82,6 +82,14 @@ def from_log_tails(log_below: Array, log_above: Array) -> Array:
     return jnp.where(lower, u, -u)
 
 
+def middle_score(lower: Array, upper: Array) -> Array:
+    """The u whose probability is half-way between those of two scores."""
+    return from_log_tails(
+        jnp.logaddexp(log_cdf(lower), log_cdf(upper)) + LOG_HALF,
+        jnp.logaddexp(log_cdf(-lower), log_cdf(-upper)) + LOG_HALF,
+    )
+
+
 def log_one_minus_exp(x: Array) -> Array:
     """log(1 − exp(x)) for x ≤ 0."""
     near = x > LOG_HALF

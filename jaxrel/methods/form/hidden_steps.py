@@ -36,6 +36,8 @@ _ATTEMPTS = 4
 class _Lines(NamedTuple):
     directions: Array  # (lines, dimension), with one standard deviation as their unit
     wanted: Array
+    # Where a line starts on an atom, the search saw none of its slopes, so they explain nothing.
+    leaves_atom: Array
 
 
 def hidden_change(
@@ -45,8 +47,9 @@ def hidden_change(
     slopes, to_normal = _in_own_scores(place, coupling)
     error = place.angle_errors / len(slopes) ** 0.5
     is_discrete = jnp.asarray(~caller.model.continuous_coordinates)
-    is_flat = (jnp.abs(slopes) <= _FLAT + 3 * error) | is_discrete
-    flat = _flat_lines(is_flat, to_normal)
+    has_no_slope = jnp.abs(slopes) <= _FLAT + 3 * error
+    is_flat = has_no_slope | is_discrete
+    flat = _flat_lines(is_flat, has_no_slope & is_discrete, to_normal)
     nodes = _nodes(jnp.maximum(jnp.abs(place.betas) + _BEYOND_BETA, _SHORTEST_REACH))
     if caller.is_black_box:
         return _by_differences(caller, tally, place, flat, nodes)
@@ -76,13 +79,15 @@ def _dealt(is_chosen: Array, most_lines: int) -> Array:
     return is_chosen[None] & (turns[None] == jnp.arange(n_lines)[:, None])
 
 
-def _flat_lines(is_flat: Array, to_normal: Callable[[Array], Array]) -> _Lines:
+def _flat_lines(is_flat: Array, is_on_atom: Array, to_normal: Callable[[Array], Array]) -> _Lines:
     """One for each flat input, and one for all, since two may matter only together."""
     members = _dealt(is_flat, _FLAT_LINES)
     lengths = jnp.append(jnp.sqrt(members.sum(axis=1, dtype=float)), 1)
     directions = to_normal(jnp.concatenate([members, is_flat[None]]).astype(float))
     directions *= (lengths / jnp.linalg.norm(directions, axis=1))[:, None]
-    return _Lines(jnp.nan_to_num(directions), jnp.append(members.any(axis=1), is_flat.sum() > 1))
+    wanted = jnp.append(members.any(axis=1), is_flat.sum() > 1)
+    leaves_atom = jnp.append((members & is_on_atom[None]).any(axis=1), False)
+    return _Lines(jnp.nan_to_num(directions), wanted, leaves_atom)
 
 
 def _other_lines(is_chosen: Array, to_normal: Callable[[Array], Array], normal: Array) -> _Lines:
@@ -90,7 +95,8 @@ def _other_lines(is_chosen: Array, to_normal: Callable[[Array], Array], normal: 
     directions = to_normal(_dealt(is_chosen, _OTHER_LINES).astype(float))
     directions -= dot(directions, normal[None])[:, None] * normal[None]
     lengths = jnp.linalg.norm(directions, axis=1)
-    return _Lines(jnp.nan_to_num(directions / lengths[:, None]), lengths > _FLAT)
+    wanted = lengths > _FLAT
+    return _Lines(jnp.nan_to_num(directions / lengths[:, None]), wanted, jnp.zeros_like(wanted))
 
 
 def _by_gradients(
@@ -104,6 +110,9 @@ def _by_gradients(
     n_lines = needed.sum() + others.wanted.sum()
     wanted = jnp.append(needed, others.wanted & caller.affords(tally, n_lines * _N_NODES))
     is_affordable = caller.affords(tally, wanted.sum() * _N_NODES)
+    leaves_atom = jnp.concatenate(
+        [jnp.zeros(_NEAR_LINES, bool), flat.leaves_atom, others.leaves_atom]
+    )
     order = jnp.argsort(~wanted, stable=True)
     near_length = 2 * NEAR_REACH * float(np.sqrt(np.mean(near**2)))
 
@@ -116,6 +125,7 @@ def _by_gradients(
         values, gradients, tally = caller.with_gradients(tally, points)
         changes = (values - place.values) / place.slopes
         slopes = dot(gradients / place.slopes, direction[None])
+        slopes = jnp.where(leaves_atom[order[turn]], 0, slopes)
         steps = unexplained(own_nodes, changes, slopes, 0)
         # A hidden slope s turns β into β/√(1 + s²).
         of_slope = (1 + place.betas**2) * (steps.sum() / near_length) ** 2 / 2
@@ -144,7 +154,8 @@ def _by_differences(
 
     def along(wanted: Array, tally: Tally) -> tuple[Array, Array, Tally]:
         both, tally = changes_at(pairs, wanted, tally)
-        return both[..., 0], (both[..., 1] - both[..., 0]) / fine_step, tally
+        slopes = (both[..., 1] - both[..., 0]) / fine_step
+        return both[..., 0], jnp.where(lines.leaves_atom[:, None], 0, slopes), tally
 
     allowance = _FLAT + 6 * place.gap_errors
     changes, tally = changes_at(pairs[:, :, :1], lines.wanted[:, None] & _FIRST_LOOK[None], tally)

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel.inputs.distribution import Distribution, as_float
+from jaxrel.inputs.distribution import Distribution
+from jaxrel.inputs.parameters import as_float
 from jaxrel.runtime.model import Model, recorded, uncounted
 from jaxrel.runtime.nans import Counts, counts_of_nans
 from jaxrel_kernels import tails

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxrel import checks
-from jaxrel.inputs.distribution import as_float
 from jaxrel.inputs.from_scipy import as_distribution
+from jaxrel.inputs.parameters import as_float
 from jaxrel.mcmc.level import SubsetState, close_and_count, fill_level
 from jaxrel.mcmc.plan import FIRST_SPREAD
 from jaxrel.mcmc.proposals import KernelOption

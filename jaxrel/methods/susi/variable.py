@@ -8,8 +8,9 @@ from jax import Array
 from jaxrel import checks
 from jaxrel.inputs.collection import Inputs
 from jaxrel.inputs.dependence import Dependence
-from jaxrel.inputs.distribution import Distribution, as_float, element_of
+from jaxrel.inputs.distribution import Distribution, element_of
 from jaxrel.inputs.from_scipy import Discrete
+from jaxrel.inputs.parameters import as_float
 from jaxrel.methods.susi.axes import REACH, VariableAxis
 from jaxrel.model.problem import Problem, inputs_of, with_inputs
 
