@@ -48,7 +48,7 @@ def test_a_program_with_an_executor_and_a_journal_that_knows_its_deck(tmp_path):
 
 
 def test_a_dry_run_with_files_standard_input_arguments_and_a_reader(tmp_path):
-    (tmp_path / "deck.tpl").write_bytes(b"\xe9\r\n{{ P[1]:8.2f}}|{{n:d}}|{{{{x}}|{E}\r\n{{P:.1e}}")
+    (tmp_path / "deck.tpl").write_bytes(b"\xe9\r\n{{ P[1]:8.2f}}|{{n:d}}|{{{{x}}|{E}\r\n{{P:.2e}}")
     (tmp_path / "deck.py").write_text(
         "import os, sys; open('out', 'wb').write(sys.stdin.buffer.read()); "
         "print(sys.argv[1:], os.environ['MODE'])"
@@ -63,7 +63,7 @@ def test_a_dry_run_with_files_standard_input_arguments_and_a_reader(tmp_path):
         folder=tmp_path,
     )
     call = solver.dry_run({"P": rel.Normal([10.0, 20.0], 30.0), "n": 3})
-    expected = b"\xe9\r\n   20.00|3|{{x}}|{E}\r\n1.0e+01\n2.0e+01"
+    expected = b"\xe9\r\n   20.00|3|{{x}}|{E}\r\n1.00e+01\n2.00e+01"
     assert (call.folder / "out").read_bytes() == expected
     assert (call.folder / "stdout.txt").read_text() == "['$(touch made); -n=3'] fast\n"
     assert "   20.00|3" in str(call)

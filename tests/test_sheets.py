@@ -140,7 +140,7 @@ def test_the_ways_to_give_a_law(table, law):
         (HEADER + "R,normal,355 MPa,1", "column 'mean': '355 MPa' is not a number"),
         (HEADER + "R,normal,=2*3,1", "not evaluated"),
         (HEADER + "R,normal,5,-1", "row 2: Normal: std must be positive.*'mean', 'std'"),
-        (HEADER + "R,normal,5", "row 2: Normal takes"),
+        (HEADER + "R,normal,5", "row 2: a number is missing or too many, with 'mean' filled"),
         (HEADER + "R,constant,5,1", "a constant cannot have a spread"),
         (HEADER + "R,normal,5,1\nR,normal,6,1", "row 3, column A: 'R' is in row 2 too"),
         (HEADER + ",normal,5,1", "has no name"),

@@ -11,7 +11,7 @@ from jaxrel.inputs.elementary import Exponential, LogNormal, Triangular, Uniform
 from jaxrel.inputs.extreme_value import Frechet, Weibull
 from jaxrel.inputs.gamma_beta import Beta, Gamma
 from jaxrel.inputs.sheets.cells import Cell, Row, Sheet, is_blank, is_number, is_percentage, key_of
-from jaxrel.inputs.sheets.vocabulary import FAMILY_NAMES, family_of, role_of
+from jaxrel.inputs.sheets.vocabulary import FAMILY_NAMES, family_of, mentions_correlation, role_of
 from jaxrel.inputs.signatures import users_stack_level
 from jaxrel.inputs.truncated import Truncated
 
@@ -66,7 +66,8 @@ class VariableTable:
         if str(row.cells[0]).startswith("#"):
             return True
         is_named = not is_blank(row.at(self.columns["name"]))
-        has_word = not is_blank(row.at(self.columns["family"]))
+        is_title = any(map(mentions_correlation, row.cells))
+        has_word = not (is_blank(row.at(self.columns["family"])) or is_title)
         has_number = any(is_number(row.at(at)) for at in self._numeric_columns().values())
         return not (has_number or self._has_family(row) or (is_named and has_word))
 
@@ -102,9 +103,10 @@ class VariableTable:
             return Truncated(law, **bounds) if is_truncated else law
         except (TypeError, ValueError) as error:
             used = ", ".join(repr(self._heading(role)) for role in given if role in self.columns)
-            raise self.sheet.error(
-                row, None, f"{error} It was read from {used or 'no column'}."
-            ) from None
+            cause = f"{error} It was read from {used}."
+            if isinstance(error, TypeError):
+                cause = f"a number is missing or too many, with {used or 'none'} filled in. {error}"
+            raise self.sheet.error(row, None, cause) from None
 
     def warn_of_unread_numbers(self, rows: list[Row], read_elsewhere: set[int]) -> None:
         """A column of numbers may be a parameter under a name that we do not know."""
