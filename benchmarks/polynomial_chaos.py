@@ -33,8 +33,9 @@ ROWS = [
     ),
     *(Row("ssis", *each, 20, "", as_published(), {}) for each in TABLE_1),
     *(Row("assis", *each, 20, "", as_published(**ASSIS.get(each[0], {})), {}) for each in TABLE_1),
-    # Strongly nonlinear, and unlike the quadratic with no few directions to find.
-    Row("assis", "exponential_convex", {"d": 100}, 20, "", as_published(), {}),
+    # Strongly nonlinear, and unlike the quadratic with no few directions to find. It is not the
+    # paper's, and one run of the preset had not ended after a quarter of an hour.
+    Row("assis", "exponential_convex", {"d": 100}, 20, "", None, {}),
     Row("ssis", "plate", {}, 20, "1300 calls; −5.8%, 0.061", PLATE, {}),
     Row("assis", "plate", {}, 20, "1318 calls; −3.0%, 0.036", PLATE, {}),
     # The SSER paper's errors are those of the pf in its Table 1, against its own references.

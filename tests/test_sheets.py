@@ -152,6 +152,7 @@ def test_the_ways_to_give_a_law(table, law):
         ("name,distribution,mean,std,min\nR,lognormal,5,1,2", "may cut the law, shift it"),
         ("name,distribution,mean,average\nR,normal,5,1", "means the same as 'mean'"),
         ("name,distribution,min,max,mean\nR,uniform,0,2,1.5", "other cells give 1"),
+        ("name,distribution,mean/nominal,cov\nR,normal,1.1,0.1", "with 'cov' filled in"),
         ("a,b\n1,2", "has no header row"),
         ("", "has no header row"),
         (TWO + ",R,S\nR,1,0.3\nS,0.4,1", "row 7, column B.*0.4 here, and 0.3 elsewhere"),

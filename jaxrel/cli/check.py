@@ -25,8 +25,7 @@ def inputs_in(problem: Problem) -> dict[str, Any]:
     spec: Any = problem.inputs
     if not isinstance(spec, Mapping):
         spec = {f"x[{i}]": x for i, x in enumerate(spec)} if isinstance(spec, list) else {"x": spec}
-    given: Any
-    ((kind, given),) = dependence_of(problem).items() or [("correlation", {})]
+    ((kind, given),) = dependence_of(problem).items()
     measure = "pearson" if kind == "correlation" else given.rank or "copula"
     pairs = given if kind == "correlation" else given.correlation
     return {

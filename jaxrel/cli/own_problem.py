@@ -55,7 +55,7 @@ def dependence_of(problem: Problem) -> dict[str, Any]:
     """As a keyword argument of `Problem`."""
     inputs = inputs_of(problem)
     dependence: Any = inputs.dependence
-    return {} if dependence is None else dependence.as_written(list(inputs.scalars()))
+    return dependence.as_written(list(inputs.scalars())) if dependence else {"correlation": {}}
 
 
 def with_changes(inputs: Any, changes: Mapping[str, float]) -> Any:

@@ -8,6 +8,7 @@ from jaxrel.inputs.distribution import Distribution
 from jaxrel.inputs.sheets.cells import Row, Sheet, is_number
 from jaxrel.inputs.sheets.correlations import Correlations
 from jaxrel.inputs.sheets.files import sheets_of
+from jaxrel.inputs.sheets.laws import LawReader
 from jaxrel.inputs.sheets.variables import VariableTable
 from jaxrel.inputs.sheets.vocabulary import is_known_word, mentions_correlation
 from jaxrel.inputs.table import InputTable, correlated
@@ -106,7 +107,7 @@ def _inputs_in(table: VariableTable, rows: list[Row]) -> dict[str, Any]:
         if first_rows.setdefault(name, row.number) != row.number:
             cause = f"{name!r} is in row {first_rows[name]} too."
             raise table.sheet.error(row, table.columns["name"], cause)
-        inputs[name] = table.input_in(row)
+        inputs[name] = LawReader(table, row).read()
     if not inputs:
         raise table.sheet.error(table.header, None, "no variable follows this header.")
     return inputs

@@ -87,8 +87,9 @@ def role_of(heading: Cell) -> tuple[str, int] | None:
         return None
     if role := _ROLES.get(key_of(heading)):
         return role
-    # What follows is a unit or a symbol, as in "Mean [MPa]". "Mean (log)" is another thing.
-    if re.search(r"\b(log|ln)\b", heading, re.IGNORECASE):
+    # What follows is a unit or a symbol, as in "Mean [MPa]". "Mean (log)" and "Mean/nominal" are
+    # other things.
+    if re.search(r"\b(log|ln)\b|/\s*(nom|char|mean|spec|[xfr]_?[kn]\b)", heading, re.IGNORECASE):
         return None
     word = re.split(r"[(\[,/]| in | (?=[μµσδV]$)", heading)[0]
     return _ROLES.get(key_of(word).removesuffix("percent").removesuffix("parameter"))
