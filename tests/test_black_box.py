@@ -185,6 +185,7 @@ def test_other_processes_give_the_same_result_and_their_own_errors(remote_execut
     assert caught.value.jaxrel_point["a"] > 2
 
 
+@pytest.mark.thorough
 def test_calls_under_way_at_an_error_are_finished_and_kept(tmp_path):
     finished, all_started = [], threading.Barrier(4)
 

@@ -110,6 +110,7 @@ def assert_ended(numbers):
             time.sleep(0.01)
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux lists a process's environment.")
 def test_a_time_out_ends_the_whole_tree(tmp_path):
     with pytest.raises(TimeoutError, match=r"timeout=2 seconds.*kept in"):

@@ -29,7 +29,7 @@ import jaxrel as rel
 from helpers import KEY, U, quietly, tail
 from jaxrel.model import fingerprint
 from jaxrel.model.contents import contents_of
-from jaxrel.model.evaluator import _own_copy
+from jaxrel.model.host_calls import _own_copy
 
 pytestmark = pytest.mark.thorough
 SAMPLES = Path(__file__).parent / "samples"

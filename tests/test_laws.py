@@ -380,6 +380,5 @@ def test_scipys_newer_discrete_objects_are_inputs():
 
 def test_a_shifted_law_keeps_its_shift_over_another_period():
     law = rel.Weibull(concentration=3, scale=2, loc=1)
-    assert rel.change_period(law, old=1, new=10).sf(2.0) == pytest.approx(
-        law.sf(2.0) ** 10, rel=1e-5
-    )
+    longer = rel.change_period(law, old=1, new=10)
+    assert longer.sf(2.0) == pytest.approx(np.exp(-10 * 0.5**3), rel=1e-5)

@@ -58,6 +58,7 @@ def test_a_function_gets_its_inputs_by_name_unless_it_takes_the_point(g):
     assert called_at("g", g, POINT) == 3
 
 
+@pytest.mark.thorough
 def test_named_arguments_in_jax_in_a_black_box_and_in_a_system():
     def margin(R, S, k):
         return k * R - S
@@ -79,6 +80,7 @@ MODES = {
 RESPONSES = ["stress", "deflection"]
 
 
+@pytest.mark.thorough
 def test_limit_states_on_the_responses_of_a_model_in_jax():
     def beta(limit):
         return rel.form(rel.Problem(MODES["sls"], INPUTS | {"limit": limit}, model=beam)).beta

@@ -77,6 +77,7 @@ def test_the_mixture_proposal_finds_every_region_of_bounded_inputs_with_the_pape
     assert (failed <= 1e-4).all()
 
 
+@pytest.mark.thorough
 def test_the_papers_densities_say_when_their_weights_are_heavy():
     def runs_without_shift(name):
         problem = rel.problems.get(name).problem

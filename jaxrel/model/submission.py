@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import operator
 import queue
 import uuid
 from collections.abc import Callable
@@ -28,7 +29,7 @@ class Submission(Generic[Task, Reply]):
         settle: Callable[[Task, Callable[[], object]], Reply],
     ) -> None:
         self._executor = executor
-        self._name = name
+        self._caller = _NeverCached(name)
         self._settle = settle
         self._open: dict[Future[object], Task] = {}
         self._replies: queue.SimpleQueue[tuple[Future[object], Any]] = queue.SimpleQueue()
@@ -40,7 +41,7 @@ class Submission(Generic[Task, Reply]):
 
     def add(self, task: Task, call: Callable[[], object]) -> None:
         """Submit one call."""
-        future = self._executor.submit(_NeverCached(self._name, call))
+        future = self._executor.submit(self._caller, call)
         self._open[future] = task
         future.add_done_callback(functools.partial(self._when_done, task))
 
@@ -87,19 +88,18 @@ class Submission(Generic[Task, Reply]):
 class _NeverCached:
     """Dask answers a call that looks like an earlier one from its memory. This looks like none."""
 
-    def __init__(self, name: str, call: Callable[[], object]) -> None:
-        self._call = call
+    def __init__(self, name: str) -> None:
         self.__name__ = name
 
-    def __call__(self) -> object:
-        return self._call()
+    def __call__(self, call: Callable[[], object]) -> object:
+        return call()
 
     def __dask_tokenize__(self) -> str:
         return uuid.uuid4().hex
 
     def __reduce__(self) -> tuple[object, ...]:
         # Workers get a plain partial, and so need not import jaxrel and JAX.
-        return functools.partial, (self._call,)
+        return functools.partial, (operator.call,)
 
 
 def _cancel(future: Future[object]) -> None:
