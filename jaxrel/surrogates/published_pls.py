@@ -20,6 +20,7 @@ from jaxrel_kernels.padding import in_blocks
 _LEAST_GAIN = 1e-3
 _MOST_NEWTON_STEPS = 30
 _BLOCK = 1024
+_WELL_CONDITIONED = 1e-6  # the smallest pivot over the largest
 
 
 class PublishedFitter(PlsPceFitter):
@@ -70,11 +71,26 @@ def blockwise_std(model: PlsPce, points: np.ndarray) -> np.ndarray:
     n_parameters = sum(block.shape[1] for block in at_design)
     variance = np.zeros(len(points))
     for design, queries in zip(at_design, _derivatives(model, points), strict=True):
-        _, sizes, axes = np.linalg.svd(design, full_matrices=False)
-        is_known = sizes > 1e-10 * sizes[0]
-        variance += np.sum((queries @ (axes[is_known].T / sizes[is_known])) ** 2, axis=1)
+        variance += _leverages(design, queries)
     freedom = max(len(residuals) - n_parameters, 1)
     return size_of(residuals) * residuals.any() * np.sqrt(variance * len(residuals) / freedom)
+
+
+def _leverages(design: np.ndarray, queries: np.ndarray) -> np.ndarray:
+    """qᵀ (DᵀD)⁺ q for each row q of `queries`, which may be overwritten."""
+    from scipy.linalg import blas, lapack
+
+    triangle = np.linalg.qr(design, mode="r")
+    pivots = np.abs(np.diag(triangle))
+    # At hundreds of inputs this is most of a run's time, and the SVD takes three times as long.
+    if len(design) >= design.shape[1] and pivots.min() > _WELL_CONDITIONED * pivots.max():
+        inverse, _ = lapack.dtrtri(triangle)
+        whitened = blas.dtrmm(1.0, inverse, queries.T, trans_a=True, overwrite_b=True).T
+    else:
+        _, sizes, axes = np.linalg.svd(triangle, full_matrices=False)
+        is_known = sizes > 1e-10 * sizes[0]
+        whitened = queries @ (axes[is_known].T / sizes[is_known])
+    return np.einsum("ij,ij->i", whitened, whitened)
 
 
 def _next_component(sample: Sample) -> Component:
