@@ -42,14 +42,15 @@ ROWS = [
     sser_row("four_branch", {}, 40, "270 calls; −0.4%", n_per_domain=15, max_degree=2),
     sser_row("piecewise_linear", {}, 30, "480 calls; −1.3%", n_per_domain=40, max_degree=6),
     sser_row("frame", {}, 30, "480 calls; 0%", n_per_domain=40),
-    sser_row(
+    # With no budget, one run of the default took 3400 calls and nine minutes.
+    Row(
+        "sser",
         "plate",
         {"sser": True, "max_stress": 320},
         20,
         "1400 calls; −13%",
-        n_per_domain=100,
-        max_interaction=1,
-        n_replications=100,
+        as_published(n_per_domain=100, max_interaction=1, n_replications=100),
+        {"max_calls": 1400},
     ),
     sser_row("quadratic", {"d": 100}, 20, ""),
 ]

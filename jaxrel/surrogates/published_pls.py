@@ -20,7 +20,9 @@ from jaxrel_kernels.padding import in_blocks
 _LEAST_GAIN = 1e-3
 _MOST_NEWTON_STEPS = 30
 _BLOCK = 1024
-_WELL_CONDITIONED = 1e-6  # the smallest pivot over the largest
+_MANY_PARAMETERS = 50
+# The smallest pivot over the largest, above which float32 gives a variance three digits.
+_WELL_CONDITIONED = 1e-3
 
 
 class PublishedFitter(PlsPceFitter):
@@ -77,20 +79,22 @@ def blockwise_std(model: PlsPce, points: np.ndarray) -> np.ndarray:
 
 
 def _leverages(design: np.ndarray, queries: np.ndarray) -> np.ndarray:
-    """qᵀ (DᵀD)⁺ q for each row q of `queries`, which may be overwritten."""
+    """qᵀ (DᵀD)⁺ q for each row q of `queries`."""
     from scipy.linalg import blas, lapack
 
-    triangle = np.linalg.qr(design, mode="r")
-    pivots = np.abs(np.diag(triangle))
-    # At hundreds of inputs this is most of a run's time, and the SVD takes three times as long.
-    if len(design) >= design.shape[1] and pivots.min() > _WELL_CONDITIONED * pivots.max():
-        inverse, _ = lapack.dtrtri(triangle)
-        whitened = blas.dtrmm(1.0, inverse, queries.T, trans_a=True, overwrite_b=True).T
-    else:
-        _, sizes, axes = np.linalg.svd(triangle, full_matrices=False)
-        is_known = sizes > 1e-10 * sizes[0]
-        whitened = queries @ (axes[is_known].T / sizes[is_known])
-    return np.einsum("ij,ij->i", whitened, whitened)
+    # At hundreds of inputs this is most of a run's time, and the SVD takes ten times as long.
+    if len(design) > design.shape[1] >= _MANY_PARAMETERS:
+        unit = np.abs(design).max() or 1.0
+        triangle, failed = lapack.dpotrf((design.T / unit) @ (design / unit), clean=True)
+        pivots = np.diag(triangle)
+        if not failed and pivots.min() > _WELL_CONDITIONED * pivots.max():
+            inverse = lapack.dtrtri(triangle)[0].astype(np.float32)
+            scaled = np.divide(queries, unit, out=np.empty(queries.shape, np.float32))
+            whitened = blas.strmm(1.0, inverse, scaled.T, trans_a=True, overwrite_b=True)
+            return np.einsum("ij,ij->j", whitened, whitened)
+    _, sizes, axes = np.linalg.svd(design, full_matrices=False)
+    is_known = sizes > 1e-10 * sizes[0]
+    return np.sum((queries @ (axes[is_known].T / sizes[is_known])) ** 2, axis=1)
 
 
 def _next_component(sample: Sample) -> Component:
