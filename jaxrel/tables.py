@@ -1,8 +1,12 @@
-"""Rows of text as a table for the terminal, or for a notebook."""
+"""Results as tables for the terminal or a notebook, and as plain values for JSON."""
 
 import abc
+import dataclasses
+import enum
 import html
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 Rows = Sequence[Sequence[str]]
 
@@ -13,6 +17,11 @@ class Tabular(abc.ABC):
     @abc.abstractmethod
     def _summary(self) -> tuple[str, Rows]:
         """The title and the rows."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """Its attributes as plain numbers, lists and dicts, ready for JSON. NaN becomes None."""
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return plain({x.name: getattr(self, x.name) for x in fields if not x.name.startswith("_")})
 
     def __repr__(self) -> str:
         return as_text(*self._summary())
@@ -41,3 +50,20 @@ def as_html(title: str, rows: Rows) -> str:
         for first, *rest in rows
     )
     return f"<table><caption>{html.escape(title)}</caption>{body}</table>"
+
+
+def plain(value: Any) -> Any:
+    """What JSON can hold. A number that is not finite becomes None, and a status its name."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, enum.Enum):
+        return value.name
+    if hasattr(value, "to_dict"):
+        return plain(value.to_dict())
+    if isinstance(value, Mapping):
+        return {str(name): plain(part) for name, part in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(plain, value))
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, int | str | None) else repr(value)

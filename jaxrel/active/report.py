@@ -22,12 +22,15 @@ from jaxrel.model.problem import inputs_of, limit_state_of
 from jaxrel.results import intervals
 from jaxrel.results.components import ComponentCalls
 from jaxrel.results.exceedance import Exceedance, Levels
+from jaxrel.results.governing.coordinates import Coordinates
 from jaxrel.results.learned import Surrogate
+from jaxrel.results.origin import with_origin
 from jaxrel.results.result import warn_unless_ok, with_precision_kept
 from jaxrel.results.status import Status
 from jaxrel.results.surrogate import History, SurrogateResult
 from jaxrel.runtime.conclusion import shared_status
 from jaxrel.runtime.rare_outcomes import Drawn, has_discrete_input, misses_an_outcome
+from jaxrel.runtime.registry import current_call
 from jaxrel.runtime.tuning import without_nan_checks
 from jaxrel.surrogates.model import FittedModel
 from jaxrel.surrogates.scaling import features, jumps_at_zero, rests_at_zero
@@ -144,7 +147,7 @@ def report(
     )
     result = with_precision_kept(jax.tree.map(np.asarray, result))
     warn_unless_ok(result, stacklevel=_depth_of_caller())
-    return result
+    return with_origin(result, current_call())
 
 
 def _depth_of_caller() -> int:
@@ -166,6 +169,8 @@ def _shown_by_samples(design: ExperimentalDesign, outcome: Outcome) -> dict[str,
     limit_state = limit_state_of(design.problem)
     return {
         "failure_samples": jax.tree.map(lambda leaf: leaf + 0 * points[0, 0], x),
+        "_normal_failures": points,
+        "_coordinates": Coordinates.of(inputs_of(design.problem).with_coupling()),
         "component_shares": component_shares(limit_state, outcome.model, failures),
         "_curve": Exceedance.unknown() if sampled is None else sampled.exceedance(log_pf),
         "_levels": Levels.none() if sampled is None else sampled.levels,

@@ -33,6 +33,7 @@ class DirectionalSamplingResult(MethodResult):
     """
 
     n_directions: Array
+    _failure_correlation: ClassVar[float] = 1.0
 
 
 @register

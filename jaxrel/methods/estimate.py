@@ -188,19 +188,21 @@ class Estimator(AdaptiveImportanceSampler[EstimateResult]):
             (is_contradicted, Status.DISAGREEMENT),
             (~(final.cov <= self._target), Status.MAX_CALLS),
         )
+        failures = _chosen(choice, _failures_of_parts(state))
         some_fell_short = jnp.stack([_exceeds(final, part) for part in parts]).any()
         return EstimateResult(
             **fields_of(dataclasses.replace(final, status=status), MeanResult),
             parts=OrderedDict(zip(PARTS, parts, strict=True)),
             agreed=~is_contradicted & ~some_fell_short,
-            failure_samples=model.physical(_chosen(choice, _failures_of_parts(state))),
+            failure_samples=model.physical(failures),
+            _normal_failures=failures,
             _final=choice,
         )
 
 
 def _failures_of_parts(state: AdaptiveState) -> list[Array]:
     """Equally many for each of `PARTS`, so that one can be chosen inside compiled code."""
-    n_kept = len(state.runs[0].failures)
+    n_kept = max(len(state.runs[0].failures), len(state.weighted.failures) // 2)
     failures = [each.failures for each in state.runs] + [state.weighted.some_failures(n_kept)]
     return [own[np.arange(n_kept) * len(own) // n_kept] for own in failures]
 

@@ -52,6 +52,7 @@ class LineSamplingResult(MethodResult):
     """
 
     n_lines: Array
+    _failure_correlation: ClassVar[float] = 1.0
     direction: Array
 
 

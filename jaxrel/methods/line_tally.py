@@ -22,6 +22,7 @@ _FINEST_SPACING = 0.25
 _MOST_MISSED = 0.01  # the share of pf in thin stretches at which the spacing is halved
 _DEFAULT_COV = 0.05
 # Lines that all agree prove little until rarer ones have had their chance.
+_FEWEST_KEPT = 1000  # failure samples, which say what governs
 _FEWEST_LINES = 200
 _MOST_WITHOUT_FAILURE = 2000
 # If pf rests on fewer lines than this, their scatter is no guide to its error.
@@ -91,21 +92,23 @@ class LineTally(NamedTuple):
     log_sums: Integrals
     log_by_component: Array
     log_inspected: Array  # of the lines whose failure sample showed which components fail
-    # Each row stands for all the lines that have had that row in a batch, with their total weight.
+    # Batches take turns at these blocks of rows. Each row stands for all the lines that have had
+    # it, with their total weight.
     failures: Array
     log_masses: Array
 
     @classmethod
     def empty(cls, model: Model, batch_size: int) -> Self:
         nothing = jnp.full((), -jnp.inf)
+        n_blocks = -(-_FEWEST_KEPT // batch_size)
         return cls(
             terms=Moments.zero(),
             log_offset=nothing,
             log_sums=Integrals(*[nothing] * len(Integrals._fields)),
             log_by_component=jnp.full(model.n_components, -jnp.inf),
             log_inspected=nothing,
-            failures=jnp.zeros((batch_size, model.dimension)),
-            log_masses=jnp.full(batch_size, -jnp.inf),
+            failures=jnp.zeros((n_blocks, batch_size, model.dimension)),
+            log_masses=jnp.full((n_blocks, batch_size), -jnp.inf),
         )
 
     def plus(
@@ -124,16 +127,18 @@ class LineTally(NamedTuple):
             gained = jnp.where(found.failed_components, log_weights[:, None], -jnp.inf)
             by_component = jnp.logaddexp(by_component, jax.nn.logsumexp(gained, axis=0))
             log_inspected = jnp.logaddexp(log_inspected, jax.nn.logsumexp(log_weights))
-        log_masses = jnp.logaddexp(self.log_masses, weighted.log_pf)
+        block = jnp.round(self.n_lines / len(failures)).astype(jnp.int32) % len(self.failures)
+        log_masses = jnp.logaddexp(self.log_masses[block], weighted.log_pf)
         chances = jax.random.uniform(key, log_masses.shape, log_masses.dtype)
         replaces = chances < jnp.exp(weighted.log_pf - log_masses)
+        kept = jnp.where(replaces[:, None], failures, self.failures[block])
         return self._replace(
             terms=self.terms.plus(log_terms),
             log_sums=log_sums,
             log_by_component=by_component,
             log_inspected=log_inspected,
-            failures=jnp.where(replaces[:, None], failures, self.failures),
-            log_masses=log_masses,
+            failures=self.failures.at[block].set(kept),
+            log_masses=self.log_masses.at[block].set(log_masses),
         )
 
     @property
@@ -195,7 +200,8 @@ class LineTally(NamedTuple):
         has_none = self.log_pf == -jnp.inf
         is_short = is_spent | ~(self.cov <= (budget.target_cov or jnp.inf))
         n_lines = jnp.maximum(self.n_lines, 1)
-        rows = resampled(jnp.nan_to_num(jax.nn.softmax(self.log_masses)), budget.batch_size, 0.5)
+        weights = jnp.nan_to_num(jax.nn.softmax(self.log_masses.ravel()))
+        failures = self.failures.reshape(len(weights), -1)[resampled(weights, len(weights), 0.5)]
         shares = jnp.exp(self.log_by_component - self.log_inspected)
         return {
             "log_pf": self.log_pf,
@@ -211,5 +217,6 @@ class LineTally(NamedTuple):
             # A line holds a probability of at most 1, so this is the binomial bound for none in n.
             "log_upper_bound": jnp.log1p(-(0.025 ** (1 / self.n_lines))),
             "log_nan_probability": self.log_sums.log_nan - jnp.log(n_lines),
-            "failure_samples": model.physical(self.failures[rows]),
+            "failure_samples": model.physical(failures),
+            "_normal_failures": failures,
         }

@@ -3,7 +3,7 @@
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrel import checks
 from jaxrel.model.problem import Problem, checked_problem, has_black_box
@@ -21,6 +21,7 @@ from jaxrel_kernels.batching import part_size, points_at_once
 from jaxrel_kernels.counting import Count
 from jaxrel_kernels.fusion import sums
 from jaxrel_kernels.noise import standard_normal, words_of
+from jaxrel_kernels.selection import positions_of_true, take
 
 _DEFAULT_SAMPLES = 1_000_000
 _DEFAULT_SAMPLES_FOR_TARGET = 1_000_000_000
@@ -28,6 +29,9 @@ _DEFAULT_SAMPLES_FOR_TARGET = 1_000_000_000
 _BLACK_BOX_BATCH = 1000
 _LARGEST_INDEX = 2**31 - 1
 _MOST_BATCHES = 2**29  # They are counted in an int32, and evening out their sizes may double them.
+_MOST_KEPT = 1000  # failures, which say what governs
+_MOST_NUMBERS_KEPT = 2**20
+_KEPT_AT_ONCE = 32
 _BYTES_A_COORDINATE = 16  # the noise, the point, and the input that it maps to
 
 
@@ -73,6 +77,8 @@ class MonteCarloState(NamedTuple):
     failures: Count
     component_failures: Count
     nan_places: NanLedger  # its counts alone, where NaNs are skipped
+    kept: Array  # the first failures
+    n_kept: Array
 
 
 class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
@@ -92,7 +98,7 @@ class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
 
 
 class MonteCarlo(Method[MonteCarloState, MonteCarloResult]):
-    """A step is a batch of independent samples, of which only counts are kept."""
+    """A step is a batch of independent samples, of which counts and the first failures are kept."""
 
     unit: ClassVar[str] = "sample"
 
@@ -133,9 +139,10 @@ class MonteCarlo(Method[MonteCarloState, MonteCarloResult]):
 
     def init(self, model: Model) -> MonteCarloState:
         by_component = Count(*jnp.zeros((2, model.n_components), jnp.int32))
-        return MonteCarloState(
-            jnp.int32(0), Count.zero(), Count.zero(), by_component, NanLedger.empty()
-        )
+        room = max(min(_MOST_KEPT, self.n_samples // 10, _MOST_NUMBERS_KEPT // model.dimension), 1)
+        counts = jnp.int32(0), Count.zero(), Count.zero(), by_component
+        kept = jnp.zeros((room, model.dimension))
+        return MonteCarloState(*counts, NanLedger.empty(), kept, jnp.int32(0))
 
     def step(
         self, model: Model, key: Array, index: Array, state: MonteCarloState
@@ -171,6 +178,8 @@ class MonteCarlo(Method[MonteCarloState, MonteCarloResult]):
             failures=state.failures.plus(n_failures),
             component_failures=state.component_failures.plus(by_component),
             nan_places=nan_places,
+            kept=_with_failures(state, points, fails, n_failures),
+            n_kept=jnp.minimum(state.n_kept + n_failures, len(state.kept)),
         )
         padding = (0, self.batch_size - size)
         return state, Samples(jnp.pad(points, (padding, (0, 0))), jnp.pad(found.values, padding))
@@ -186,6 +195,8 @@ class MonteCarlo(Method[MonteCarloState, MonteCarloResult]):
 
     def result(self, model: Model, state: MonteCarloState) -> MonteCarloResult:
         failures = state.failures.as_float()
+        rows = jnp.arange(len(state.kept), dtype=jnp.int32) % jnp.maximum(state.n_kept, 1)
+        kept = take(state.kept, rows)
         is_short = (self.target_cov is not None) & ~self._meets_target(state)
         return MonteCarloResult(
             log_pf=jnp.where(failures > 0, jnp.log(failures / state.samples.as_float()), jnp.nan),
@@ -194,6 +205,8 @@ class MonteCarlo(Method[MonteCarloState, MonteCarloResult]):
                 (failures == 0, Status.NO_FAILURE), (is_short, Status.MAX_CALLS)
             ),
             component_shares=model.by_component(state.component_failures.as_float() / failures),
+            failure_samples=model.physical(kept),
+            _normal_failures=kept,
             _nan_ledger=_nan_ledger(model, state),
             _samples=state.samples,
             _failures=state.failures,
@@ -221,6 +234,20 @@ class MonteCarlo(Method[MonteCarloState, MonteCarloResult]):
 
     def drawn(self, model: Model, state: MonteCarloState) -> None:
         return None  # The binomial interval allows for whatever was not drawn.
+
+
+def _with_failures(state: MonteCarloState, points: Array, fails: Array, n_failures: Array) -> Array:
+    """A few at a time, so that a batch with none, or none that are needed, costs nothing."""
+    room = len(state.kept)
+    n_new = jnp.minimum(n_failures, room - state.n_kept)
+
+    def with_some(turn: Array, kept: Array) -> Array:
+        ranks = turn * _KEPT_AT_ONCE + jnp.arange(_KEPT_AT_ONCE, dtype=jnp.int32)
+        rows = positions_of_true(fails, jnp.minimum(ranks, n_new - 1))
+        slots = jnp.where(ranks < n_new, state.n_kept + ranks, room)
+        return kept.at[slots].set(take(points, rows), mode="drop")
+
+    return lax.fori_loop(jnp.int32(0), -(-n_new // _KEPT_AT_ONCE), with_some, state.kept)
 
 
 def _cov(state: MonteCarloState) -> Array:

@@ -162,6 +162,7 @@ class SubsetSimulation(LevelMethod[SubsetState, SubsetResult]):
             component_shares=model.by_component(state.seed_components.mean(axis=0, dtype=float)),
             n_levels=state.n_levels,
             failure_samples=model.physical(state.seeds),
+            _normal_failures=state.seeds,
             _nan_ledger=state.nan_ledger,
             _rows=state.history,
             _seed_values=state.seed_values,

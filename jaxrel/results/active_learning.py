@@ -68,6 +68,9 @@ class ActiveLearningResult(SurrogateResult):
             return "the system"
         return names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
 
+    def _own_entries(self) -> dict[str, Any]:
+        return {"finished_by": self.method, "steps": None if self.log_pf.ndim else self.steps}
+
     def _details(self) -> list[tuple[str, str]]:
         parts = {"first design": self._n_first, "probes": self.n_probes}
         parts |= {"correction": self.n_corrections}

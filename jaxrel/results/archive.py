@@ -17,9 +17,10 @@ from jax import Array
 
 from jaxrel import checks, record
 from jaxrel.record import Record
+from jaxrel.results.origin import origin_of, with_origin
 from jaxrel_kernels.counting import Count
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _FORMAT = "jaxrel result"
 _MANIFEST = "manifest.json"
 
@@ -48,7 +49,8 @@ def write(result: Record, file: BinaryIO, compression: int) -> None:
     """`compression` is one of `zipfile`'s."""
     arrays: list[np.ndarray] = []
     root = _encode(result, arrays, "result")
-    manifest = {"format": _FORMAT, "version": FORMAT_VERSION, "result": root}
+    manifest: Node = {"format": _FORMAT, "version": FORMAT_VERSION, "result": root}
+    manifest["origin"] = origin_of(result)
     with zipfile.ZipFile(file, "w", compression, compresslevel=1) as archive:
         archive.writestr(_MANIFEST, json.dumps(manifest))
         for number, array in enumerate(arrays):
@@ -74,7 +76,7 @@ def read(file: BinaryIO, origin: object) -> Any:
             with archive.open(name) as member:
                 return np.lib.format.read_array(member, allow_pickle=False)
 
-        return _decode(manifest["result"], array_in)
+        return with_origin(_decode(manifest["result"], array_in), manifest.get("origin"))
 
 
 class _TooNew(Exception):

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxrel import tables
+from jaxrel.record import Fields
+from jaxrel.results.governing.analysis import Planes
 from jaxrel.results.result import Result
 
 _MOST_SHOWN = 6
@@ -39,6 +41,20 @@ class FormResult(Result):
     shares: Array
     importance: Any
     curvatures: Array
+    _normals: Any = None  # of the limit state at each design point, toward safety
+
+    @classmethod
+    def _decoded(cls, fields: Fields) -> Fields:
+        return {"normals": None} | super()._decoded(fields)
+
+    def _failures_kept(self) -> Planes | None:
+        if self._coordinates is None:
+            return None
+        where = self.normal_points, self.design_points, self._coordinates
+        return Planes(*where, self.log_pf, self._normals, self.betas, self.shares)
+
+    def _own_entries(self) -> dict[str, Any]:
+        return {"importance": self.importance}
 
     def _interval(self, level: float) -> tuple[Array, Array]:
         low = np.zeros(self.log_pf.shape, jnp.result_type(float))

@@ -2,7 +2,7 @@
 
 import functools
 from collections import OrderedDict
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +23,7 @@ class MeanResult(Result):
     """
 
     n_terms: Array
+    _failure_correlation: ClassVar[float] = 1.0
     _log_probability: Array  # `log_pf`, or without an estimate that of a region that holds failure
     _log_variance: Array
     _freedom: Array
@@ -82,6 +83,10 @@ class EstimateResult(MeanResult):
         """The name of the part that gave the estimate; for many runs, an array of names."""
         names = np.array(list(self.parts))[np.asarray(self._final)]
         return names if names.ndim else str(names)
+
+    def _own_entries(self) -> dict[str, Any]:
+        parts = {name: part for name, part in self.parts.items() if np.any(part.n_calls)}
+        return {"finished_by": self.method, "parts": parts}
 
     def _details(self) -> list[tuple[str, str]]:
         rows = [("finished by", self.method), ("parts agree", "yes" if self.agreed else "no")]

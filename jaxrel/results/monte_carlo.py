@@ -1,18 +1,28 @@
 """The result of plain Monte Carlo."""
 
+from typing import Any, ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.record import Fields
 from jaxrel.results import intervals
 from jaxrel.results.result import Result, fields_of
 from jaxrel_kernels.counting import Count
 
 
 class MonteCarloResult(Result):
-    """A `Result` with the exact binomial (Clopper–Pearson) interval."""
+    """A `Result` with the exact binomial (Clopper–Pearson) interval.
 
+    Attributes:
+        failure_samples: the first failures, as in `SubsetResult`: up to 1000, and a tenth of the
+            samples. If fewer failed, they repeat.
+    """
+
+    failure_samples: Any = None
+    _failure_correlation: ClassVar[float] = 1.0
     _samples: Count
     _failures: Count
 
@@ -20,6 +30,14 @@ class MonteCarloResult(Result):
     def n_failures(self) -> Array | np.ndarray:
         """The number of samples with g ≤ 0."""
         return self._failures.as_integer()
+
+    @classmethod
+    def _decoded(cls, fields: Fields) -> Fields:
+        """Formats 1 to 3 kept no samples."""
+        return {"failure_samples": None} | super()._decoded(fields)
+
+    def _own_entries(self) -> dict[str, Any]:
+        return {"n_failures": self.n_failures}
 
     def _interval(self, level: float) -> tuple[Array, Array]:
         def bounds(failures: np.ndarray, calls: np.ndarray, status: np.ndarray) -> intervals.Bounds:

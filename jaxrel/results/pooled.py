@@ -12,9 +12,10 @@ from jax import Array
 
 from jaxrel import checks
 from jaxrel.results import intervals
+from jaxrel.results.governing.analysis import Sampled
 from jaxrel.results.monte_carlo import MonteCarloResult, with_counts_pooled
 from jaxrel.results.pooling import RunPool, counted_logs, weighted_sum
-from jaxrel.results.result import Result, counts_of, shared_cov_of
+from jaxrel.results.result import Result, counts_of, failures_kept_by, shared_cov_of
 from jaxrel.results.status import Status, first_that_applies
 
 
@@ -86,6 +87,15 @@ class PooledResult(Result):
             jnp.where(scattered, low, run_low.mean(axis=-1)),
             jnp.where(scattered, high, run_high.mean(axis=-1)),
         )
+
+    def _failures_kept(self) -> Sampled | None:
+        kept = failures_kept_by(self.runs)
+        if not isinstance(kept, Sampled):
+            return None
+        return kept._replace(log_pf=self.log_pf, cov=self.cov, log_weights=kept.log_pf)
+
+    def _own_entries(self) -> dict[str, Any]:
+        return {"n_runs": self.n_runs}
 
     def _details(self) -> list[tuple[str, str]]:
         statuses, counts = np.unique(self.runs.status, return_counts=True)

@@ -6,7 +6,7 @@ import os
 import warnings
 from collections import OrderedDict
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +15,25 @@ from jax import Array
 
 from jaxrel import checks, tables
 from jaxrel.compiling.program import kept
+from jaxrel.inputs.collection import Inputs
 from jaxrel.model.precision import Examined, is_float64
 from jaxrel.record import Fields, Record
 from jaxrel.results import archive
+from jaxrel.results.governing.analysis import MOST_SAMPLES, Planes, Sampled
+from jaxrel.results.governing.answers import WhatGoverns, governing_entries, governing_rows
+from jaxrel.results.governing.coordinates import Coordinates
 from jaxrel.results.nan_ledger import NanLedger
+from jaxrel.results.origin import origin_of
 from jaxrel.results.status import ReliabilityWarning, Status, described, first_that_applies
 from jaxrel_kernels.counting import Count
 from jaxrel_kernels.tails import from_log_cdf
 
 _MOST_SHARES_SHOWN = 12
+Tree = TypeVar("Tree")
+_OF_FAILURES = ("_normal_failures", "_coordinates")
 
 
-class Result(Record, abc.ABC):
+class Result(Record, WhatGoverns):
     """An estimate of a failure probability. Under `vmap`, every field gains a leading axis.
 
     Attributes:
@@ -44,6 +51,11 @@ class Result(Record, abc.ABC):
     _calls: Count = dataclasses.field(default_factory=Count.zero)
     _nans: Count = dataclasses.field(default_factory=Count.zero)
     _nan_ledger: NanLedger = dataclasses.field(default_factory=NanLedger.empty)
+    # The `failure_samples` in standard normal space, which the runtime thins and labels.
+    _normal_failures: Any = None
+    _coordinates: Coordinates | None = None
+    # How many distinct failure samples are worth an independent one. Most come from chains.
+    _failure_correlation: ClassVar[float] = 4.0
 
     @property
     def pf(self) -> Array | np.ndarray:
@@ -99,10 +111,42 @@ class Result(Record, abc.ABC):
         """Write the result for `rel.load`. An old file is replaced whole or not at all."""
         archive.save(self, path)
 
+    def to_dict(self) -> dict[str, Any]:
+        """The answers as plain numbers, lists and dicts, ready for JSON, without any samples.
+
+        A number that is not finite becomes None, and so does whatever the result did not keep.
+        """
+        if checks.is_traced(self):
+            raise TypeError("to_dict cannot be used inside jax.jit or jax.vmap. Return the result.")
+        statuses = np.vectorize(Status, [object])(self.status)
+        entries = {name: getattr(self, name) for name in ("pf", "log_pf", "beta", "cov")}
+        entries |= {"interval": self.interval(), "n_calls": self.n_calls, "n_nan": self.n_nan}
+        entries |= {"component_shares": self.component_shares, "ok": self.ok, "status": statuses}
+        entries["message"] = np.vectorize(lambda status: status.message, [object])(statuses)
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            is_scalar = getattr(value, "shape", None) == self.log_pf.shape
+            if is_scalar and not field.name.startswith(("_", "log_")):
+                entries.setdefault(field.name, value)
+        entries |= self._own_entries() | governing_entries(self) | {"run": origin_of(self)}
+        return tables.plain(entries)
+
     @classmethod
     def _decoded(cls, fields: Fields) -> Fields:
-        # Format 1 has no ledger.
-        return {"nan_ledger": NanLedger.unknown(fields["log_pf"])} | fields
+        """Format 1 has no ledger, and formats 1 to 3 no failures in standard normal space."""
+        lacking = {"normal_failures": None, "coordinates": None}
+        return {"nan_ledger": NanLedger.unknown(fields["log_pf"])} | lacking | fields
+
+    def _own_entries(self) -> dict[str, Any]:
+        """What the method adds to `to_dict`, beyond its fields that are single numbers."""
+        return {}
+
+    def _failures_kept(self) -> Sampled | Planes | None:
+        x = getattr(self, "failure_samples", None)
+        if self._coordinates is None or x is None:
+            return None
+        kept = self._normal_failures, x, self._coordinates
+        return Sampled(*kept, self.log_pf, self.cov, self._failure_correlation)
 
     @abc.abstractmethod
     def _interval(self, level: float) -> tuple[Array, Array]: ...
@@ -151,6 +195,7 @@ class Result(Record, abc.ABC):
             *([("precision", "float64")] if is_widened else []),
             *self._details(),
             *([("failures with", shares)] if self.component_shares else []),
+            *(governing_rows(self) if has_estimate(self) else []),
             ("status", described(status)),
         ]
 
@@ -196,11 +241,30 @@ def shared_cov_of(result: Result) -> Array | None:
 
 
 def fields_of(result: Result, kind: type) -> dict[str, Any]:
-    """The fields that it has in common with its base class `kind`, as that is constructed."""
-    return {field.name: getattr(result, field.name) for field in dataclasses.fields(kind)}
+    """The fields that it has in common with its base class `kind`, as that is constructed.
+
+    Its failures are left out, since they go with `failure_samples`.
+    """
+    names = (field.name for field in dataclasses.fields(kind))
+    return {name: getattr(result, name) for name in names if name not in _OF_FAILURES}
 
 
-Tree = TypeVar("Tree")
+def failures_kept_by(result: Result) -> Sampled | Planes | None:
+    """What its `alphas` and the like come from."""
+    return result._failures_kept()
+
+
+def normal_failures_of(result: Result) -> Any:
+    """Its `failure_samples` in standard normal space, if its method gave them."""
+    return result._normal_failures
+
+
+def with_coordinates(result: Tree, inputs: Inputs, failures: Any) -> Tree:
+    """Ready to say what governs. `failures` are its `failure_samples` in standard normal space."""
+    if failures is not None:
+        failures = failures[:: -(-len(failures) // MOST_SAMPLES)]
+    changes = {"_normal_failures": failures, "_coordinates": Coordinates.of(inputs)}
+    return dataclasses.replace(result, **changes)  # type: ignore[type-var]
 
 
 def with_precision_kept(tree: Tree) -> Tree:

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 from jaxrel.results import archive
+from jaxrel.results.origin import origin_of, with_origin
 from jaxrel.results.result import Result, with_precision_kept
 
 
@@ -19,7 +20,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     its fields. Nothing is imported.
     """
     with Path(path).expanduser().open("rb") as file:
-        return with_precision_kept(archive.read(file, path))
+        stored = archive.read(file, path)
+    return with_origin(with_precision_kept(stored), origin_of(stored))
 
 
 def as_bytes(result: Result) -> bytes:

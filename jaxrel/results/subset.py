@@ -19,6 +19,7 @@ from jaxrel.results import intervals
 from jaxrel.results.curve import log_curve
 from jaxrel.results.importance import MeanResult, as_one_term, mean_of_one
 from jaxrel.results.level_record import LevelRecord
+from jaxrel.results.quantiles import HasQuantiles
 from jaxrel.results.result import Result, has_estimate
 from jaxrel.results.status import Status
 
@@ -26,7 +27,7 @@ from jaxrel.results.status import Status
 FEWEST_FAMILIES = 1.5
 
 
-class SubsetResult(Result):
+class SubsetResult(Result, HasQuantiles):
     """A `Result` with the history of the levels.
 
     Per-level arrays have `max_levels` entries, of which those from `n_levels` on are NaN. Entry 0
@@ -92,6 +93,10 @@ class SubsetResult(Result):
         log_p = jnp.log(self.cdf(b))
         spread = errors(log_p, self._rows, self.n_levels)
         return intervals.on_host(partial(intervals.lognormal, level=level), log_p, *spread)
+
+    def _values_seen(self) -> Array:
+        knots = self._history.knots[0]
+        return jnp.concatenate([self._seed_values, knots[: len(knots) // 3]])
 
     def posterior(self) -> Beta:
         """The Beta distribution of the true pf given this run (Blandfort, Corollary 4.2.20).

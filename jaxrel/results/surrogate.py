@@ -9,12 +9,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel import checks
+from jaxrel.inputs.parameters import as_float
 from jaxrel.model.journal import Evaluations
 from jaxrel.record import Fields, Record
 from jaxrel.results import intervals
 from jaxrel.results.components import ComponentCalls, SystemEvaluations
 from jaxrel.results.exceedance import Exceedance, Levels
 from jaxrel.results.learned import Surrogate, model_of
+from jaxrel.results.quantiles import HasQuantiles
 from jaxrel.results.result import Result
 
 BAND = 2.0
@@ -38,7 +40,7 @@ class History(Record):
     high: np.ndarray
 
 
-class SurrogateResult(Result):
+class SurrogateResult(Result, HasQuantiles):
     """A `Result` whose `cov` and `interval` include the surrogate's error.
 
     Attributes:
@@ -114,6 +116,9 @@ class SurrogateResult(Result):
         centre, *edges = self._curve.logs_at(b)
         low, high = (jnp.exp(jnp.minimum(centre + reach * (x - centre), 0)) for x in edges)
         return low, high
+
+    def _values_seen(self) -> Array:
+        return as_float(self._curve.bounds)
 
     @classmethod
     def _decoded(cls, fields: Fields) -> Fields:

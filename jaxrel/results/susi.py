@@ -17,11 +17,13 @@ from jax.typing import ArrayLike
 
 from jaxrel import checks
 from jaxrel.inputs.distribution import Distribution
+from jaxrel.inputs.elementary import LogNormal
 from jaxrel.inputs.from_scipy import from_scipy, is_scipy
 from jaxrel.inputs.parameters import as_float
 from jaxrel.record import Fields
 from jaxrel.results import conditional, intervals
 from jaxrel.results.conditional import INSIDE, INTERPOLATIONS, Curve
+from jaxrel.results.fragility import N_FITTED, lognormal_through, over_hazard
 from jaxrel.results.importance import MeanResult, as_one_term, mean_of_one
 from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.pooled import PooledResult, pool, pooled_fields
@@ -35,6 +37,7 @@ Functional = Callable[..., Any]
 MOST_OUTSIDE = 0.05
 """The share of pf that may rest on values of the variable that the run did not cover."""
 _EVER_OUTSIDE = 0.25  # however noisy the run
+_WIDEST_FIT = 1e4  # the ratio of the largest to the smallest value that a fragility's fit reads
 _SCALE_ROUNDING = 1e-6  # A run holds the reciprocals of its scales, perhaps in float32.
 
 
@@ -104,6 +107,60 @@ class HasCurve(abc.ABC):
         """A confidence interval for `pf_for`, which allows for what was not covered."""
         return interval_of(self, for_distribution(distribution), level)
 
+    fragility = conditional
+    fragility_interval = conditional_interval
+
+    def lognormal_fragility(self, between: tuple[float, float] = (0.001, 0.99)) -> LogNormal:
+        """The lognormal law whose `cdf` fits the fragility where that lies `between` these.
+
+        Its `median` and `log_std` are the usual two parameters.
+        """
+        low, high = (checks.fraction("between", end) for end in between)
+        grid = _grid_of(curve_of(self))
+        if grid.ndim > 1 + isinstance(self, PooledSusiResult):
+            raise TypeError("lognormal_fragility is for one run or study. For many, use jax.vmap.")
+        top = grid.max()
+        y = jnp.geomspace(jnp.maximum(grid.min(), top / _WIDEST_FIT), top, N_FITTED)
+        return lognormal_through(as_float(y), self.conditional(y), (low, high))
+
+    def rate_for_hazard(self, intensities: ArrayLike, rates: ArrayLike) -> Array:
+        """The rate of failure ∫ q |dλ|, from a table of the rate λ of exceeding each intensity.
+
+        Intensities beyond the table count as its last. It warns if the table is too short at
+        either end, or reaches beyond the range that the run covered.
+        """
+        functional = self._over_hazard(intensities, rates)
+        logs = self._logs(functional, "cubic")
+        log_rate = logs[..., 0]
+        if not checks.is_traced(logs):
+            warn_if_outside(log_rate, self._logs(functional, INSIDE)[..., 0])
+            for end, words in ((1, "higher"), (2, "lower")):
+                if np.any(logs[..., end] - log_rate > np.log(MOST_OUTSIDE)):
+                    warnings.warn(
+                        f"Intensities {words} than the table's may add to the rate of failure, "
+                        "which is then too low. Extend the hazard table.",
+                        ReliabilityWarning,
+                        stacklevel=2,
+                    )
+        return jnp.exp(log_rate)
+
+    def interval_for_hazard(
+        self, intensities: ArrayLike, rates: ArrayLike, level: float = 0.95
+    ) -> tuple[Array, Array]:
+        """A confidence interval for `rate_for_hazard`."""
+        # An interval is for a probability, so the rates are taken as shares of the largest.
+        largest = jnp.max(as_float(rates))
+        self._over_hazard(intensities, rates)
+        functional = over_hazard(intensities, as_float(rates) / largest)
+        low, high = interval_of(self, functional, level)
+        return largest * low[..., 0], largest * high[..., 0]
+
+    def _over_hazard(self, intensities: ArrayLike, rates: ArrayLike) -> Functional:
+        sign = curve_of(self).sign
+        if not checks.is_traced(sign) and np.any(np.asarray(sign) > 0):
+            raise ValueError("A hazard curve needs a variable with which failure grows.")
+        return over_hazard(intensities, rates)
+
 
 class HasChains:
     """How each level's chains went. Entries from `n_levels` on are NaN, as in a `SubsetResult`."""
@@ -139,10 +196,13 @@ class SusiResult(Result, HasCurve, HasChains):
         conditional_samples: with `keep_samples`, p0·n_samples points that fail at each value of
             `grid`; else None. They have the form of a `SubsetResult`'s `failure_samples`, after a
             leading axis like `grid`'s, and are NaN at a value where none was seen to fail.
+        failure_samples: points of the failure region under the variable's own distribution, as in
+            a `SubsetResult`.
     """
 
     n_levels: Array
     conditional_samples: Any
+    failure_samples: Any = None
     _chains: Array
     _curve: Curve
     _log_inside: Array
@@ -175,10 +235,10 @@ class SusiResult(Result, HasCurve, HasChains):
 
     @classmethod
     def _decoded(cls, fields: Fields) -> Fields:
-        """Formats 1 and 2 kept no samples, and nothing of the chains."""
+        """Formats 1 and 2 kept no samples and nothing of the chains, and 3 no failure samples."""
         curve = Curve(**fields["curve"])
         chains = _unknown(fields["log_pf"], curve.position.shape[-2] - 1, 3)
-        lacking = {"conditional_samples": None, "chains": chains}
+        lacking = {"conditional_samples": None, "failure_samples": None, "chains": chains}
         return lacking | super()._decoded(fields) | {"curve": curve}
 
     def _details(self) -> list[tuple[str, str]]:

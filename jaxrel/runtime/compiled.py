@@ -12,7 +12,8 @@ from jaxrel.compiling.program import kept
 from jaxrel.model.batched import BatchedModel
 from jaxrel.model.detached import batched_model
 from jaxrel.model.problem import TracedProblem, inputs_of
-from jaxrel.results.result import Result
+from jaxrel.results.form import FormResult
+from jaxrel.results.result import Result, normal_failures_of, with_coordinates
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel.runtime.capabilities import DifferentiableBySurface, HasSampleCounts, KnowsItsDraws
 from jaxrel.runtime.conclusion import completed
@@ -98,13 +99,27 @@ def concluded(
     else:
         result = method.result(model, state.own)
         surface = None
-    result = completed(model, result)
+    result = _with_failures_labelled(completed(model, result), batched)
     if has_discrete_input(inputs_of(problem)):
         result = _checked_for_rare_outcomes(method, problem, batched, state, result)
     return result, surface
 
 
 conclusion = kept(Effort.FULL)(concluded)
+
+
+def _with_failures_labelled(result: Result, batched: BatchedModel) -> Result:
+    """A user's method gives its failures in physical space only."""
+    failures = normal_failures_of(result)
+    physical = getattr(result, "failure_samples", None)
+    if failures is None and physical is not None:
+        try:
+            failures = jax.vmap(batched.inputs.to_normal)(physical)
+        except (TypeError, ValueError, LookupError):  # They are not what `Model.physical` gives.
+            return result
+    if failures is None and not isinstance(result, FormResult):
+        return result
+    return with_coordinates(result, batched.inputs, failures)
 
 
 def _checked_for_rare_outcomes(

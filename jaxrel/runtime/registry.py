@@ -1,9 +1,11 @@
 """The methods by name, for the command line."""
 
 import inspect
+import traceback
 from collections.abc import Callable
 from typing import TypeVar
 
+from jaxrel.results.origin import Origin
 from jaxrel.results.result import Result
 
 Function = TypeVar("Function", bound=Callable[..., Result])
@@ -25,3 +27,25 @@ def register(function: Function) -> Function:
         raise ValueError(f"jaxrel has a method called {name}. Give yours another name.")
     METHODS[name] = function
     return function
+
+
+def current_call() -> Origin | None:
+    """The call of a registered method that is under way, with its options as they now stand.
+
+    One method may be a setting of another, so it is the outermost. This reads the stack, because
+    a wrapper would hide from checkpoints and warnings which function was called, and by whom.
+    """
+    found = None
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        method = METHODS.get(frame.f_code.co_name)
+        if method and getattr(inspect.unwrap(method), "__code__", None) is frame.f_code:
+            found = frame
+        elif not frame.f_globals.get("__name__", "").startswith("jaxrel."):
+            break
+    if found is None:
+        return None
+    code = found.f_code
+    arguments = found.f_locals
+    names = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+    options = {x: arguments.get(x) for x in names if x not in ("key", "problem", "progress")}
+    return Origin(code.co_name, options, arguments.get("key"))

@@ -13,6 +13,7 @@ from jaxrel.compiling import notice
 from jaxrel.model.bridge import Bridge
 from jaxrel.model.precision import examined
 from jaxrel.model.problem import Problem, TracedProblem, checked_problem, has_black_box
+from jaxrel.results.origin import with_origin
 from jaxrel.results.result import Result, warn_unless_ok, with_precision_kept, with_precision_noted
 from jaxrel.runtime import compiled
 from jaxrel.runtime.capabilities import (
@@ -29,6 +30,7 @@ from jaxrel.runtime.gradient.rule import differentiably
 from jaxrel.runtime.gradient.surface import Surface, surface_of
 from jaxrel.runtime.method import Method, ResultT
 from jaxrel.runtime.progress import ProgressBar
+from jaxrel.runtime.registry import current_call
 from jaxrel.runtime.slices import progress_of, run_in_slices
 from jaxrel.runtime.small_jobs import is_small_job, run_in_pieces
 from jaxrel.runtime.tuning import unchecked, without_nan_checks
@@ -71,7 +73,7 @@ def run(
                 result = _compiled_throughout(method, model.problem, key, progress)
             result = with_precision_noted(result, model)
     warn_unless_ok(result, stacklevel=3)
-    return result
+    return with_origin(result, current_call())
 
 
 def _through_bridge(

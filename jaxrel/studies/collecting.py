@@ -14,6 +14,8 @@ from jaxrel.studies.checkpoint import Checkpoint
 from jaxrel.studies.processes import Team
 from jaxrel.studies.runners import Compiled, OneByOne
 
+_ADDED_FIELDS = ("failure_samples", "_normal_failures", "_coordinates")
+
 
 @dataclasses.dataclass
 class Collection:
@@ -50,7 +52,8 @@ class Collection:
     def _all_pieces(self) -> Result:
         """In the class of the newest. A user's class may have been undefined for older ones."""
         newest = self.pieces[-1]
-        tables = [dict(jax.tree.leaves_with_path(piece)) for piece in self.pieces]
+        pieces = (_with_fields_of(newest, piece) for piece in self.pieces)
+        tables = [dict(jax.tree.leaves_with_path(piece)) for piece in pieces]
         if any(table.keys() != tables[-1].keys() for table in tables):
             remedy = "Return the same fields from every run."
             if self.checkpoint:
@@ -94,6 +97,18 @@ class Collection:
         if count := len(piece.log_pf[wanted]):
             self.pieces.append(jax.tree.map(lambda leaf: leaf[wanted], piece))
             self.n_done += count
+
+
+def _with_fields_of(newest: Result, piece: Result) -> Result:
+    """Runs that an earlier release stored get NaN for the samples that it did not keep."""
+
+    def unknown(leaf: np.ndarray) -> np.ndarray:
+        return np.full((len(piece.log_pf), *leaf.shape[1:]), np.nan, leaf.dtype)
+
+    names = [x for x in _ADDED_FIELDS if getattr(piece, x, True) is None and hasattr(newest, x)]
+    return dataclasses.replace(
+        piece, **{name: jax.tree.map(unknown, getattr(newest, name)) for name in names}
+    )
 
 
 def _joined(*pieces: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from jaxrel import checks
 from jaxrel.compiling import notice
 from jaxrel.model.precision import Examined, examined
 from jaxrel.model.problem import Problem, checked_problem, has_black_box
+from jaxrel.results.origin import Origin, with_origin
 from jaxrel.results.pooled import PooledResult, pool
 from jaxrel.results.result import Result, warn_unless_ok, with_precision_kept, with_precision_noted
 from jaxrel.runtime.method import NeedsPython
@@ -71,7 +72,7 @@ def replicate(
     study = Study(key, method, options, n_runs, progress, runs_per_batch, checkpoint, distributed)
     result = study.of(problem)
     warn_unless_ok(result, stacklevel=2)
-    return result
+    return with_origin(result, Origin("replicate", {"method": method, "n_runs": n_runs, **options}, key))
 
 
 @dataclasses.dataclass

@@ -87,6 +87,7 @@ def conclude(
             jnp.sum(shares[:, None] * jnp.nan_to_num(if_found(squares)), axis=0)
         ),
         curvatures=if_found(curvatures),
+        _normals=if_found(place.normals),
     )
     # A design point moves along its normal by dg/|∇g|.
     log_rates = tails.log_density(distances) - tails.log_one_minus_exp(log_terms) - hazard

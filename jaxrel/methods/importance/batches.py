@@ -179,7 +179,7 @@ class Batches:
             (self.is_heavy(state), Status.HEAVY_WEIGHTS),
             (~(cov <= (self.plan.target_cov or jnp.inf)), Status.MAX_CALLS),
         )
-        failures = state.some_failures(max(self.plan.batch_size // 10, 1))
+        failures = state.some_failures(max(self.plan.batch_size // 2, 1))
         result = ImportanceResult(
             log_pf=log_pf,
             cov=cov,
@@ -190,6 +190,7 @@ class Batches:
             tail_index=state.sums.tail_index,
             n_directions=state.fit.rank,
             failure_samples=self.model.physical(failures),
+            _normal_failures=failures,
             _nan_ledger=self._ledger(state),
             _log_probability=log_pf,
             _log_variance=jnp.log1p(cov**2),

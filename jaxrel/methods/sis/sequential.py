@@ -148,6 +148,7 @@ class SequentialImportanceSampling(LevelMethod[SisState, SisResult]):
             component_shares=model.by_component(state.seed_components.mean(axis=0, dtype=float)),
             n_levels=state.n_levels,
             failure_samples=model.physical(state.seeds),
+            _normal_failures=state.seeds,
             smoothing=smoothing,
             thresholds=thresholds,
             acceptance_rates=acceptance_rates,

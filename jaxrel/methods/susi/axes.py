@@ -67,6 +67,14 @@ class VariableAxis:
         is_variable = np.arange(points.shape[1])[None] == self.column
         return jnp.where(is_variable, jnp.reshape(entry, (-1, 1)), points)
 
+    def at_scores(self, points: Array, scores: Array) -> Array:
+        """`points` as g receives them where the variable has these scores under its own law."""
+        if not self.column_holds_value:
+            return points.at[:, self.column].set(scores)
+        is_random = isinstance(self.nominal, Distribution)
+        values = self.nominal.from_normal(scores) if is_random else as_float(self.nominal)
+        return points.at[:, self.column].set(values)
+
     def log_weight(self, here: Array, there: Array, sign: Array) -> Array:
         """In pf, of what is seen `here` and no longer `there`. A constant's whole curve counts."""
         if not isinstance(self.nominal, Distribution):

@@ -13,6 +13,7 @@ from jaxrel.mcmc.level_method import LevelMethod
 from jaxrel.mcmc.plan import FIRST_SPREAD, level_plan
 from jaxrel.mcmc.proposals import KernelOption, checked_kernel
 from jaxrel.methods.susi.axes import VariableAxis
+from jaxrel.methods.susi.failures import Reservoir
 from jaxrel.methods.susi.levels import Axis, next_level
 from jaxrel.methods.susi.state import SusiPlan, SusiState, blank_state, curve_result
 from jaxrel.methods.susi.variable import Variable, axis_for
@@ -194,6 +195,10 @@ class Susi(CurveMethod[SusiResult]):
         plan = dataclasses.replace(plan, is_deterministic=problem.dimension == 1)
         return cls(plan=plan, axis=axis, guide=guide), problem
 
+    def init(self, model: Model) -> SusiState:
+        failures = Reservoir.empty(self.plan.levels.n_samples, model.dimension)
+        return super().init(model)._replace(failures=failures)
+
     def step_into(
         self, storage: Array, model: Model, key: Array, index: Array, state: SusiState
     ) -> tuple[SusiState, Samples]:
@@ -204,7 +209,12 @@ class Susi(CurveMethod[SusiResult]):
 
     def result(self, model: Model, state: SusiState) -> SusiResult:
         has_reached_failure = state.levels.threshold <= 0
-        return curve_result(self.plan, model, state, self.axis.nominal, has_reached_failure)
+        result = curve_result(self.plan, model, state, self.axis.nominal, has_reached_failure)
+        assert state.failures is not None
+        points, scores = state.failures.drawn(self.axis.nominal, state.span.sign)
+        physical = model.physical(self.axis.at_scores(points, scores))
+        normal = points.at[:, self.axis.column].set(scores)
+        return dataclasses.replace(result, failure_samples=physical, _normal_failures=normal)
 
 
 def plan_along(

@@ -24,6 +24,7 @@ from jaxrel.methods.susi.state import (
     covers,
     ended,
     variance_so_far,
+    with_failures,
     with_samples,
 )
 from jaxrel.results.conditional import Curve, log_q_at
@@ -127,7 +128,14 @@ def next_level(
         seeds = jnp.where(do_fail, axis.placed(levels.seeds, move.there, sign), jnp.nan)
         state = with_samples(state, recording.last, seeds)
     finished = has_arrived | is_stalled | move.is_extinct
-    return ended(plan, model, state, finished, calls_in_level(plan)), population
+    state = ended(plan, model, state, finished, calls_in_level(plan))
+    if isinstance(axis, VariableAxis):
+        # Before the variable moves, a sample that is safe is so at every value.
+        unmoved = jnp.where(population.values <= 0, jnp.inf, jnp.nan).astype(critical.dtype)
+        critical = jnp.where(is_moving, critical, unmoved)
+        gathered = population.points, critical, old.log_probability
+        state = with_failures(state, axis.nominal, stream, *gathered)
+    return state, population
 
 
 def _filled(

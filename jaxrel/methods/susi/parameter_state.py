@@ -17,6 +17,7 @@ from jaxrel.mcmc.plan import FIRST_SPREAD
 from jaxrel.mcmc.proposals import KernelOption
 from jaxrel.mcmc.threshold import next_threshold
 from jaxrel.methods.susi.axes import Nominal
+from jaxrel.methods.susi.failures import Reservoir
 from jaxrel.methods.susi.interpolation import DEFAULT_MIN_PF, CurveMethod, plan_along
 from jaxrel.methods.susi.knots import Knot
 from jaxrel.methods.susi.state import (
@@ -25,6 +26,7 @@ from jaxrel.methods.susi.state import (
     curve_result,
     ended,
     variance_so_far,
+    with_failures,
     with_samples,
 )
 from jaxrel.model.problem import Problem, checked_problem
@@ -111,6 +113,10 @@ class ParameterState(CurveMethod[SusiResult]):
 
     counterpart: Nominal
 
+    def init(self, model: Model) -> SusiState:
+        failures = Reservoir.empty(self.plan.levels.n_samples, model.dimension)
+        return super().init(model)._replace(failures=failures)
+
     def step_into(
         self, storage: Array, model: Model, key: Array, index: Array, state: SusiState
     ) -> tuple[SusiState, Samples]:
@@ -135,15 +141,24 @@ class ParameterState(CurveMethod[SusiResult]):
         log_pf, is_covered = covers(plan, self.counterpart, state, recording.latest, end)
         state = state._replace(recording=recording.extended(end, critical), log_pf_so_far=log_pf)
         if plan.keeps_samples:
-            state = _with_failures(state, filled.population, index == 0, is_stalled)
+            state = _with_conditional_samples(state, filled.population, index == 0, is_stalled)
         state = ended(plan, model, state, is_covered | is_stalled, plan.calls_in_chains)
+        critical = jnp.where(cut.survives & ~state.is_last, jnp.inf, critical)
+        gathered = filled.population.points, critical, old.log_probability
+        state = with_failures(state, self.counterpart, words_of(key), *gathered)
         return state, Samples(filled.population.points, values)
 
     def result(self, model: Model, state: SusiState) -> SusiResult:
-        return curve_result(self.plan, model, state, self.counterpart, jnp.bool_(True))
+        result = curve_result(self.plan, model, state, self.counterpart, jnp.bool_(True))
+        assert state.failures is not None
+        points, scores = state.failures.drawn(self.counterpart, state.span.sign)
+        # The counterpart is no input, but has its share of α. So it gets a last coordinate.
+        normal = jnp.column_stack([points, scores])
+        physical = model.physical(points)
+        return dataclasses.replace(result, failure_samples=physical, _normal_failures=normal)
 
 
-def _with_failures(
+def _with_conditional_samples(
     state: SusiState, population: Population, is_first: Array, is_stalled: Array
 ) -> SusiState:
     """The seeds fail at the level's end. At the curve's start, plain samples do."""

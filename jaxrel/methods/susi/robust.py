@@ -129,6 +129,7 @@ class RobustSusi(CurveMethod[RobustSusiResult]):
             n_levels=levels.n_levels,
             start_scale=1 / state.span.start,
             failure_samples=model.physical(levels.seeds),
+            _normal_failures=levels.seeds,
             _chains=chain_table(LevelRecord.unpacked(levels.history)),
             _curve=state.recording.as_curve(state.span.sign),
             _nan_ledger=levels.nan_ledger,

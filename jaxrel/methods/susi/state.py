@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxrel.mcmc.level import SubsetState, before_first_level
 from jaxrel.mcmc.plan import LevelPlan
 from jaxrel.methods.susi.axes import Nominal, Span, log_mass_safer_than
+from jaxrel.methods.susi.failures import Reservoir, log_chances_of
 from jaxrel.methods.susi.knots import Knot, Recording
 from jaxrel.results import conditional
 from jaxrel.results.level_record import LevelRecord
@@ -56,6 +57,7 @@ class SusiState(NamedTuple):
     log_pf_so_far: Array  # a lower bound, from the part of the curve that is known
     ending: Array  # a Status: why it stopped, should that be too early
     samples: Array | None  # if they are kept: the seeds that fail at each row of the recording
+    failures: Reservoir | None = None  # for a variable that has a law or a value of its own
 
 
 def blank_state(plan: SusiPlan, dimension: int, n_components: int) -> SusiState:
@@ -82,6 +84,26 @@ def with_samples(state: SusiState, row: Array, points: Array) -> SusiState:
     """With the `points` that fail at the end of this row of the recording; NaN for none."""
     assert state.samples is not None
     return state._replace(samples=lax.dynamic_update_index_in_dim(state.samples, points, row, 0))
+
+
+def with_failures(
+    state: SusiState,
+    nominal: Nominal,
+    stream: Array,
+    points: Array,
+    critical: Array,
+    log_level: Array,
+) -> SusiState:
+    """With a level's samples, which stop failing at these positions; +inf for those that go on.
+
+    After the last level, those are known to fail up to its end.
+    """
+    assert state.failures is not None
+    end = state.recording.latest.position
+    critical = jnp.where(state.is_last & (critical == jnp.inf), end, critical)
+    n_used = len(state.failures.points)
+    log_chances = log_chances_of(nominal, critical[-n_used:], state.span.sign)
+    return state._replace(failures=state.failures.plus(stream, points, log_chances, log_level))
 
 
 def variance_so_far(levels: SubsetState) -> Array:

@@ -1,0 +1,185 @@
+"""Design values, and the partial factors that lead to them from characteristic values."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrel import checks, tables
+from jaxrel.inputs.collection import Inputs
+from jaxrel.inputs.distribution import Distribution
+from jaxrel.inputs.vectors import RandomVector
+from jaxrel.model.layout import Layout
+from jaxrel.model.precision import is_float64
+from jaxrel.model.problem import Problem, checked_problem, inputs_of
+from jaxrel.results.governing.answers import analysis_of, by_label
+from jaxrel.results.result import Result
+from jaxrel.x64 import enable_x64
+
+_RESISTANCE_QUANTILE = 0.05
+_LOAD_QUANTILE = 0.95
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class PartialFactors(tables.Tabular):
+    """Four dicts by input name, or by position in a list. Indexing gives an input's factor.
+
+    Attributes:
+        alphas: positive for a resistance.
+        characteristic_values: xₖ.
+        design_values: x_d.
+        factors: xₖ/x_d for a resistance, and x_d/xₖ for a load.
+    """
+
+    alphas: dict[Any, Any]
+    characteristic_values: dict[Any, Any]
+    design_values: dict[Any, Any]
+    factors: dict[Any, Any]
+
+    def __getitem__(self, name: str | int) -> Any:
+        return self.factors[name]
+
+    def _summary(self) -> tuple[str, tables.Rows]:
+        if checks.is_traced(self.factors):
+            return "PartialFactors", [(str(name), "traced") for name in self.factors]
+        return "PartialFactors", factor_rows(self)
+
+
+jax.tree_util.register_dataclass(PartialFactors)
+
+
+def factor_rows(found: PartialFactors) -> list[tuple[str, ...]]:
+    """A heading, and a row for each number."""
+    alphas, *others = (
+        by_label({x if isinstance(x, str) else f"x[{x}]": own for x, own in column.items()})
+        for column in (getattr(found, field.name) for field in dataclasses.fields(found))
+    )
+    heading = "input", "alpha", "characteristic", "design value", "partial factor"
+    return [heading] + [
+        (name, f"{alpha:+.2f}", *(f"{column[name]:.4g}" for column in others))
+        for name, alpha in alphas.items()
+    ]
+
+
+def partial_factors(
+    result: Result,
+    problem: Problem,
+    *,
+    characteristic: Mapping[Any, Any] | None = None,
+    quantiles: Mapping[Any, float] | None = None,
+    target_beta: float | None = None,
+    region: int = 0,
+) -> PartialFactors:
+    """Each input's design value against its characteristic value, with no call of g.
+
+    By default that is the 5% quantile of a resistance, and the 95% quantile of a load. An input
+    with no law of its own, such as a `Conditional`, is left out unless it is given a value.
+
+    Args:
+        result: of any method, for this problem.
+        problem: the problem.
+        characteristic: values by input name, such as {"fy": 355.0}.
+        quantiles: or probabilities by name, such as {"snow": 0.98, "weight": 0.5}.
+        target_beta: move the design point along its ray to this distance, as a code does.
+        region: the number of the failure region in `result.regions`.
+
+    Example:
+        >>> import jaxrel as rel
+        >>> inputs = {"R": rel.Normal(8.0, 0.8), "S": rel.Normal(3.0, 0.6)}
+        >>> problem = rel.Problem(lambda R, S: R - S, inputs)
+        >>> factors = rel.partial_factors(rel.form(problem), problem, characteristic={"S": 4.0})
+        >>> print(f"{factors['R']:.2f} {factors['S']:.2f}")
+        1.39 1.20
+    """
+    if not isinstance(result, Result) or result.log_pf.ndim:
+        raise TypeError("result must be the result of one run or study. For many, use jax.vmap.")
+    inputs = inputs_of(checked_problem(problem))
+    _ = result.alphas  # It says why, if there are none.
+    analysis = analysis_of(result)
+    assert analysis is not None
+    found = analysis.found
+    require_same_inputs(result, problem)
+    n_regions = len(found.shares) if checks.is_traced(found) else np.isfinite(found.shares).sum()
+    region = checks.whole_number("region", region, 0, max(n_regions - 1, 0))
+    laws = _random_entries(inputs)
+    characteristic = _by_known_names("characteristic", characteristic, laws)
+    quantiles = _by_known_names("quantiles", quantiles, laws)
+    for name in quantiles:
+        checks.fraction(f"quantiles[{name!r}]", quantiles[name])
+        if name in characteristic or not isinstance(laws[name], Distribution):
+            raise ValueError(
+                f"quantiles: {name!r} needs a law of its own, and no characteristic value as well."
+            )
+
+    is_traced = checks.in_trace((result, inputs))
+    with enable_x64(not is_traced or is_float64()):
+        point = analysis.physical(found.values[region])
+        if target_beta is not None:
+            scale = checks.positive("target_beta", target_beta) / found.betas[region]
+            point = inputs.from_normal(scale * jnp.asarray(found.normal_points[region]))
+        by_input = analysis.by_input(found.alphas[region]), point
+        if inputs.names is None and not inputs.listed:
+            by_input = {"x": by_input[0]}, {"x": point}
+        columns = [
+            (name, *_row(law, *(x[name] for x in by_input), characteristic, quantiles, name))
+            for name, law in laws.items()
+            if isinstance(law, Distribution) or name in characteristic
+        ]
+    as_array = jnp.asarray if is_traced else lambda x: np.asarray(x)[()]
+    return PartialFactors(*({row[0]: as_array(row[i]) for row in columns} for i in range(1, 5)))
+
+
+def require_same_inputs(result: Result, problem: Problem) -> None:
+    """Raise if the result's failures are not of this problem's random inputs."""
+    analysis = analysis_of(result)
+    if analysis is None:
+        return
+    own = Layout.like(analysis.point).parts
+    # SuSI's variable is among the result's inputs even if it is a constant of the problem.
+    constants = inputs_of(problem).constants()
+    own = tuple(x for x in own if not (isinstance(x[0], str) and x[0] in constants))
+    if own != Layout.of(inputs_of(problem)).parts:
+        raise ValueError("result must come from this problem; their random inputs differ.")
+
+
+def _row(
+    law: Any,
+    alpha: Any,
+    design: Any,
+    characteristic: Mapping[Any, Any],
+    quantiles: Mapping[Any, float],
+    name: Any,
+) -> tuple[Any, ...]:
+    if isinstance(design, Mapping) or jnp.shape(alpha) != jnp.shape(design):
+        raise ValueError(f"characteristic: {name!r} is a field or a vector, and has no one alpha.")
+    is_resistance = jnp.asarray(alpha) > 0
+    design = jnp.asarray(design, float)
+    if name in characteristic:
+        value = jnp.asarray(characteristic[name], float)
+    else:
+        usual = jnp.where(is_resistance, _RESISTANCE_QUANTILE, _LOAD_QUANTILE)
+        value = law.ppf(jnp.broadcast_to(quantiles.get(name, usual), design.shape))
+    value = jnp.broadcast_to(value, design.shape)
+    return alpha, value, design, jnp.where(is_resistance, value / design, design / value)
+
+
+def _random_entries(inputs: Inputs) -> dict[Any, Any]:
+    names: Any = inputs.names or (range(len(inputs.entries)) if inputs.listed else ["x"])
+    named = zip(names, inputs.entries, strict=True)
+    return {x: own for x, own in named if isinstance(own, Distribution | RandomVector)}
+
+
+def _by_known_names(option: str, given: Any, laws: Mapping[Any, Any]) -> Mapping[Any, Any]:
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f"{option} must be a dict by input name; got {given!r}.")
+    for name in given or ():
+        if name not in laws:
+            known = [str(x) for x in laws]
+            raise ValueError(
+                f"{option} names {name!r}, which is not a random input. Those are "
+                f"{', '.join(known)}.{checks.hint(name, known)}"
+            )
+    return given or {}
