@@ -3,7 +3,8 @@
 import contextlib
 import copy
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Container
+from functools import partial
 from typing import Any
 
 import jax
@@ -34,6 +35,7 @@ class BatchedModel:
     """
 
     is_detached = False
+    _column: Array | None = None
 
     def __init__(
         self, problem: Problem, channel: Array | None = None, *, differentiable: bool = False
@@ -86,11 +88,42 @@ class BatchedModel:
         self, points: Array, wanted: Array | None, negated: bool = False
     ) -> Evaluation:
         """Black boxes are asked for the `wanted` rows alone. A repeat's NaN is marked too."""
+        columns, is_repeat = self._columns(points, wanted)
+        return self.resolve([-x for x in columns] if negated else columns, is_repeat)
+
+    def table(
+        self, points: Array, wanted: Array | None, sources: Container[int] | None = None
+    ) -> tuple[Array, Array]:
+        """(n, width) as the sources return it, and which points are repeats.
+
+        Only the `sources` with these numbers are called, if any are given. The others give NaN.
+        """
+        columns, is_repeat = self._columns(points, wanted, sources)
+        return jnp.stack(columns, axis=1), is_repeat
+
+    def of_column(self, column: Array) -> "BatchedModel":
+        """One component of a system as the whole g. A column may differ from point to point."""
+        own = copy.copy(self)
+        own._column = column
+        return own
+
+    def with_columns(self, points: Array) -> Array:
+        """With each point's column as a last coordinate, if this is one component."""
+        if self._column is None:
+            return points
+        columns = jnp.broadcast_to(self._column, len(points)).astype(points.dtype)
+        return jnp.column_stack([points, columns])
+
+    def _columns(
+        self, points: Array, wanted: Array | None, sources: Container[int] | None = None
+    ) -> tuple[list[Array], Array]:
         columns: list[Array] = []
         is_repeat = jnp.zeros(len(points), bool)
         n_boxes = 0
-        for source in self._limit_state.sources:
-            if not isinstance(source.function, BlackBox):
+        for number, source in enumerate(self._limit_state.sources):
+            if sources is not None and number not in sources:
+                table = jnp.full((len(points), source.width), jnp.nan, points.dtype)
+            elif not isinstance(source.function, BlackBox):
                 table = self.compiled_table(source, points)
             else:
                 assert self._channel is not None
@@ -98,9 +131,9 @@ class BatchedModel:
                 table, is_repeat = bridge.request(
                     self._channel, n_boxes, rows, source.width, wanted
                 )
-                n_boxes += 1
-            columns.extend((-table if negated else table).T)
-        return self.resolve(columns, is_repeat)
+            n_boxes += isinstance(source.function, BlackBox)
+            columns.extend(table.T)
+        return columns, is_repeat
 
     def differentiable_at(self, point: Array, negated: bool = False) -> Array:
         """A g in JAX at one point (dimension,), which `jax.grad` may differentiate."""
@@ -110,11 +143,19 @@ class BatchedModel:
         """g at `points` (n, dimension) and its gradients there; None if JAX cannot take them."""
         if self.has_black_box:
             return None
+
+        def at(point: Array, column: Array | None) -> tuple[Array, Evaluation]:
+            return (self if column is None else self.of_column(column))._at(point)
+
+        def with_value(derivative: Callable[..., Any], rows: Array) -> tuple[Array, Evaluation]:
+            return jax.vmap(derivative(at, has_aux=True))(*split_columns(rows, self.dimension))
+
         # A while loop in g allows forward mode only, and a callback neither.
         for derivative in (jax.grad, jax.jacfwd):
             with contextlib.suppress(ValueError, NotImplementedError):
-                with_value = jax.vmap(derivative(self._at, has_aux=True))
-                gradients, found = in_parts(with_value, points, points_at_once(self.dimension))
+                rows = self.with_columns(points)
+                largest = points_at_once(self.dimension)
+                gradients, found = in_parts(partial(with_value, derivative), rows, largest)
                 return found._replace(values=_not_differentiable(found.values)), gradients
         return None
 
@@ -132,6 +173,8 @@ class BatchedModel:
 
     def resolve(self, columns: list[Array], is_repeat: Array) -> Evaluation:
         """The sources' columns as one value a point. A lone column is g itself, system or not."""
+        if self._column is not None:
+            columns = [own_column(jnp.stack(columns), self._column)]
         return resolved(self._limit_state, self.on_nan, columns, is_repeat)
 
     def physical(self, points: Array) -> Any:
@@ -153,6 +196,19 @@ class BatchedModel:
         (trace,) = (own.function for own in self._limit_state.sources if own.label == source.label)
         table = jax.vmap(lambda own: as_float(trace(self._inputs.with_constants(own))[0]))(x)
         return table if self._differentiable else _not_differentiable(table)
+
+
+def split_columns(rows: Any, dimension: int) -> tuple[Any, Any]:
+    """The inverse of `BatchedModel.with_columns`: the points, and their columns or None."""
+    if rows.shape[1] == dimension:
+        return rows, None
+    return rows[:, :dimension], rows[:, dimension].astype(np.int32)
+
+
+def own_column(table: Array, column: Array) -> Array:
+    """(n,) from a `table` (width, n), for one column or one for each point."""
+    is_own = jnp.arange(len(table), dtype=jnp.int32)[:, None] == column.reshape(1, -1)
+    return jnp.sum(jnp.where(is_own, table, 0), axis=0)
 
 
 def resolved(

@@ -93,7 +93,8 @@ class DetachedModel(BatchedModel):
     def slopes(self, points: Array) -> tuple[Evaluation, Array] | None:
         if not self._detached.has_gradients:
             return None
-        table, gradients = callout(Request.SLOPES, (self._table_type(points), points), points)
+        types = self._table_type(points), points
+        table, gradients = callout(Request.SLOPES, types, self.with_columns(points))
         return self._resolved(table), gradients
 
     def hessian(self, point: Array) -> Array:

@@ -22,7 +22,13 @@ from jaxrel.compiling.program import Program, kept, program_for
 from jaxrel.inputs.batch_map import BatchMap
 from jaxrel.inputs.collection import Inputs
 from jaxrel.inputs.parameters import as_float
-from jaxrel.model.batched import FEWEST_FOR_TABLES, BatchedModel, resolved
+from jaxrel.model.batched import (
+    FEWEST_FOR_TABLES,
+    BatchedModel,
+    own_column,
+    resolved,
+    split_columns,
+)
 from jaxrel.model.by_value import by_value
 from jaxrel.model.detached import DetachedProblem, Request
 from jaxrel.model.limit_state import LimitState
@@ -34,6 +40,7 @@ from jaxrel.model.problem import TracedProblem, inputs_of, limit_state_of
 _BLOCKS = {300: 1000, 1500: 200, math.inf: 100}
 _WORK_OF_AN_INPUT = 10
 _SLOPES_BLOCK = 25  # FORM's starts, or its nodes on one line
+_WHOLE_SYSTEM = -1  # in place of a column
 _BRIEF_BLOCK = 32
 _WORTH_FULL_EFFORT = 1e5
 _MOST_NUMBERS_IN_ARRAY = 2**24
@@ -133,10 +140,10 @@ class StagedModel:
         program = program_for(function, chosen(outline), *types, effort=effort)
         return _Stage(program, functools.cache(lambda: jax.tree.leaves(chosen(self._prepared[0]))))
 
-    def _of_g(self, function: Callable[..., Any], effort: Effort, x: Any) -> "_Stage":
+    def _of_g(self, function: Callable[..., Any], effort: Effort, *types: Any) -> "_Stage":
         # Once, and not for each block.
         leaves = [jax.device_put(x) if np.ndim(x) else x for x in jax.tree.leaves(self._g)]
-        return _Stage(program_for(function, self._g, x, effort=effort), lambda: leaves)
+        return _Stage(program_for(function, self._g, *types, effort=effort), lambda: leaves)
 
     @functools.cached_property
     def _physical(self) -> "_Stage":
@@ -160,13 +167,19 @@ class StagedModel:
         effort = Effort.LEAST if self._effort is Effort.SOME else Effort.SOME
         physical = self._exact_physical
         try:
-            g = self._of_g(_LimitStateOfX.table_and_slopes, effort, physical.program.output)
+            columns = jax.ShapeDtypeStruct((self._small_block,), np.int32)
+            g = self._of_g(
+                _LimitStateOfX.table_and_slopes, effort, physical.program.output, columns
+            )
             pull_back = self._of_inputs(_pulled_back, None, points, g.program.output[1])
         except _NoDerivative:
             return None
 
-        def slopes(points: np.ndarray) -> list[Array]:
-            table, *by_input = g(*physical(points))
+        def slopes(rows: np.ndarray) -> list[Array]:
+            points, columns = split_columns(rows, self._problem.dimension)
+            if columns is None:
+                columns = np.full(len(points), _WHOLE_SYSTEM, np.int32)
+            table, *by_input = g(*physical(points), columns)
             return [table, *pull_back(points, *by_input)]
 
         return slopes
@@ -196,16 +209,23 @@ class _LimitStateOfX:
     def table(self, x: Any) -> Array:
         return jax.vmap(self._row)(x)
 
-    def table_and_slopes(self, x: Any) -> tuple[Array, list[Array]]:
-        """With the gradients of the whole system's value, for each leaf of `x`."""
+    def table_and_slopes(self, x: Any, columns: Array) -> tuple[Array, list[Array]]:
+        """With the gradients of each point's column, or of `_WHOLE_SYSTEM`, for each leaf of x."""
 
-        def value(x: Any) -> tuple[Array, Array]:
+        def value(x: Any, column: Array) -> tuple[Array, Array]:
             row = self._row(x)
-            found = resolved(self.outline, self.on_nan, list(row[:, None]), jnp.zeros(1, bool))
-            return found.values[0], row
+            parts = list(row[:, None])
+            whole = resolved(self.outline, self.on_nan, parts, jnp.zeros(1, bool)).values
+            if len(row) == 1:
+                return whole[0], row
+            return jnp.where(column == _WHOLE_SYSTEM, whole, own_column(row[:, None], column))[
+                0
+            ], row
 
         x = jax.tree.map(as_float, x)
-        slopes, table = _by_either_mode(lambda grad: jax.vmap(grad(value, has_aux=True))(x))
+        slopes, table = _by_either_mode(
+            lambda grad: jax.vmap(grad(value, has_aux=True))(x, columns)
+        )
         return table, jax.tree.leaves(slopes)
 
     def _row(self, x: Any) -> Array:

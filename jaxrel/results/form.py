@@ -1,5 +1,6 @@
 """The result of FORM and SORM."""
 
+from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
@@ -66,7 +67,10 @@ class FormResult(Result):
     def _details(self) -> list[tuple[str, str]]:
         if not self.n_design_points:
             return []
-        betas = ", ".join(f"{beta:.3f}" for beta in self.betas[: int(self.n_design_points)])
+        betas = ", ".join(
+            f"{beta:.3f}" for beta in self.betas[: min(int(self.n_design_points), _MOST_SHOWN)]
+        )
+        betas += ", ..." * (int(self.n_design_points) > _MOST_SHOWN)
         if isinstance(self.importance, Mapping):
             factors = {name: float(np.sum(x)) for name, x in self.importance.items()}
         else:
@@ -84,10 +88,55 @@ class FormResult(Result):
     def _title(self) -> str:
         # With one input there is no curvature, and SORM is FORM.
         is_second_order = np.shape(self.curvatures)[-1:] > (0,)
-        return "FormResult (SORM)" if is_second_order else "FormResult"
+        return "FormResult (SORM)" if is_second_order else type(self).__name__
 
     def __repr__(self) -> str:
         return tables.as_text(self._title, self._summary(), least_width=14)
 
     def _repr_html_(self) -> str:
         return tables.as_html(self._title, self._summary())
+
+
+class SystemFormResult(FormResult):
+    """A `FormResult` whose design points are those of a system's minimal cut sets.
+
+    Attributes:
+        component_betas: each component's own reliability index by FORM; NaN if it has none.
+        component_correlations: (components, components), in that order: those of the margins,
+            each linearised at its nearest design point.
+        cut_sets: (design points, components): which components fail together at each. A function
+            that has several places in the system is marked at its first.
+    """
+
+    component_betas: OrderedDict[str, Array]
+    component_correlations: Array
+    cut_sets: Array
+    _log_bounds: Array
+
+    @property
+    def ditlevsen_bounds(self) -> tuple[Any, Any]:
+        """(low, high) on the pf of the linearised components of a series; else NaN."""
+        exp = np.exp if isinstance(self._log_bounds, np.ndarray) else jnp.exp
+        bounds = exp(self._log_bounds)
+        return bounds[..., 0], bounds[..., 1]
+
+    def _own_entries(self) -> dict[str, Any]:
+        names = "component_betas", "component_correlations", "ditlevsen_bounds"
+        return super()._own_entries() | {name: getattr(self, name) for name in names}
+
+    def _details(self) -> list[tuple[str, str]]:
+        names = np.array(list(self.component_betas))
+        betas = np.array(list(self.component_betas.values()))
+        nearest = np.sort(np.argsort(betas)[: 2 * _MOST_SHOWN])
+        shown = ", ".join(f"{names[i]} {betas[i]:.3f}" for i in nearest)
+        rest = f", and {len(names) - len(nearest)} more" * (len(names) > len(nearest))
+        rows = [*super()._details(), ("component betas", shown + rest)]
+        if self.n_design_points:
+            likeliest = np.argsort(-self.shares[: int(self.n_design_points)])[:_MOST_SHOWN]
+            cuts = (
+                f"{' & '.join(names[self.cut_sets[i]])} {self.shares[i]:.1%}" for i in likeliest
+            )
+            rows.append(("cut sets", ", ".join(cuts)))
+        if not np.isnan(self._log_bounds[0]):
+            rows.append(("Ditlevsen bounds", "{:.3e} to {:.3e}".format(*self.ditlevsen_bounds)))
+        return rows

@@ -32,7 +32,7 @@ def lognormal_through(y: Array, q: Array, between: tuple[float, float]) -> LogNo
     dispersion = jnp.sum(centred**2, where=is_used) / jnp.sum(centred * scores, where=is_used)
     if not checks.is_traced(q) and not dispersion > 0:
         raise ValueError("A lognormal fragility needs a variable with which failure grows.")
-    return LogNormal(log_mean=mean_log - dispersion * mean_score, log_std=dispersion)
+    return LogNormal(median=jnp.exp(mean_log - dispersion * mean_score), log_std=dispersion)
 
 
 def over_hazard(intensities: Any, rates: Any) -> Partial:

@@ -113,7 +113,7 @@ class HasCurve(abc.ABC):
     def lognormal_fragility(self, between: tuple[float, float] = (0.001, 0.99)) -> LogNormal:
         """The lognormal law whose `cdf` fits the fragility where that lies `between` these.
 
-        Its `median` and `log_std` are the usual two parameters.
+        Its `parameters` are the usual two: `median`, and the dispersion `log_std`.
         """
         low, high = (checks.fraction("between", end) for end in between)
         grid = _grid_of(curve_of(self))

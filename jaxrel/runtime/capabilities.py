@@ -99,3 +99,11 @@ class DifferentiableBySurface(Protocol[GivenState]):
 
     def result_and_surface(self, model: Model, state: GivenState) -> tuple[Result, Surface]:
         """`result`, and those points with their weights."""
+
+
+@runtime_checkable
+class PreparesDerivative(Protocol):
+    """Its surface takes work, which it does only when asked."""
+
+    def for_derivative(self) -> Any:
+        """The same method, whose surface has its weights."""

@@ -21,6 +21,7 @@ from jaxrel.runtime.capabilities import (
     DifferentiableBySurface,
     HasSampleCounts,
     MayLackDerivative,
+    PreparesDerivative,
     Shardable,
 )
 from jaxrel.runtime.compiled import AnyMethod
@@ -96,6 +97,8 @@ def _compiled_throughout(
         problem: TracedProblem, others: tuple[Array, AnyMethod], wants_derivative: bool
     ) -> tuple[Result, Surface | None]:
         key, method = others
+        if wants_derivative and isinstance(method, PreparesDerivative):
+            method = method.for_derivative()
         with ProgressBar(method.unit, progress) as bar:
             if wants_derivative and isinstance(method, DifferentiableBySamples):
                 return _with_recorded_samples(method, problem, key, bar)

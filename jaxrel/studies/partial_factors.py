@@ -59,7 +59,7 @@ def factor_rows(found: PartialFactors) -> list[tuple[str, ...]]:
     )
     heading = "input", "alpha", "characteristic", "design value", "partial factor"
     return [heading] + [
-        (name, f"{alpha:+.2f}", *(f"{column[name]:.4g}" for column in others))
+        (name, f"{alpha:+z.2f}", *(f"{column[name]:.4g}" for column in others))
         for name, alpha in alphas.items()
     ]
 

@@ -72,7 +72,9 @@ def replicate(
     study = Study(key, method, options, n_runs, progress, runs_per_batch, checkpoint, distributed)
     result = study.of(problem)
     warn_unless_ok(result, stacklevel=2)
-    return with_origin(result, Origin("replicate", {"method": method, "n_runs": n_runs, **options}, key))
+    return with_origin(
+        result, Origin("replicate", {"method": method, "n_runs": n_runs, **options}, key)
+    )
 
 
 @dataclasses.dataclass

@@ -11,6 +11,10 @@ from jaxrel.model.batched import BatchedModel
 from jaxrel.runtime.calls import Calls, calls_behind
 from jaxrel_kernels.moves import Evaluation
 
+NO_GRADIENTS = (
+    "JAX cannot differentiate g. For finite differences, pass rel.BlackBox(g) to the Problem."
+)
+
 
 class Tally(NamedTuple):
     """The calls so far."""
@@ -18,10 +22,11 @@ class Tally(NamedTuple):
     calls: Calls
     nearest_nan: Array  # (dimension,); infinite until g has returned NaN
     is_spent: Array  # A call that was needed did not fit in the budget.
+    earlier: Array  # the calls that other components' searches took from the same budget
 
     @classmethod
     def zero(cls, dimension: int) -> Self:
-        return cls(Calls.zero(), jnp.full(dimension, jnp.inf), jnp.bool_(False))
+        return cls(Calls.zero(), jnp.full(dimension, jnp.inf), jnp.bool_(False), jnp.zeros(()))
 
     @property
     def has_nan(self) -> Array:
@@ -50,7 +55,8 @@ class Caller:
 
     def affords(self, tally: Tally, n_calls: Array | int) -> Array:
         """Whether so many more calls fit in the budget."""
-        return tally.calls.total.as_float() + jnp.asarray(n_calls, float) <= self.max_calls
+        spent = tally.earlier + tally.calls.total.as_float()
+        return spent + jnp.asarray(n_calls, float) <= self.max_calls
 
     def values(self, tally: Tally, points: Array, wanted: Array) -> tuple[Array, Tally]:
         """g at `points` (..., dimension); NaN where it is not `wanted`, or is not affordable.
@@ -108,10 +114,7 @@ class Caller:
     def with_gradients(self, tally: Tally, points: Array) -> tuple[Array, Array, Tally]:
         """A g in JAX at `points` (n, dimension), which must be affordable, and its gradients."""
         if (slopes := self.model.slopes(points)) is None:
-            raise TypeError(
-                "JAX cannot differentiate g. For finite differences, pass rel.BlackBox(g) to the "
-                "Problem."
-            )
+            raise TypeError(NO_GRADIENTS)
         found, gradients = slopes
         return found.values, gradients, tally.after(points, found)
 

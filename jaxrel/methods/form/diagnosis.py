@@ -17,7 +17,7 @@ from jaxrel.methods.form.search import DesignPointSearch, SearchState
 from jaxrel.results.status import Status, first_that_applies
 
 # Shares of pf: one that is negligible, the most for hidden steps, and the most for noise.
-_MINOR_SHARE = 0.01
+MINOR_SHARE = 0.01
 _LARGEST_HIDDEN_CHANGE = 0.05
 _LARGEST_NOISE_ERROR = 0.1
 # The errors are figured as if all noise entered every difference. That overstates a rounded input,
@@ -40,7 +40,7 @@ class Answer(NamedTuple):
     @property
     def is_major(self) -> Array:
         """Whether each is a design point whose share of pf is not known to be negligible."""
-        return self.is_found & ~(self.shares < _MINOR_SHARE)
+        return self.is_found & ~(self.shares < MINOR_SHARE)
 
 
 def diagnose(
@@ -99,7 +99,7 @@ def _radius_that_matters(answer: Answer, nearest_beyond: Array) -> Array:
     guess = jnp.minimum(nearest_beyond, _FURTHEST_FAILURE)
     beta = jnp.where(answer.is_found.any(), answer.place.betas[0], guess)
     # Φ(−r)/Φ(−β) is below exp((β² − r²)/2).
-    return jnp.sqrt(beta**2 - 2 * math.log(_MINOR_SHARE))
+    return jnp.sqrt(beta**2 - 2 * math.log(MINOR_SHARE))
 
 
 def _is_too_noisy(ends: Place, matters: Array, answer: Answer, step: float | None) -> Array:

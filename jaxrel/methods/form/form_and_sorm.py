@@ -8,8 +8,10 @@ import numpy as np
 from jaxrel import checks
 from jaxrel.methods.form.probability import conclude
 from jaxrel.methods.form.search import DesignPointSearch, FormPlan, SearchState, default_starts
+from jaxrel.methods.form.systems.cut_sets import cut_sets_of
+from jaxrel.methods.form.systems.system_form import SystemForm
 from jaxrel.model.on_demand import to_normal
-from jaxrel.model.problem import Problem, checked_problem, has_black_box, inputs_of
+from jaxrel.model.problem import Problem, checked_problem, has_black_box, inputs_of, limit_state_of
 from jaxrel.results.form import FormResult
 from jaxrel.runtime.gradient.surface import Surface
 from jaxrel.runtime.memory import require_memory
@@ -38,7 +40,8 @@ def form(
 ) -> FormResult:
     """Approximate pf by Φ(−β), with β the distance from the origin to the nearest failure.
 
-    With several design points, pf is that of the union of their half-spaces.
+    With several design points, pf is that of the union of their half-spaces. A system is
+    linearised at the joint design point of each minimal cut set, and gives a `SystemFormResult`.
 
     Args:
         problem: the problem. Its gradients are automatic, or for a black box finite differences.
@@ -59,7 +62,12 @@ def form(
         5.000 0.64
     """
     sizes = n_starts, starts, tolerance, step, max_iterations, max_calls
-    return run(_UNUSED_KEY, _searches(problem, None, *sizes), problem, progress=progress)
+    search = _searches(problem, None, *sizes)
+    limit_state = limit_state_of(problem)
+    if (cut_sets := cut_sets_of(limit_state)) is None:
+        return run(_UNUSED_KEY, search, problem, progress=progress)
+    system = SystemForm(search=search, cut_sets=cut_sets, names=tuple(limit_state.column_names))
+    return run(_UNUSED_KEY, system, problem, progress=progress)
 
 
 @register
@@ -164,4 +172,4 @@ class Form(DesignPointSearch):
         return conclude(model, self, state)[0]
 
     def result_and_surface(self, model: Model, state: SearchState) -> tuple[FormResult, Surface]:
-        return conclude(model, self, state)
+        return conclude(model, self, state)[:2]

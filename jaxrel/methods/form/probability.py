@@ -29,8 +29,8 @@ _NEARLY_PARALLEL = 0.99999  # The cosine 1 would divide by 0.
 
 def conclude(
     model: Model, search: DesignPointSearch, state: SearchState
-) -> tuple[FormResult, Surface]:
-    """The result of FORM or SORM, and the design points as the limit state."""
+) -> tuple[FormResult, Surface, Place]:
+    """The result of FORM or SORM, the design points as the limit state, and what g is there."""
     calls_before = state.tally.calls
     formula = search.plan.formula
     caller = search.caller(model)
@@ -73,7 +73,7 @@ def conclude(
         return where_rows(is_found, x, jnp.nan)
 
     points = where_rows(is_found, place.aims, place.aims[:1])
-    squares = jax.vmap(partial(_importance, coupling))(points, place.normals)
+    squares = jax.vmap(partial(squared_cosines, coupling))(points, place.normals)
     result = FormResult(
         log_pf=log_pf,
         cov=jnp.full((), jnp.inf),
@@ -92,7 +92,7 @@ def conclude(
     # A design point moves along its normal by dg/|∇g|.
     log_rates = tails.log_density(distances) - tails.log_one_minus_exp(log_terms) - hazard
     weights = own_parts * jnp.exp(log_rates - log_pf) / place.slopes
-    return result, Surface(points, jnp.where(is_found, weights, 0), jnp.bool_(True))
+    return result, Surface(points, jnp.where(is_found, weights, 0), jnp.bool_(True)), place
 
 
 def _second_order_factors(
@@ -152,7 +152,7 @@ def _new_parts(normals: Array, distances: Array) -> Array:
     return parts[:, 0].at[0].set(1)
 
 
-def _importance(coupling: Coupling | None, point: Array, normal: Array) -> Array:
+def squared_cosines(coupling: Coupling | None, point: Array, normal: Array) -> Array:
     """Squared direction cosines; for dependent inputs, of the gradient in their own scores."""
     if coupling is not None:
         (normal,) = jax.vjp(coupling.decouple, coupling.couple(point))[1](normal)

@@ -13,6 +13,8 @@ from jaxrel import checks, tables
 from jaxrel.results.governing.analysis import Analysis, Planes, Sampled
 
 _MOST_SHOWN = 6
+_MOST_REGIONS_SHOWN = 4
+_LEAST_SHARE_SHOWN = 0.005
 _NOT_KEPT = (
     "it keeps no failures in standard normal space. It was stored by an earlier release, is a part "
     "of another result, or comes from a method that gives no failure_samples"
@@ -124,9 +126,10 @@ def governing_rows(result: WhatGoverns) -> list[tuple[str, str]]:
         return [("alphas", "not kept with this result")]
     rows: list[tuple[str, str]] = []
     regions = result.regions
-    for number, region in enumerate(regions, 1):
+    regions = regions[:1] + [each for each in regions[1:] if each.share >= _LEAST_SHARE_SHOWN]
+    for number, region in enumerate(regions[:_MOST_REGIONS_SHOWN], 1):
         if len(regions) > 1:
-            rows.append((f"region {number}", f"{region.share:.1%} of pf"))
+            rows.append((f"region {number} of {len(regions)}", f"{region.share:.1%} of pf"))
         rows += [("  " * (len(regions) > 1) + name, text) for name, text in _rows_of(region)]
     indices, errors = (by_label(x, np.max) for x in (result.sobol_indices, result.sobol_errors))
     if largest := [name for name in _largest(indices) if np.isfinite(indices[name])]:
@@ -167,7 +170,7 @@ def _rows_of(region: FailureRegion) -> list[tuple[str, str]]:
     values = by_label(region.design_point, np.mean)
     names = _largest(alphas)
     # An array's α is the length of its elements', which has no sign.
-    shown = [f"{x} {alphas[x]:{'' if x.endswith('[:]') else '+'}.2f}" for x in names]
+    shown = [f"{x} {alphas[x]:{'-' if x.endswith('[:]') else '+'}z.2f}" for x in names]
     rest = f", and {len(alphas) - len(names)} more" * (len(alphas) > len(names))
     scalars = [f"{x} {values[x]:.4g}" for x in names if x in values and not x.endswith("[:]")]
     rows = [("alphas", ", ".join(shown) + rest)]

@@ -39,6 +39,7 @@ class Surface(NamedTuple):
     points: Array
     weights: Array
     is_smooth: Array  # If not, there is no derivative.
+    columns: Array | None = None  # each point's component, if it is not of the system's value
 
 
 @partial(jax.jit, static_argnames="from_chains")
@@ -71,6 +72,9 @@ def surface_of(problem: Problem, samples: BoundarySamples, *, from_chains: bool)
 def log_pf_change(problem: Problem, surface: Surface) -> Array:
     """A number that has the derivatives of log pf with respect to the problem."""
     model = BatchedModel(problem, differentiable=True)
+    if surface.columns is not None:
+        margins = model.of_column(surface.columns).evaluate(surface.points).values
+        return -jnp.sum(surface.weights * margins)
     # Recomputed on the way back, so that memory holds one part's temporaries only.
     values = jax.checkpoint(lambda points: model.evaluate(points).values)
     margins = in_parts(values, surface.points, points_at_once(model.dimension))

@@ -1,0 +1,1 @@
+"""System FORM: a design point for each cut set, and the probability of their union."""
