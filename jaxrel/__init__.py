@@ -44,6 +44,7 @@ from jaxrel.methods.subset_simulation import SubsetSampler, subset_simulation
 from jaxrel.methods.susi.interpolation import SusiSampler, susi
 from jaxrel.methods.susi.parameter_state import parameter_state
 from jaxrel.methods.susi.robust import robust_susi
+from jaxrel.methods.updating.update import update
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.external.offline import Offline, PointsPending
 from jaxrel.model.external.program import Program
@@ -52,7 +53,8 @@ from jaxrel.model.precision import PrecisionWarning
 from jaxrel.model.problem import Problem
 from jaxrel.model.systems import KOutOfN, Parallel, Series
 from jaxrel.results.active_learning import ActiveLearningResult
-from jaxrel.results.form import FormResult
+from jaxrel.results.form import FormResult, SystemFormResult
+from jaxrel.results.governing.answers import FailureRegion
 from jaxrel.results.importance import EstimateResult, ImportanceResult
 from jaxrel.results.monte_carlo import MonteCarloResult
 from jaxrel.results.pooled import PooledResult
@@ -64,7 +66,9 @@ from jaxrel.results.storage import load
 from jaxrel.results.subset import SubsetResult
 from jaxrel.results.surrogate import SurrogateResult
 from jaxrel.results.susi import PooledSusiResult, RobustSusiResult, SusiResult
+from jaxrel.results.updated import UpdateResult
 from jaxrel.studies.design import Design, optimise_design
+from jaxrel.studies.partial_factors import PartialFactors, partial_factors
 from jaxrel.studies.replicate import replicate
 from jaxrel.studies.sensitivities import Sensitivities, sensitivities
 from jaxrel.studies.sweep import Sweep, sweep
@@ -82,6 +86,7 @@ __all__ = [
     "Distribution",
     "EstimateResult",
     "Exponential",
+    "FailureRegion",
     "Fit",
     "FormResult",
     "Frechet",
@@ -104,6 +109,7 @@ __all__ = [
     "Normal",
     "Offline",
     "Parallel",
+    "PartialFactors",
     "PointsPending",
     "PooledResult",
     "PooledSusiResult",
@@ -129,9 +135,11 @@ __all__ = [
     "SusiResult",
     "SusiSampler",
     "Sweep",
+    "SystemFormResult",
     "Triangular",
     "Truncated",
     "Uniform",
+    "UpdateResult",
     "Weibull",
     "active_kriging",
     "active_learning",
@@ -151,6 +159,7 @@ __all__ = [
     "monte_carlo",
     "optimise_design",
     "parameter_state",
+    "partial_factors",
     "plot",
     "problems",
     "protocol",
@@ -167,4 +176,5 @@ __all__ = [
     "surrogates",
     "susi",
     "sweep",
+    "update",
 ]

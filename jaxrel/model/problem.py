@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, Self
 
@@ -17,7 +18,7 @@ from jaxrel.inputs.parameters import as_float
 from jaxrel.inputs.vectors import is_users_map
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.limit_state import LimitState
-from jaxrel.model.systems import KOutOfN
+from jaxrel.model.systems import KOutOfN, Parallel
 from jaxrel.tracing.trace import Definition
 
 # All black boxes compile alike, being outside the compiled program.
@@ -179,6 +180,19 @@ def with_inputs(problem: Problem, inputs: Inputs) -> Problem:
     """The same g of other inputs, which have the same form."""
     changed = copy.copy(problem)
     changed._inputs = inputs
+    return changed
+
+
+def with_likelihood(problem: Problem, log_likelihood: Callable[..., Any]) -> Problem:
+    """With one more column, after g's. Its sources keep the labels that journals know them by."""
+    if problem.model is not None and isinstance(log_likelihood, BlackBox):
+        raise TypeError("With model=, log_likelihood is a plain function of the responses.")
+    changed = copy.copy(problem)
+    changed._g = Parallel({"g": problem.g, "log_likelihood": log_likelihood})
+    both = LimitState.parse(changed._g, problem._inputs.names, problem.model)
+    labels = [source.label for source in problem._limit_state.sources] + ["log_likelihood"]
+    sources = (each._replace(label=x) for each, x in zip(both.sources, labels, strict=False))
+    changed._limit_state = dataclasses.replace(both, sources=tuple(sources))
     return changed
 
 

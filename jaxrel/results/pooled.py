@@ -13,6 +13,7 @@ from jax import Array
 from jaxrel import checks
 from jaxrel.results import intervals
 from jaxrel.results.governing.analysis import Sampled
+from jaxrel.results.governing.answers import why_not_kept
 from jaxrel.results.monte_carlo import MonteCarloResult, with_counts_pooled
 from jaxrel.results.pooling import RunPool, counted_logs, weighted_sum
 from jaxrel.results.result import Result, counts_of, failures_kept_by, shared_cov_of
@@ -93,6 +94,10 @@ class PooledResult(Result):
         if not isinstance(kept, Sampled):
             return None
         return kept._replace(log_pf=self.log_pf, cov=self.cov, log_weights=kept.log_pf)
+
+    @property
+    def _why_not_kept(self) -> str:  # type: ignore[override]
+        return why_not_kept(self.runs)
 
     def _own_entries(self) -> dict[str, Any]:
         return {"n_runs": self.n_runs}

@@ -39,6 +39,8 @@ class Status(enum.IntEnum):
     NAN_GRADIENT = 23
     POOR_SURROGATE = 24
     HIDDEN_REGION = 25
+    NO_EVIDENCE = 26
+    NAN_LIKELIHOOD = 27
 
     @property
     def message(self) -> str:
@@ -158,6 +160,14 @@ _MESSAGES = {
         "g was seen to fail nearer the origin than the estimate allows for, so pf may be far "
         "too low; design holds the point. Return each failure mode as a component of a rel.Series, "
         "or use rel.estimate."
+    ),
+    Status.NO_EVIDENCE: (
+        "No sample of the inputs agreed with the observations, so there is no posterior. Check "
+        "log_likelihood, raise n_samples, or give an exact observation a small error."
+    ),
+    Status.NAN_LIKELIHOOD: (
+        "log_likelihood returned NaN or +inf, so there is no estimate. Return -inf for what is "
+        'impossible. For a solver that crashes at random, use on_nan="skip".'
     ),
     Status.RUNS_FAILED: (
         "Some runs ended without an estimate or with a fault; runs.status says how each ended."

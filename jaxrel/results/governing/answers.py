@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -15,10 +15,6 @@ from jaxrel.results.governing.analysis import Analysis, Planes, Sampled
 _MOST_SHOWN = 6
 _MOST_REGIONS_SHOWN = 4
 _LEAST_SHARE_SHOWN = 0.005
-_NOT_KEPT = (
-    "it keeps no failures in standard normal space. It was stored by an earlier release, is a part "
-    "of another result, or comes from a method that gives no failure_samples"
-)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -45,6 +41,11 @@ class FailureRegion(tables.Tabular):
 
 class WhatGoverns(abc.ABC):
     """Each answer has the form that g receives, less the constants of a dict."""
+
+    _why_not_kept: ClassVar[str] = (
+        "it keeps no failures in standard normal space. It was stored by an earlier release, is a "
+        "part of another result, or is of a method without failure_samples. A new run has them"
+    )
 
     @abc.abstractmethod
     def _failures_kept(self) -> Sampled | Planes | None: ...
@@ -102,13 +103,18 @@ class WhatGoverns(abc.ABC):
 
     def _required(self, name: str) -> Analysis:
         if self._analysis is None:
-            raise ValueError(f"This result has no {name}: {_NOT_KEPT}. Run the method again.")
+            raise ValueError(f"This result has no {name}: {self._why_not_kept}.")
         return self._analysis
 
 
 def analysis_of(result: WhatGoverns) -> Analysis | None:
     """None if it keeps no failures."""
     return result._analysis
+
+
+def why_not_kept(result: WhatGoverns) -> str:
+    """The reason that it would give for having no α."""
+    return result._why_not_kept
 
 
 def governing_entries(result: WhatGoverns) -> dict[str, Any]:
@@ -123,7 +129,8 @@ def governing_entries(result: WhatGoverns) -> dict[str, Any]:
 def governing_rows(result: WhatGoverns) -> list[tuple[str, str]]:
     """For the printout of one run that has an estimate."""
     if result._analysis is None:
-        return [("alphas", "not kept with this result")]
+        is_usual = result._why_not_kept is WhatGoverns._why_not_kept
+        return [("alphas", "not kept with this result, nor its design point")] * is_usual
     rows: list[tuple[str, str]] = []
     regions = result.regions
     regions = regions[:1] + [each for each in regions[1:] if each.share >= _LEAST_SHARE_SHOWN]

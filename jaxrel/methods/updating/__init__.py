@@ -1,0 +1,1 @@
+"""Bayesian updating of pf by subset simulation."""
