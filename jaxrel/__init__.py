@@ -44,6 +44,7 @@ from jaxrel.methods.subset_simulation import SubsetSampler, subset_simulation
 from jaxrel.methods.susi.interpolation import SusiSampler, susi
 from jaxrel.methods.susi.parameter_state import parameter_state
 from jaxrel.methods.susi.robust import robust_susi
+from jaxrel.methods.time_variant.time_variant import time_variant
 from jaxrel.methods.updating.update import update
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.external.offline import Offline, PointsPending
@@ -66,11 +67,13 @@ from jaxrel.results.storage import load
 from jaxrel.results.subset import SubsetResult
 from jaxrel.results.surrogate import SurrogateResult
 from jaxrel.results.susi import PooledSusiResult, RobustSusiResult, SusiResult
+from jaxrel.results.time_variant import TimeVariantResult
 from jaxrel.results.updated import UpdateResult
 from jaxrel.studies.design import Design, optimise_design
 from jaxrel.studies.partial_factors import PartialFactors, partial_factors
 from jaxrel.studies.replicate import replicate
 from jaxrel.studies.sensitivities import Sensitivities, sensitivities
+from jaxrel.studies.solving import Solution, solve_for
 from jaxrel.studies.sweep import Sweep, sweep
 from jaxrel.studies.time_dependence import Lifetime, change_period, lifetime
 
@@ -125,6 +128,7 @@ __all__ = [
     "Series",
     "SisResult",
     "SisSampler",
+    "Solution",
     "SserResult",
     "Status",
     "StudentT",
@@ -136,6 +140,7 @@ __all__ = [
     "SusiSampler",
     "Sweep",
     "SystemFormResult",
+    "TimeVariantResult",
     "Triangular",
     "Truncated",
     "Uniform",
@@ -169,6 +174,7 @@ __all__ = [
     "robust_susi",
     "sensitivities",
     "sis",
+    "solve_for",
     "sorm",
     "sser",
     "ssis",
@@ -176,5 +182,6 @@ __all__ = [
     "surrogates",
     "susi",
     "sweep",
+    "time_variant",
     "update",
 ]

@@ -41,6 +41,7 @@ class Status(enum.IntEnum):
     HIDDEN_REGION = 25
     NO_EVIDENCE = 26
     NAN_LIKELIHOOD = 27
+    NO_SOLUTION = 28
 
     @property
     def message(self) -> str:
@@ -120,8 +121,8 @@ _MESSAGES = {
         "needs no derivative of g."
     ),
     Status.TARGET_MISSED: (
-        "The independent check found the design less reliable than target_beta. Widen the bounds, "
-        "or raise n_steps or n_samples."
+        "The independent check did not meet target_beta. For a design, widen the bounds, or raise "
+        "n_steps or n_samples. For solve_for, beta may jump at that value; see history."
     ),
     Status.LOW_PRECISION: (
         "g overflows or loses its digits in float32, so pf may be far off. Call "
@@ -168,6 +169,9 @@ _MESSAGES = {
     Status.NAN_LIKELIHOOD: (
         "log_likelihood returned NaN or +inf, so there is no estimate. Return -inf for what is "
         'impossible. For a solver that crashes at random, use on_nan="skip".'
+    ),
+    Status.NO_SOLUTION: (
+        "beta lies on one side of target_beta at both bounds; history shows it. Widen the bounds."
     ),
     Status.RUNS_FAILED: (
         "Some runs ended without an estimate or with a fault; runs.status says how each ended."

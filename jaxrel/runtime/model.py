@@ -154,9 +154,11 @@ class Model:
             raise ValueError(f"points must have shape (n, {self.dimension}); got {points.shape}.")
         return points
 
-    def _at_wanted(self, function: Callable[[Array], Any], points: Array, where: Array) -> Any:
+    def _at_wanted(
+        self, function: Callable[[Array], Any], points: Array, where: Array, size: int | None = None
+    ) -> Any:
         """`function` of the wanted rows, a part at a time. The other rows of its arrays are 0."""
-        size = min(max(len(points) // _N_PARTS, 1), points_at_once(self.dimension))
+        size = min(size or max(len(points) // _N_PARTS, 1), points_at_once(self.dimension))
         wanted_rows = jnp.flatnonzero(where, size=len(points) + size, fill_value=len(points))
         n_wanted = jnp.sum(where, dtype=jnp.int32)
         n_parts = -(-n_wanted // size)
@@ -195,6 +197,18 @@ class Model:
 
 def _by_row(flags: Array, table: Array) -> Array:
     return flags.reshape(-1, *[1] * (table.ndim - 1))
+
+
+def table_where(model: Model, points: Array, where: Array, size: int) -> Array:
+    """(n, width): what the sources return at the wanted `points`, in parts of this `size`."""
+    batched = model._batched
+    if batched.has_black_box:
+        table, is_repeat = batched.table(points, where)
+    else:
+        table, is_repeat = model._at_wanted(lambda x: batched.table(x, None), points, where, size)
+    is_called = where & ~is_repeat
+    record(model, *sums(is_called, is_called & jnp.isnan(table).any(axis=1)))
+    return table
 
 
 # The rest is for methods whose kernels count a whole level's calls at once, which is faster.

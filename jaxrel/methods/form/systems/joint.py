@@ -111,7 +111,7 @@ class JointSearch:
         is_sound = jnp.all(is_idle | jnp.isfinite(betas), axis=1)
         betas = jnp.where(is_idle, -jnp.inf, betas)
 
-        multipliers = jax.vmap(_multipliers)(directions, betas, old.multipliers)
+        multipliers = jax.vmap(nearest_multipliers)(directions, betas, old.multipliers)
         aims = jnp.sum(multipliers[..., None] * directions, axis=1)
         residuals = aims - points
         change = old.residuals - residuals
@@ -194,7 +194,7 @@ class JointSearch:
         return values[:, 0], gradients.swapaxes(1, 2)
 
 
-def _multipliers(directions: Array, betas: Array, start: Array) -> Array:
+def nearest_multipliers(directions: Array, betas: Array, start: Array) -> Array:
     """The λ ≥ 0 that maximise λ·β − |Σ λ d|²/2, one at a time (Hildreth)."""
     cosines = jnp.matmul(directions, directions.T, precision="highest")
     cosines += _SOFTNESS * jnp.eye(len(betas))
@@ -204,4 +204,5 @@ def _multipliers(directions: Array, betas: Array, start: Array) -> Array:
         excess = betas[member] - dot(cosines[member], multipliers)
         return multipliers.at[member].set(jnp.maximum(multipliers[member] + excess, 0))
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(_N_SWEEPS * len(betas)), improved, start)
+    n_turns = _N_SWEEPS * len(betas) if len(betas) > 1 else 1
+    return lax.fori_loop(jnp.int32(0), jnp.int32(n_turns), improved, start)

@@ -1,0 +1,1 @@
+"""Reliability over time, for any g of the inputs and the time."""
