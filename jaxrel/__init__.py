@@ -53,6 +53,7 @@ from jaxrel.model.journal import read_journal
 from jaxrel.model.precision import PrecisionWarning
 from jaxrel.model.problem import Problem
 from jaxrel.model.systems import KOutOfN, Parallel, Series
+from jaxrel.reports.report import report
 from jaxrel.results.active_learning import ActiveLearningResult
 from jaxrel.results.form import FormResult, SystemFormResult
 from jaxrel.results.governing.answers import FailureRegion
@@ -171,6 +172,7 @@ __all__ = [
     "read_inputs",
     "read_journal",
     "replicate",
+    "report",
     "robust_susi",
     "sensitivities",
     "sis",

@@ -25,6 +25,7 @@ LAYERS = [
     "studies",
     "problems",
     "plot",
+    "reports",
     "cli",
 ]
 # SciPy has no public way to ask whether a family has its own formula, or the slow generic one.

@@ -122,6 +122,14 @@ def test_the_surrogate_samples_of_format_3_open_whole(name):
     np.testing.assert_allclose(np.array(found, float), expected, rtol=1e-4, atol=1e-7)
 
 
+@pytest.mark.parametrize("name", ["subset", "update", "time", "system"])
+def test_the_samples_of_format_4_open_whole(name):
+    found = rel.load(SAMPLES / f"{name}-v4.jaxrel").to_dict()
+    for key, value in json.loads((SAMPLES / "expected-v4.json").read_text())[name].items():
+        assert found[key] == pytest.approx(value, rel=1e-4)
+    assert found["run"]["versions"]["jaxrel"] == "0.1.0"
+
+
 def test_a_stored_surrogate_keeps_the_step_of_a_discrete_input():
     inputs = {"u": rel.Normal(0.0, 1.0), "on": stats.bernoulli(0.3)}
     problem = rel.Problem(lambda x: 3.5 - x["u"] - 2 * x["on"], inputs)

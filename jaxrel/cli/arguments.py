@@ -1,11 +1,13 @@
 """The command line's grammar."""
 
 import argparse
+import math
 import re
 
 import jaxrel as rel
 from jaxrel.runtime.registry import METHODS
 
+_MOST_TIMES = 100_000
 METHOD_OPTIONS = {
     "n_samples": "samples in each level, or in all for Monte Carlo",
     "p0": "probability of each level",
@@ -73,16 +75,26 @@ def build_parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--variable", type=_label, help="for susi: an input's name, or its index")
     run.add_argument("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="for susi")
+    run.add_argument("--times", type=_times, metavar="FIRST:LAST[:STEP]", help="for time_variant")
     run.add_argument("--n-runs", type=number, metavar="X", help="pool this many independent runs")
     run.add_argument("--checkpoint", metavar="PATH", help="keep those runs, and resume from them")
     run.add_argument("--save", metavar="PATH", help="store the result for rel.load")
+    run.add_argument("--report", metavar="PATH", help="write an HTML page for a reviewer")
+    run.add_argument("--target-beta", type=float, metavar="X", help="what that page compares with")
     run.add_argument("--float64", action="store_true", help="compute in double precision")
     run.add_argument(
         "--progress",
         action=argparse.BooleanOptionalAction,
         help="show a bar; by default, on long runs in a terminal",
     )
-    for command in (listing, run, check):
+    show = commands.add_parser(
+        "show",
+        help="print a saved result",
+        epilog="Exit status: 0 if the result is ok, 1 if it is not, 2 for an error.",
+        allow_abbrev=False,
+    )
+    show.add_argument("file", help="from --save, or from result.save")
+    for command in (listing, run, check, show):
         command.add_argument("--json", action="store_true", help="print JSON")
     return parser
 
@@ -105,6 +117,18 @@ def _label(text: str) -> str | int | tuple[str, int]:
     if element := re.fullmatch(r"(.+)\[(\d+)\]", text):
         return element[1], int(element[2])
     return int(text) if text.isdecimal() else text
+
+
+def _times(text: str) -> list[float]:
+    """Both ends are included."""
+    try:
+        first, last, step = [*map(float, text.split(":")), 1.0][:3]
+        count = math.floor((last - first) / step + 1e-9) + 1
+    except (ValueError, ArithmeticError):
+        count = 0
+    if not 1 < count <= _MOST_TIMES or text.count(":") > 2:
+        raise argparse.ArgumentTypeError(f"expected FIRST:LAST or FIRST:LAST:STEP; got {text!r}")
+    return [first + step * i for i in range(count)]
 
 
 def _assignment(text: str) -> tuple[str, int | float]:

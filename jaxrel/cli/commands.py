@@ -1,10 +1,9 @@
-"""What `jaxrel list`, `jaxrel check` and `jaxrel run` do."""
+"""What `jaxrel list`, `check`, `run` and `show` do."""
 
 import argparse
 import contextlib
 import inspect
 import json
-import math
 import sys
 import traceback
 import warnings
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 import jaxrel as rel
 from jaxrel import checks
@@ -20,6 +20,8 @@ from jaxrel.cli import check, interrupt, streams
 from jaxrel.cli.arguments import METHOD_OPTIONS, build_parser, flag_of
 from jaxrel.cli.own_problem import own_problem, with_changes
 from jaxrel.problems.catalogue import BUILDERS, outline
+from jaxrel.reports.inputs import inputs_in
+from jaxrel.results.origin import origin_of
 from jaxrel.runtime.registry import METHODS
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
@@ -31,7 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     streams.escape_what_cannot_be_encoded()
     arguments = build_parser().parse_args(argv)
     try:
-        return {"list": _list, "check": _check, "run": _run}[arguments.command](arguments)
+        commands = {"list": _list, "check": _check, "run": _run, "show": _show}
+        return commands[arguments.command](arguments)
     except rel.PointsPending as pending:
         print(f"jaxrel: {pending}", file=sys.stderr)
         return 3
@@ -103,7 +106,7 @@ def _check(arguments: argparse.Namespace) -> int:
             problem = rel.Problem(lambda _: 0.0, inputs)
         else:
             problem, _ = _find_problem(arguments)
-    found = check.inputs_in(problem)
+    found = inputs_in(problem)
     try:
         with streams.diverted() if arguments.json else contextlib.nullcontext():
             found |= {} if is_table else check.at_medians(problem)
@@ -118,9 +121,13 @@ def _run(arguments: argparse.Namespace) -> int:
         raise ValueError("--checkpoint needs --n-runs.")
     seed = checks.whole_number("--seed", arguments.seed, 0, 2**32 - 1)
     # Made absolute now, because a model may change the working folder.
-    for name in ("save", "checkpoint"):
+    for name in ("save", "checkpoint", "report"):
         if (path := getattr(arguments, name)) is not None:
             setattr(arguments, name, checks.writable_path(flag_of(name), path))
+    if arguments.target_beta is not None:
+        checks.positive("--target-beta", arguments.target_beta)
+        if arguments.report is None:
+            raise ValueError("--target-beta needs --report.")
     if arguments.float64:
         jax.config.update("jax_enable_x64", True)
 
@@ -144,14 +151,33 @@ def _run(arguments: argparse.Namespace) -> int:
         if arguments.save is not None:
             result.save(arguments.save)
     finally:  # A full disk must not cost the printed result too.
-        streams.show(_output(arguments, result, reference_pf, is_random))
+        streams.show(_output(arguments, result, problem, reference_pf, is_random))
+    if arguments.report is not None:
+        title = f"Reliability of {Path(arguments.problem).stem}"
+        rel.report(
+            result, problem, arguments.report, target_beta=arguments.target_beta, title=title
+        )
     return 0 if result.ok else 1
+
+
+def _show(arguments: argparse.Namespace) -> int:
+    result = rel.load(arguments.file)
+    if arguments.json:
+        streams.show(json.dumps(result.to_dict(), indent=2))
+    elif origin := origin_of(result):
+        seed = f" with seed {origin['seed']}" * (origin["seed"] is not None)
+        streams.show(
+            f"{result}\n  by {origin['method']}{seed}, in jaxrel {origin['versions']['jaxrel']}"
+        )
+    else:
+        streams.show(str(result))
+    return 0 if np.all(result.ok) else 1
 
 
 def _method_and_options(
     arguments: argparse.Namespace,
 ) -> tuple[Callable[..., rel.Result], dict[str, Any]]:
-    names = (*METHOD_OPTIONS, "variable", "bounds", "progress")
+    names = (*METHOD_OPTIONS, "variable", "bounds", "times", "progress")
     flagged = {name: x for name in names if (x := getattr(arguments, name)) is not None}
     options = dict(arguments.option) | flagged
     if arguments.method is None:
@@ -178,11 +204,18 @@ def _method_and_options(
 
 
 def _output(
-    arguments: argparse.Namespace, result: rel.Result, reference_pf: float | None, is_random: bool
+    arguments: argparse.Namespace,
+    result: rel.Result,
+    problem: rel.Problem,
+    reference_pf: float | None,
+    is_random: bool,
 ) -> str:
     if arguments.json:
         run = {"problem": arguments.problem, "method": arguments.method, "seed": arguments.seed}
-        return json.dumps({**run, **_as_json(result), "reference_pf": reference_pf}, indent=2)
+        found = result.to_dict()
+        factors = found["alphas"] and rel.partial_factors(result, problem).to_dict()
+        more = {"partial_factors": factors, "reference_pf": reference_pf}
+        return json.dumps(run | found | more, indent=2)
     lines = [
         f"{arguments.problem}, by {arguments.method}" + f" with seed {arguments.seed}" * is_random,
         str(result).partition("\n")[2],
@@ -202,29 +235,3 @@ def _find_problem(arguments: argparse.Namespace) -> tuple[rel.Problem, float | N
     checks.one_of("the problem, unless it is a .py file,", name, BUILDERS)
     benchmark = rel.problems.get(name, **parameters)
     return benchmark.problem, benchmark.reference_pf
-
-
-def _as_json(result: rel.Result) -> dict[str, Any]:
-    def finite(value: Any) -> float | None:
-        return float(value) if math.isfinite(value) else None
-
-    status = rel.Status(int(result.status))
-    return {
-        **{name: finite(getattr(result, name)) for name in ("pf", "log_pf", "beta", "cov")},
-        "interval": [finite(end) for end in result.interval(0.95)],
-        "n_calls": int(result.n_calls),
-        "n_nan": int(result.n_nan),
-        "component_shares": {name: finite(x) for name, x in result.component_shares.items()},
-        "ok": bool(result.ok),
-        "status": status.name,
-        "message": status.message,
-    } | _own_fields(result)
-
-
-def _own_fields(result: rel.Result) -> dict[str, Any]:
-    if isinstance(result, rel.ActiveLearningResult):
-        return {"finished_by": result.method, "steps": result.steps}
-    if not isinstance(result, rel.EstimateResult):
-        return {}
-    parts = {name: _as_json(part) for name, part in result.parts.items() if part.n_calls}
-    return {"finished_by": result.method, "agreed": bool(result.agreed), "parts": parts}

@@ -12,7 +12,7 @@ from jaxrel.inputs.quantiles import gathered
 from jaxrel.inputs.sheets.reading import read_inputs
 from jaxrel.inputs.table import InputTable
 from jaxrel.inputs.truncated import Truncated
-from jaxrel.model.problem import Problem, inputs_of
+from jaxrel.model.problem import Problem, dependence_of
 
 # A new value of one takes the place of the other.
 _RIVALS = {"std": "cov", "cov": "std", "mean": "median", "median": "mean"}
@@ -49,13 +49,6 @@ def own_problem(path: Path, table: str | None, changes: Mapping[str, float]) -> 
             options |= {"correlation": read.correlation, "copula": read.copula}
         inputs.update(read)
     return Problem(g, with_changes(inputs, changes) if changes else inputs, **options)
-
-
-def dependence_of(problem: Problem) -> dict[str, Any]:
-    """As a keyword argument of `Problem`."""
-    inputs = inputs_of(problem)
-    dependence: Any = inputs.dependence
-    return dependence.as_written(list(inputs.scalars())) if dependence else {"correlation": {}}
 
 
 def with_changes(inputs: Any, changes: Mapping[str, float]) -> Any:

@@ -134,6 +134,17 @@ class LimitState:
             for output in source.outputs or [""]
         ]
 
+    def in_words(self) -> str:
+        """The system's logic, such as "any of (a, b: all of (0, 1))"."""
+
+        def of(rule: _Rule) -> str:
+            count = {len(rule.parts): "all", 1: "any"}.get(rule.k, f"at least {rule.k}")
+            pairs = zip(rule.names, rule.parts, strict=True)
+            parts = (name if part is None else f"{name}: {of(part)}" for name, part in pairs)
+            return f"{count} of ({', '.join(parts)})"
+
+        return "" if self.rule is None else f"failure of {of(self.rule)}"
+
     def nodes(self, columns: Iterable[int]) -> list[tuple[int, int]]:
         """The rule as `surrogates.system.Logic` lists it, with these numbers for the columns."""
         remaining = iter(columns)

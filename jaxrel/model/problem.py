@@ -171,6 +171,13 @@ def inputs_of(problem: Problem) -> Inputs:
     return problem._inputs
 
 
+def dependence_of(problem: Problem) -> dict[str, Any]:
+    """As a keyword argument of `Problem`."""
+    inputs = inputs_of(problem)
+    dependence: Any = inputs.dependence
+    return dependence.as_written(list(inputs.scalars())) if dependence else {"correlation": {}}
+
+
 def limit_state_of(problem: Problem) -> LimitState:
     """g as it was parsed."""
     return problem._limit_state

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxrel.plot.canvas import axes, plain, require
+from jaxrel.plot.canvas import axes, option_of, plain, require
 from jaxrel.results import intervals
 from jaxrel.results.pooled import PooledResult
 from jaxrel.results.pooling import counted_logs
@@ -29,8 +29,8 @@ def conditional(
     is_over_scale = isinstance(result, RobustSusiResult)
     kind = RobustSusiResult if is_over_scale else HasCurve
     require(result, kind, "susi, robust_susi or parameter_state")
-    if is_over_scale and label == "variable":
-        label = "scale"
+    if label == "variable":
+        label = "scale" if is_over_scale else option_of(result, "variable") or label
     ax = axes(ax)
     grid = np.asarray(getattr(result, "runs", result).grid)
     y = np.linspace(grid.min(), grid.max(), _N_POINTS)
@@ -72,7 +72,9 @@ def exceedance(
     colour = _curve_with_band(ax, b, result.cdf(b), *result.cdf_interval(b, level), level)
     ax.plot(thresholds, result.cdf(thresholds), "o", color=colour, markersize=4, label="levels")
     ax.axvline(0, color="0.3", linestyle="--", linewidth=0.8, label="failure")
-    ax.set(xlabel="b", ylabel="P(g ≤ b)")
+    if not np.isnan(result.log_pf):
+        ax.plot(0, result.pf, "D", color="firebrick", label=f"pf = {result.pf:.2e}")
+    ax.set(xlabel="b, a value of g", ylabel="P(g ≤ b)")
     ax.legend()
     return ax
 

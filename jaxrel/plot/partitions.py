@@ -2,23 +2,27 @@
 
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
-from jaxrel.plot.canvas import axes, require
+from jaxrel.plot.canvas import axes, normal_labels, require
 from jaxrel.results.learned import model_of
 from jaxrel.results.sser import SserResult
 from jaxrel.surrogates.model import without_padding
+from jaxrel.x64 import float64
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_N_CELLS = 150
 _SMALLEST_LABELLED = 0.02
 
 
 def partition(result: SserResult, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the boxes of `rel.sser` on a problem of two inputs, shaded by their share of pf.
 
-    The axes are standard normal space. Dots are the calls of g.
+    The axes are standard normal space. Dots are the calls of g, and the line is the surrogate's
+    limit state.
     """
     require(result, SserResult, "rel.sser")
     boxes = result.partition
@@ -48,6 +52,19 @@ def partition(result: SserResult, *, ax: "Axes | None" = None) -> "Axes":
     ):
         x, y = points[shown].T
         ax.scatter(x, y, s=9, color=colour, linewidths=0, label=label, zorder=2)
-    ax.set(xlabel="u₁", ylabel="u₂", aspect="equal", xlim=(-reach, reach), ylim=(-reach, reach))
+    line = np.linspace(-reach, reach, _N_CELLS)
+    with float64():
+        learned, _ = model.predict(np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2))
+    if learned.min() <= 0 < learned.max():
+        ax.contour(line, line, learned.reshape(_N_CELLS, -1), [0], colors="firebrick", linewidths=1)
+        ax.plot([], [], color="firebrick", linewidth=1, label="learned limit state")
+    labels = normal_labels(jax.tree.map(lambda x: x[0], result.design.x))
+    ax.set(
+        xlabel=labels[0],
+        ylabel=labels[1],
+        aspect="equal",
+        xlim=(-reach, reach),
+        ylim=(-reach, reach),
+    )
     ax.legend(markerscale=2, loc="upper left", bbox_to_anchor=(1.02, 1))
     return ax

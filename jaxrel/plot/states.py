@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxrel.inputs.distribution import Distribution
-from jaxrel.plot.canvas import axes, plain, require
+from jaxrel.plot.canvas import axes, option_of, plain, require
 from jaxrel.results.conditional import INSIDE
 from jaxrel.results.susi import HasCurve, for_distribution, is_outside, logs_of
 from jaxrel.studies.time_dependence import Lifetime
@@ -45,6 +45,8 @@ def heat_map(
         label: the variable's name.
     """
     require(result, HasCurve, "susi or parameter_state")
+    if label == "the variable":
+        label = option_of(result, "variable") or label
     means = np.linspace(*mean, _N_CELLS)
     covs = np.linspace(*cov, _N_CELLS)
     decades, is_unknown = _decades_of(result, family(mean=means[None], cov=covs[:, None]))

@@ -10,6 +10,7 @@ import zipfile
 import zlib
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -33,11 +34,17 @@ def save(result: Record, path: str | os.PathLike[str]) -> None:
     """See `Result.save`."""
     if checks.is_traced(result):
         raise TypeError("A result cannot be saved inside jax.jit or jax.vmap. Return it first.")
-    path = checks.writable_path("path", path)
+    with replaced_whole(checks.writable_path("path", path)) as file:
+        write(result, file, zipfile.ZIP_DEFLATED)
+
+
+@contextlib.contextmanager
+def replaced_whole(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once it is all on disk."""
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("wb") as file:
-            write(result, file, zipfile.ZIP_DEFLATED)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)

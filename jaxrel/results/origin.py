@@ -15,7 +15,7 @@ import numpy as np
 from jaxrel import checks
 
 Made = TypeVar("Made")
-_LONGEST_OPTION = 200
+_MOST_LISTED = 12
 
 
 class Origin:
@@ -67,6 +67,9 @@ def _in_words(value: Any) -> Any:
         return str(value)
     if isinstance(value, bool | int | float | str | None):
         return value
+    if isinstance(value, np.ndarray | range) and np.ndim(value) == 1:
+        value = np.asarray(value).tolist()
     if isinstance(value, list | tuple) and all(isinstance(x, int | float | str) for x in value):
-        return str(list(value))[:_LONGEST_OPTION]
+        shown = value if len(value) <= _MOST_LISTED else [*value[:2], "...", value[-1]]
+        return f"[{', '.join(map(str, shown))}]"
     return getattr(value, "__name__", None) or type(value).__name__

@@ -249,6 +249,12 @@ def fields_of(result: Result, kind: type) -> dict[str, Any]:
     return {name: getattr(result, name) for name in names if name not in _OF_FAILURES}
 
 
+def details_of(result: Result) -> list[tuple[str, str]]:
+    """The rows of one run's printout that are its method's own, or are about NaNs."""
+    on_host = jax.device_get(result)
+    return [*on_host._nan_rows(), *on_host._details()]
+
+
 def failures_kept_by(result: Result) -> Sampled | Planes | None:
     """What its `alphas` and the like come from."""
     return result._failures_kept()

@@ -21,6 +21,7 @@ from jaxrel.x64 import enable_x64
 
 _RESISTANCE_QUANTILE = 0.05
 _LOAD_QUANTILE = 0.95
+_LEAST_ALPHA = 0.05  # for a factor to be shown
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -58,10 +59,14 @@ def factor_rows(found: PartialFactors) -> list[tuple[str, ...]]:
         for column in (getattr(found, field.name) for field in dataclasses.fields(found))
     )
     heading = "input", "alpha", "characteristic", "design value", "partial factor"
-    return [heading] + [
-        (name, f"{alpha:+z.2f}", *(f"{column[name]:.4g}" for column in others))
-        for name, alpha in alphas.items()
-    ]
+    rows = [heading]
+    for name, alpha in alphas.items():
+        characteristic, design, factor = (f"{column[name]:.4g}" for column in others)
+        # Whether such an input is a load or a resistance is a matter of chance.
+        if not abs(alpha) >= _LEAST_ALPHA:
+            characteristic = factor = ""
+        rows.append((name, f"{alpha:+z.2f}", characteristic, design, factor))
+    return list(rows)
 
 
 def partial_factors(

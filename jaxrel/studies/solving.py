@@ -25,6 +25,8 @@ from jaxrel.results.status import ReliabilityWarning, Status, described
 _PILOT_SAMPLES = 400
 _PILOT_REACH = 1.5  # in β beyond the target, where a pilot gives up
 _NEAR = 0.25  # A pilot this near the target is as good as its noise allows.
+_WITHIN_REACH = 2.0  # in β, of importance sampling that starts from another value's failures
+_MOST_CALLS_FROM_START = 20_000
 _MOST_PILOTS = 16
 _MOST_REFINEMENTS = 8
 _ERRORS_IN_TOLERANCE = 3.0  # The standard error of β is this part of the tolerance.
@@ -120,8 +122,8 @@ def solve_for(
 
     Example:
         >>> import jax, jaxrel as rel
-        >>> def problem_for(capacity):
-        ...     return rel.Problem(lambda x: x["R"] - x["S"], {"R": capacity, "S": rel.Normal(10, 2)})
+        >>> def problem_for(R):
+        ...     return rel.Problem(lambda R, S: R - S, {"R": R, "S": rel.Normal(10.0, 2.0)})
         >>> found = rel.solve_for(jax.random.key(0), problem_for, target_beta=4, bounds=(10, 30))
         >>> print(f"{found.value:.1f}", found.ok)
         18.0 True
@@ -174,7 +176,7 @@ def solve_for(
 
 
 class _Scale(NamedTuple):
-    """The bounds as places 0 and 1. Over a wide positive range, β is straighter in the logarithm."""
+    """The bounds as places 0 and 1. Over a wide positive range, β is straighter in the log."""
 
     low: float
     high: float
@@ -282,7 +284,7 @@ class _Search:
             ends[trial.excess * first.excess < 0] = trial
         return trial
 
-    def _refined(self, latest: _Trial, sign: float) -> _Root:
+    def _refined(self, latest: _Trial, sign: float) -> _Root | None:
         """Newton's steps from precise runs, until a step is so short that its slope will do."""
         precise = [] if self.has_pilots else [latest]
         while True:
@@ -290,6 +292,8 @@ class _Search:
             place = float(np.clip(latest.place - latest.excess / slope, 0, 1))
             of_step = abs(latest.excess) * slope_error
             is_known = of_step <= self.tolerance / _ERRORS_IN_TOLERANCE / 2
+            if precise and place == latest.place and abs(latest.excess) > self.tolerance:
+                return None  # The pilots put a bound on the wrong side.
             if precise and (is_known or len(precise) >= _MOST_REFINEMENTS):
                 return _Root(place, slope, math.hypot(latest.error, of_step))
             latest = self.run(self._after(latest) if precise else self.precise, place)
@@ -304,10 +308,11 @@ class _Search:
     def _after(self, last: _Trial) -> Callable[[Array, Problem], Result]:
         """Failures that `estimate` found close by spare its searches."""
         is_sound = last.result.ok and isinstance(last.result, EstimateResult | ImportanceResult)
-        if not (self.has_pilots and is_sound and abs(last.excess) < 2 * _NEAR):
+        if not (self.has_pilots and is_sound and abs(last.excess) < _WITHIN_REACH):
             return self.precise
         target_cov = getattr(self.precise, "keywords", {})["target_cov"]
-        options = {"n_refinements": 1, "batch_size": 1000, "max_calls": int(last.result.n_calls)}
+        options = {"n_refinements": 1 + (abs(last.excess) > _NEAR), "batch_size": 1000}
+        options["max_calls"] = _MOST_CALLS_FROM_START
         return partial(importance_sampling, start=last.result, target_cov=target_cov, **options)
 
     def _slope(self, latest: _Trial, precise: list[_Trial], sign: float) -> tuple[float, float]:

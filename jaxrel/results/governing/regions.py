@@ -13,7 +13,9 @@ _FEWEST_POINTS = 8
 # A cluster whose mean lies this deep along another's direction is in that one's half-space.
 _SAME_HALF_SPACE = 0.85
 _DEEPER_THAN_A_PLANE = 0.2  # by which a curved region's mean may lie beyond that of a half-space
-_VALLEY = 0.6  # Between two regions, the density falls below this share of the lower peak.
+# Within one region the log density is concave. Midway between two, the density is below this share
+# of the geometric mean of theirs.
+_VALLEY = 0.7
 _STANDARD_ERRORS = 2.5
 # Failures whose mean is less than this share of their depth lie all around the origin.
 _NO_DIRECTION = 0.4
@@ -127,5 +129,6 @@ def _are_separate(larger: Failures, smaller: Failures, log_pf: float) -> bool:
     axis = smaller.mean - larger.mean
     places = (np.vstack([larger.points, smaller.points]) - larger.mean) @ axis / (axis @ axis)
     first, between, second = (np.sum(np.abs(places - at) < 1 / 6) for at in (0, 0.5, 1))
-    peak = min(first, second)
-    return between < _VALLEY * peak and peak - between > _STANDARD_ERRORS * np.sqrt(peak + between)
+    level = np.sqrt(first * second)
+    is_clear = level - between > _STANDARD_ERRORS * np.sqrt(level + between)
+    return is_clear and between < _VALLEY * level
