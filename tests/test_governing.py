@@ -275,7 +275,7 @@ def test_solve_for_refuses(changes, error, words):
 
 @thorough
 def test_the_calibrated_factors_hold_the_target_over_the_load_ratios():
-    found = runpy.run_path(Path(__file__).parent.parent / "examples" / "calibration.py")
+    found = runpy.run_path(str(SAMPLES.parent.parent / "examples" / "calibration.py"))
     gamma_g, gamma_q = found["factors"]
     # By quadrature: the two lognormal factors are one, and Q is integrated in closed form.
     z, weights = np.polynomial.hermite_e.hermegauss(60)

@@ -133,7 +133,7 @@ def test_pictures_of_what_governs():
 def test_beta_over_time():
     result = rel.load(SAMPLES / "time-v4.jaxrel")
     *_, cumulative, target = rel.plot.beta_over_time(result, target_beta=2.0).lines
-    assert cumulative.get_ydata()[-1] == pytest.approx(result.beta, rel=1e-5)
+    assert cumulative.get_ydata()[-1] == pytest.approx(float(result.beta), rel=1e-5)
     assert target.get_ydata()[0] == 2
 
 

@@ -93,7 +93,10 @@ def test_members_that_exclude_each_other_have_no_design_point():
 
 def test_a_component_counts_only_if_it_is_near_enough():
     def with_kink_at(distance):
-        parts = [lambda u: 3 - u[0], lambda u: jnp.maximum(distance - u[1], distance + u[0])]
+        parts = [
+            lambda u: 3 - u[0],
+            lambda u: jnp.maximum(distance - u[1], 2 * distance + 3 * u[0]),
+        ]
         return rel.form(rel.Problem(rel.Series([*parts, lambda u: 1 + u[0] ** 2]), PLANE))
 
     assert with_kink_at(np.array(6.0)).pf == pytest.approx(stats.norm.sf(3), rel=1e-3)

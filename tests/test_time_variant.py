@@ -58,7 +58,9 @@ def test_without_renewal_only_the_worst_time_counts_also_under_jit_and_vmap():
     runs = jax.jit(jax.vmap(run))(jnp.array([0.4, -0.4]))
     np.testing.assert_allclose(runs.pf, stats.norm.sf([3.4, 5.2]), rtol=0.2)
     assert np.all(runs.pf_given_survival[1, 1:] == 0)
-    assert runs.failure_rate[0, -1] == pytest.approx(2 * runs.pf_given_survival[0, -1], rel=1e-3)
+    assert runs.failure_rate[0, -1] == pytest.approx(
+        2 * float(runs.pf_given_survival[0, -1]), rel=1e-3
+    )
     assert np.isfinite(runs.band("failure_rate")).all()
 
 
@@ -80,7 +82,7 @@ def test_a_system_whose_modes_take_turns_as_black_boxes():
     np.testing.assert_allclose(result.instantaneous_pf, truth, rtol=0.4)
     assert result.pf == pytest.approx(CURVES[1][-1] + stats.norm.sf(3.7), rel=0.15)
     assert result.component_shares["early"] == pytest.approx(
-        stats.norm.sf(3.7) / result.pf, rel=0.4
+        stats.norm.sf(3.7) / float(result.pf), rel=0.4
     )
 
 

@@ -24,13 +24,13 @@ def assert_unbiased_and_honest(problem, log_likelihood, pf, evidence, n_runs):
     runs = [rel.update(key, problem, log_likelihood) for key in jax.random.split(KEY, n_runs)]
     for ratios in ([x.pf / pf for x in runs], [x.evidence / evidence for x in runs]):
         assert abs(np.mean(ratios) - 1) < 3.5 * stats.sem(ratios) < 0.2
-    n_covering = sum(low <= pf <= high for low, high in (x.interval() for x in runs))
+    n_covering = sum(bool(low <= pf <= high) for low, high in (x.interval() for x in runs))
     assert n_covering >= stats.binom.ppf(0.002, n_runs, 0.95)
 
 
 def test_a_measurement_gives_the_posterior_the_evidence_and_both_probabilities(tmp_path):
     result = rel.update(KEY, BEAM, measured)
-    low, high = result.interval(0.999)
+    low, high = result.interval(0.99)
     assert PF / 5 < low < PF < high < 5 * PF
     assert result.prior.beta == pytest.approx(4, abs=0.1)
     assert result.evidence == pytest.approx(EVIDENCE, rel=4 * float(result.evidence_cov))

@@ -183,7 +183,7 @@ def with_batch(
         block = old.n_batches % N_BLOCKS
         masses = old.masses[block] + weights
         kept = jnp.where((draws * masses < weights)[:, None], points, old.failures[block])
-        n_skipped = is_nan.sum(dtype=float) * (clock.model.on_nan == "skip")
+        n_skipped = is_nan.sum(dtype=float) if clock.model.on_nan == "skip" else 0
         return Tally(
             log_unit=old.log_unit,
             n_batches=old.n_batches + 1,

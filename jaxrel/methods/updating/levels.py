@@ -170,7 +170,7 @@ class Updating(Method[UpdateState, UpdateResult]):
         points = slope_points(seeds, n_slopes)
         table, is_repeat = uncounted(model).table(points, None, {self.likelihood_source})
         n_calls = jnp.sum(~is_repeat, dtype=jnp.int32)
-        record(model, n_calls * (self.likelihood_source == 0), 0)
+        record(model, 0 if self.likelihood_source else n_calls, 0)
         return steps.informed_by(table[:, -1]), n_calls
 
     def _sampled(

@@ -19,6 +19,10 @@ _VALLEY = 0.7
 _STANDARD_ERRORS = 2.5
 # Failures whose mean is less than this share of their depth lie all around the origin.
 _NO_DIRECTION = 0.4
+_EDGE_QUANTILE = 0.15
+_TRUST_IN_EDGE = 0.8
+_POINTS_A_TERM = 5
+_MOST_FITTED = 50  # inputs
 
 
 class Failures(NamedTuple):
@@ -73,6 +77,7 @@ def design_point_of(region: Failures, log_pf: float) -> tuple[np.ndarray, float]
     alpha = -direction / np.linalg.norm(direction)
     if beta < 1:
         return alpha, beta
+    alpha = _fitted_to_edge(region, alpha, beta)
 
     # The index of the region's probability is far less noisy, so it stands unless it is refuted.
     squares = np.sum(region.points**2, axis=1)
@@ -103,6 +108,36 @@ def _denoised(region: Failures, depth: float) -> np.ndarray:
     return shrunk if shrunk @ shrunk > depth**2 / 2 else mean
 
 
+def _fitted_to_edge(region: Failures, alpha: np.ndarray, beta: float) -> np.ndarray:
+    """A second estimate, from the tilt of the failures' near edge, and a blend of the two.
+
+    That edge is sharp, so a low quantile of their depth shows its tilt with less noise than their
+    mean does. Squares take up most of its curvature.
+    """
+    points, weights, _ = region
+    if not 1 < len(alpha) <= min(len(points) / (2 * _POINTS_A_TERM), _MOST_FITTED):
+        return alpha
+    depths = -points @ alpha
+    across = points + np.outer(depths, alpha)
+    covariance = across.T @ (across * weights[:, None]) / weights.sum()
+    variances, axes = np.linalg.eigh(covariance)
+    axes = axes[:, variances > 1e-9]
+    along = across @ axes
+    terms = np.column_stack([np.ones(len(points)), along, along**2])
+    # Quantile regression, by reweighted least squares.
+    emphasis = weights
+    for _ in range(_N_ITERATIONS):
+        normal = terms.T @ (terms * emphasis[:, None])
+        coefficients = np.linalg.lstsq(normal, terms.T @ (emphasis * depths))[0]
+        residuals = depths - terms @ coefficients
+        loss = np.where(residuals > 0, _EDGE_QUANTILE, 1 - _EDGE_QUANTILE)
+        emphasis = weights * loss / np.maximum(np.abs(residuals), 0.05 / beta)
+    # A curvature κ makes a tilt move the design point by the factor 1/(1 + βκ), their variance.
+    tilt = covariance @ axes @ coefficients[1 : 1 + axes.shape[1]]
+    blend = alpha + _TRUST_IN_EDGE * tilt
+    return blend / np.linalg.norm(blend)
+
+
 def _k_means(failures: Failures) -> np.ndarray:
     """Lloyd's algorithm, from centres that are far apart."""
     points, weights, _ = failures
@@ -122,13 +157,18 @@ def _are_separate(larger: Failures, smaller: Failures, log_pf: float) -> bool:
     if smaller.weights.sum() < _LEAST_SHARE or len(smaller.points) < _FEWEST_POINTS:
         return False
     # In many dimensions, chains of one ancestor form clusters too, but in the same half-space.
-    _, depth = beta_and_depth(log_pf + np.log(larger.weights.sum()))
-    reach = min(np.linalg.norm(larger.mean), depth + _DEEPER_THAN_A_PLANE)
-    if larger.mean @ smaller.mean >= _SAME_HALF_SPACE * reach**2:
+    pair = larger, smaller
+    depths = [beta_and_depth(log_pf + np.log(each.weights.sum()))[1] for each in pair]
+    lengths = np.linalg.norm([each.mean for each in pair], axis=1)
+    reaches = np.minimum(lengths, np.array(depths) + _DEEPER_THAN_A_PLANE)
+    noise = np.sqrt(np.prod(lengths**2 - reaches**2) / len(larger.mean))
+    overlap = larger.mean @ smaller.mean + _STANDARD_ERRORS * noise
+    if overlap >= _SAME_HALF_SPACE * reaches[0] ** 2:
         return False
     axis = smaller.mean - larger.mean
     places = (np.vstack([larger.points, smaller.points]) - larger.mean) @ axis / (axis @ axis)
     first, between, second = (np.sum(np.abs(places - at) < 1 / 6) for at in (0, 0.5, 1))
     level = np.sqrt(first * second)
-    is_clear = level - between > _STANDARD_ERRORS * np.sqrt(level + between)
+    clumping = np.sqrt(larger.correlation)
+    is_clear = level - between > _STANDARD_ERRORS * np.sqrt(clumping * (level + between))
     return is_clear and between < _VALLEY * level
