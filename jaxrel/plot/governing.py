@@ -117,7 +117,7 @@ def scalar_laws(problem: Problem) -> dict[str, tuple[Distribution, Any]]:
 
             def picked(x: Any, name: str = name, place: list[int] = place) -> np.ndarray:
                 own = np.asarray(x if inputs.names is None else x[name], np.float64)
-                return own[(slice(None), *place)]
+                return np.moveaxis(own, 0, -1)[tuple(place)]
 
             laws[name + str(place) * bool(place)] = element_of(entry, offset), picked
     return laws

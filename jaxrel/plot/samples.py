@@ -91,7 +91,8 @@ def levels(
         grid[:, pair] = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
         values = np.asarray(values_at(problem_of(sampler), grid), float).clip(-1e300, 1e300)
         label = "failure" if problem.dimension == 2 else "failure, in a slice"
-        _draw_failure(ax, *(x.reshape(_N_CELLS, -1) for x in (*shown(grid), values)), label)
+        x, y = shown(grid).reshape(2, _N_CELLS, -1)
+        _draw_failure(ax, x, y, values.reshape(x.shape), label)
     names = layout.column_names()
     labels = normal_labels(point) if is_normal else [plain(names[at]) for at in columns]
     ax.set(xlabel=labels[0], ylabel=labels[1], xlim=limits[0], ylim=limits[1])

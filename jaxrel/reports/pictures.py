@@ -64,8 +64,7 @@ def pictures_of(result: Result, problem: Problem, target_beta: float | None) -> 
     if has_samples and (n_panels := min(len(scalar_laws(problem)), _MOST_PANELS)):
         caption = "The inputs' laws, beside their values at failure."
         yield Picture(caption, partial(plot.failure_samples, result, problem), n_panels)
-    has_curve = isinstance(result, SurrogateResult) and len(result.thresholds)
-    if isinstance(result, SubsetResult) or has_curve:
+    if isinstance(result, SubsetResult | SurrogateResult) and len(result.thresholds):
         yield Picture("The distribution function of g.", partial(plot.exceedance, result))
     if isinstance(result, SurrogateResult):
         caption = "Each call of g against the surrogate's prediction from the other calls."

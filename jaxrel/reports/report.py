@@ -142,6 +142,7 @@ def _what_governs(result: Result, problem: Problem, options: dict[str, Any]) -> 
     if math.isnan(result.log_pf):
         return
     yield tag("h2", "What governs")
+    rows: tables.Rows
     if result.component_shares:
         shares = sorted(result.component_shares.items(), key=lambda pair: -pair[1])
         rows = [(name, f"{share:.1%}") for name, share in shares]

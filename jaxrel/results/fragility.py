@@ -49,8 +49,7 @@ def over_hazard(intensities: Any, rates: Any) -> Partial:
                 "rates must be those of exceeding each of intensities, which all differ. So they "
                 "fall as the intensity grows, and none is negative or missing."
             )
-    order = jnp.argsort(table[0])
-    return Partial(_log_rates, *(x[order] for x in table))
+    return Partial(_log_rates, *(x[jnp.argsort(table[0])] for x in table))
 
 
 def _log_rates(y: Array, hazard: Array, curve: Curve, interpolation: str) -> Array:

@@ -36,6 +36,8 @@ _OF_FAILURES = ("_normal_failures", "_coordinates")
 class Result(Record, WhatGoverns):
     """An estimate of a failure probability. Under `vmap`, every field gains a leading axis.
 
+    It also says what governs: `alphas`, `design_point`, `regions` and `sobol_indices`.
+
     Attributes:
         log_pf: the natural logarithm of `pf`.
         cov: the estimate's coefficient of variation; infinite where there is no estimate.

@@ -125,11 +125,12 @@ def partial_factors(
         if target_beta is not None:
             scale = checks.positive("target_beta", target_beta) / found.betas[region]
             point = inputs.from_normal(scale * jnp.asarray(found.normal_points[region]))
-        by_input = analysis.by_input(found.alphas[region]), point
+        alphas = analysis.by_input(found.alphas[region])
         if inputs.names is None and not inputs.listed:
-            by_input = {"x": by_input[0]}, {"x": point}
+            alphas = {"x": alphas}
+            point = {"x": point}
         columns = [
-            (name, *_row(law, *(x[name] for x in by_input), characteristic, quantiles, name))
+            (name, *_row(name, law, alphas[name], point[name], characteristic, quantiles))
             for name, law in laws.items()
             if isinstance(law, Distribution) or name in characteristic
         ]
@@ -151,12 +152,12 @@ def require_same_inputs(result: Result, problem: Problem) -> None:
 
 
 def _row(
+    name: Any,
     law: Any,
     alpha: Any,
     design: Any,
     characteristic: Mapping[Any, Any],
     quantiles: Mapping[Any, float],
-    name: Any,
 ) -> tuple[Any, ...]:
     if isinstance(design, Mapping) or jnp.shape(alpha) != jnp.shape(design):
         raise ValueError(f"characteristic: {name!r} is a field or a vector, and has no one alpha.")

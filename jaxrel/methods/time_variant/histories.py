@@ -26,6 +26,16 @@ class Survival(NamedTuple):
     is_refused: Array  # () If so, the shares are too high.
 
 
+class _Followed(NamedTuple):
+    lag: Array  # how many times back the histories are to be evaluated next
+    is_alive: Array  # (times, histories)
+    hazard: Array  # the recent share of histories that ended in a step
+    share: Array
+    greenwood: Array  # Greenwood's sum, the relative variance of `share`
+    unit: Array  # the part of `share` that one followed history stands for
+    is_refused: Array
+
+
 def survival_of(
     clock: Clock,
     stream: Array,
@@ -38,41 +48,40 @@ def survival_of(
     n_times, n_histories, dimension = failures.shape
     numbers = jnp.arange(n_times, dtype=jnp.int32)
     fewest = max(_FEWEST_FOLLOWED, n_histories // 20)
-    Carry = tuple[Array, ...]
 
-    def step_back(carry: Carry) -> Carry:
-        lag, is_alive, hazard, share, greenwood, unit, _ = carry
+    def step_back(state: _Followed) -> _Followed:
         # The effort that gives the least variance for its cost grows as the hazard's root.
-        most = jnp.maximum(n_histories * jnp.sqrt(hazard), fewest)
-        ranks = jnp.cumsum(is_alive, axis=1, dtype=float)
-        is_followed = is_alive & (ranks <= most[:, None]) & (numbers >= lag)[:, None]
+        most = jnp.maximum(n_histories * jnp.sqrt(state.hazard), fewest)
+        ranks = jnp.cumsum(state.is_alive, axis=1, dtype=float)
+        is_followed = state.is_alive & (ranks <= most[:, None]) & (numbers >= state.lag)[:, None]
         points = failures
         if is_renewed.any():
             shape = n_times * n_histories, dimension
-            fresh = standard_normal(substream(stream, lag, 1), shape, failures.dtype)
+            fresh = standard_normal(substream(stream, state.lag, 1), shape, failures.dtype)
             points = jnp.where(is_renewed[None, None], fresh.reshape(failures.shape), failures)
-        found = clock.evaluate(points, times[numbers - lag][:, None], is_followed)
+        found = clock.evaluate(points, times[numbers - state.lag][:, None], is_followed)
         is_skipped = found.is_nan & (clock.model.on_nan == "skip")
         n_followed = jnp.sum(is_followed & ~is_skipped, axis=1, dtype=float)
         n_ended = found.fails.sum(axis=1, dtype=float)
         rate = n_ended / jnp.maximum(n_followed, 1)
-        return (
-            lag + 1,
-            is_followed & ~found.fails,
-            (_MEMORY * hazard + n_ended) / (_MEMORY + n_followed),
-            share * (1 - rate),
-            greenwood + rate / jnp.maximum(n_followed - n_ended, 1),
-            jnp.where(n_followed > 0, share / n_followed, unit),
-            found.is_refused,
+        return _Followed(
+            lag=state.lag + 1,
+            is_alive=is_followed & ~found.fails,
+            hazard=(_MEMORY * state.hazard + n_ended) / (_MEMORY + n_followed),
+            share=state.share * (1 - rate),
+            greenwood=state.greenwood + rate / jnp.maximum(n_followed - n_ended, 1),
+            unit=jnp.where(n_followed > 0, state.share / n_followed, state.unit),
+            is_refused=found.is_refused,
         )
+
+    def goes_on(state: _Followed) -> Array:
+        return (state.lag < n_times) & state.is_alive.any() & ~state.is_refused
 
     ones = jnp.ones(n_times)
     is_alive = jnp.broadcast_to((n_effective > 0)[:, None], failures.shape[:2])
-    start = jnp.int32(1), is_alive, ones, ones, 0 * ones, 0 * ones, jnp.bool_(False)
-    *_, share, greenwood, unit, is_refused = clock.model.while_loop(
-        lambda carry: (carry[0] < n_times) & carry[1].any() & ~carry[6], step_back, start
-    )
-    # One history stands for `unit`, and the count of those that ended may be off by about half.
+    start = _Followed(jnp.int32(1), is_alive, ones, ones, 0 * ones, 0 * ones, jnp.bool_(False))
+    *_, share, greenwood, unit, is_refused = clock.model.while_loop(goes_on, step_back, start)
+    # Where no history ended, Greenwood's variance is 0. So half a history is added.
     variance = share**2 * greenwood + (unit / 2) ** 2
     variance += share * (1 - share) / jnp.maximum(n_effective, 1)
     return Survival(share, variance, is_refused)

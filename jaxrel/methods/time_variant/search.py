@@ -41,6 +41,16 @@ class Centres(NamedTuple):
     is_blind: Array  # () g was flat or not finite at the origin.
 
 
+class _Descent(NamedTuple):
+    n_steps: Array
+    points: Array
+    last_steps: Array
+    is_active: Array
+    is_found: Array
+    is_dead: Array  # g had no slope at the start.
+    is_refused: Array  # () by the budget
+
+
 @dataclasses.dataclass(frozen=True)
 class Search:
     """`members` (cut sets, members) are columns of a `Found`'s table, with −1 for padding."""
@@ -78,17 +88,17 @@ class Search:
             # Far starts cost most, so after the opening every fourth time gets one.
             is_fresh = is_new & jnp.stack([~repeats, (turn < n_opening) | (turn % 4 == 0)])
             cuts = jnp.concatenate([carried.cuts, jnp.stack([turn, turn // 2]) % n_cuts])
-            points, is_found, is_dead, is_refused = self._descended(
+            ends = self._descended(
                 jnp.concatenate([carried.points, fresh]),
                 cuts,
                 jnp.concatenate([carried.is_found & (turn >= n_opening), is_fresh]),
                 self.times[index],
             )
-            own = self._merged(own, points, cuts, is_found)
-            own = own._replace(is_blind=own.is_blind | is_dead[-2])
+            own = self._merged(own, ends.points, cuts, ends.is_found)
+            own = own._replace(is_blind=own.is_blind | ends.is_dead[self.n_slots])
             centres = jax.tree.map(lambda table, row: table.at[index].set(row), centres, own)
             carried = jax.tree.map(lambda a, b: jnp.where(own.is_found[0], a, b), own, carried)
-            return turn + 1, centres, carried, is_refused
+            return turn + 1, centres, carried, ends.is_refused
 
         blank = self.blank()
         start = jnp.int32(0), blank, jax.tree.map(lambda x: x[0], blank), jnp.bool_(False)
@@ -97,16 +107,13 @@ class Search:
         )
         return centres, is_refused
 
-    def _descended(
-        self, points: Array, cuts: Array, is_active: Array, time: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        """The searches' ends, which are at failure, which found no slope, and any refusal."""
+    def _descended(self, points: Array, cuts: Array, is_active: Array, time: Array) -> "_Descent":
+        """The active searches from these points, each toward its own cut set."""
         columns = jnp.asarray(self.members, jnp.int32)[cuts]
         axes = jnp.eye(points.shape[1] + 1, points.shape[1], -1)
-        Carry = tuple[Array, ...]
 
-        def iterate(carry: Carry) -> Carry:
-            turn, points, last_steps, is_active, is_found, is_dead, _ = carry
+        def iterate(descent: _Descent) -> _Descent:
+            turn, points, last_steps, is_active, is_found, is_dead, _ = descent
             size = jnp.where(turn % 2 == 0, _STEP, -_STEP).astype(points.dtype)
             found = self.clock.evaluate(
                 points[:, None] + size * axes[None], time, is_active[:, None]
@@ -132,7 +139,7 @@ class Search:
             moved = points + steps * jnp.minimum(gains, _LONGEST_STEP / lengths)[:, None]
             is_near = jnp.linalg.norm(moved, axis=1) < _FURTHEST
             is_there = is_sound & is_near & (gaps.max(axis=1) < _SAME_POINT)
-            return (
+            return _Descent(
                 turn + 1,
                 where_rows(is_active, moved, points),
                 steps,
@@ -143,11 +150,10 @@ class Search:
             )
 
         no = jnp.zeros_like(is_active)
-        start = jnp.int32(0), points, 0 * points, is_active, no, no, no[0]
-        _, points, _, _, is_found, is_dead, is_refused = self.clock.model.while_loop(
-            lambda carry: (carry[0] < _MOST_ITERATIONS) & carry[3].any(), iterate, start
+        start = _Descent(jnp.int32(0), points, 0 * points, is_active, no, no, no[0])
+        return self.clock.model.while_loop(
+            lambda x: (x.n_steps < _MOST_ITERATIONS) & x.is_active.any(), iterate, start
         )
-        return points, is_found, is_dead, is_refused
 
     def _merged(self, own: Centres, points: Array, cuts: Array, is_found: Array) -> Centres:
         """The nearest distinct points of both."""

@@ -76,7 +76,8 @@ def update(
     if max_calls is not None:
         max_calls = checks.whole_number("max_calls", max_calls, 1)
     if n_samples is None:
-        n_samples = min(_DEFAULT_SAMPLES, (max_calls or math.inf) // _LEVELS_IN_BUDGET or 1)
+        affordable = _DEFAULT_SAMPLES if max_calls is None else max_calls // _LEVELS_IN_BUDGET
+        n_samples = min(_DEFAULT_SAMPLES, affordable)
     chain_length = max(round(1 / checks.fraction("p0", p0)), 2)
     name = "n_samples" if max_calls is None else "n_samples, by default a 16th of max_calls,"
     n_chains = checks.whole_number(name, n_samples, _FEWEST_CHAINS * chain_length) // chain_length

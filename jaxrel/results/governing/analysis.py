@@ -74,7 +74,7 @@ class Analysis:
         n_regions = source.betas.shape[-1] if isinstance(source, Planes) else MOST_REGIONS
         dimension = source.points.shape[-1]
         widths = (), (), (dimension,), (dimension,), columns.shape
-        shapes = Governing(*((n_regions, *x) for x in widths), (dimension,), (dimension,))
+        shapes = Governing._make([*((n_regions, *x) for x in widths), (dimension,), (dimension,)])
         return cls(_for_each_run(of_run, source, shapes), source.coordinates, point)
 
     def by_input(self, numbers: Any) -> Any:
@@ -83,13 +83,13 @@ class Analysis:
 
     def physical(self, row: Any) -> Any:
         """A row of `values`."""
-        leaves, structure = jax.tree.flatten(self.point)
+        leaves = jax.tree.leaves(self.point)
         ends = np.cumsum([leaf.size for leaf in leaves])
         parts = (
             row[..., end - leaf.size : end].reshape(row.shape[:-1] + leaf.shape)
             for leaf, end in zip(leaves, ends, strict=True)
         )
-        return structure.unflatten(parts)
+        return jax.tree.unflatten(jax.tree.structure(self.point), parts)
 
 
 def _for_each_run(of_run: Callable[[Any], Governing], source: Any, shapes: Governing) -> Governing:
@@ -138,14 +138,14 @@ def _of_samples(columns: np.ndarray, run: Sampled) -> Governing:
         alphas = coordinates.in_own_scores(normal, point)
         table.append((region.weights.sum(), beta, point, alphas, values))
     sobol = sobol_indices_of(failures._replace(points=scores), run.log_pf, run.cov)
-    return Governing(*map(np.array, zip(*table, strict=True)), *sobol)
+    return Governing._make([*map(np.array, zip(*table, strict=True)), *sobol])
 
 
 def _distinct(run: Sampled) -> tuple[Failures, np.ndarray, Coordinates]:
     """The distinct failures, the same as rows of physical values, and one run's coordinates."""
     if run.log_weights is None:
-        per_run = jax.tree.map(lambda x: x[None], (run.points, run.x, run.coordinates))
-        run = Sampled(*per_run, *run[3:-1], np.zeros(1))
+        points, x, coordinates = jax.tree.map(lambda leaf: leaf[None], run[:3])
+        run = run._replace(points=points, x=x, coordinates=coordinates, log_weights=np.zeros(1))
     n_runs, n_kept, dimension = run.points.shape
     leaves = jax.tree.leaves(run.x)
     stride = -(-leaves[0].shape[1] // MOST_SAMPLES)

@@ -153,7 +153,7 @@ def by_label(by_input: Any, whole: Callable[[Any], Any] | None = None) -> dict[s
 
     With `whole`, a named input that has several gets that function of them, as "name[:]".
     """
-    labelled = {}
+    labelled: dict[str, float] = {}
     is_named = isinstance(by_input, Mapping)
     for name, entry in by_input.items() if is_named else [("x", by_input)]:
         if isinstance(entry, Mapping):

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections import OrderedDict
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxrel.methods.form.probability import conclude, squared_cosines
 from jaxrel.methods.form.search import DesignPointSearch, SearchState
 from jaxrel.methods.form.systems.cut_sets import CutSets
 from jaxrel.methods.form.systems.joint import Joint, JointSearch
-from jaxrel.methods.form.systems.union import Linearised, Union, union_of
+from jaxrel.methods.form.systems.union import Linearised, Union, shapes_of_union, union_of
 from jaxrel.results.form import SystemFormResult
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel.runtime.gradient.surface import Surface
@@ -287,10 +287,7 @@ def _on_host(planes: Linearised, wants_fluxes: bool) -> Union:
         wide = Linearised(directions.astype(float), betas.astype(float), is_found, cuts)
         return Union(*(np.asarray(x, np.float32) for x in union_of(wide, wants_fluxes)))
 
-    n_searches, n_members, dimension = planes.directions.shape
-    shapes: Any = (), (2,), (n_searches,), (n_searches,), (n_searches, dimension)
-    shapes += (n_searches, n_members), planes.directions.shape
-    types = Union(*(jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes))
+    types = Union(*(jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes_of_union(planes)))
     narrow = planes._replace(
         directions=planes.directions.astype(np.float32), betas=planes.betas.astype(np.float32)
     )

@@ -41,15 +41,17 @@ class Union(NamedTuple):
     centroids: Any  # (searches, members, dimension) of each plane's part of the limit state
 
 
+def shapes_of_union(planes: Linearised) -> Union:
+    """Those of its arrays."""
+    n_searches, _, dimension = shape = planes.directions.shape
+    return Union((), (2,), (n_searches,), (n_searches,), (n_searches, dimension), shape[:2], shape)
+
+
 def union_of(planes: Linearised, wants_fluxes: bool) -> Union:
     """In float64."""
-    n_searches, n_members, dimension = planes.directions.shape
-    shapes = (), (2,), (n_searches,), (n_searches,), (n_searches, dimension)
-    found = Union(
-        *(np.full(shape, np.nan) for shape in shapes),
-        np.zeros((n_searches, n_members)),
-        np.zeros(planes.directions.shape),
-    )
+    dimension = planes.directions.shape[2]
+    found = Union._make(np.full(shape, np.nan) for shape in shapes_of_union(planes))
+    found.fluxes[:] = found.centroids[:] = 0
     is_plane = planes.is_found[:, None] & (planes.betas > -np.inf)
     # Nothing happens outside the span of the normals.
     basis = np.eye(dimension)
@@ -67,15 +69,14 @@ def union_of(planes: Linearised, wants_fluxes: bool) -> Union:
     counter = _Counter.of(list(polytopes.values()))
     logs = np.array([each.pilot_log_probability for each in polytopes.values()])
     sizes = np.exp(logs - np.logaddexp.reduce(logs)) * _N_SAMPLES
+    log_parts = np.full(len(rows), -np.inf)
     for number, polytope in enumerate(polytopes.values()):
         if logs[number] > logs.max() + _LOG_NEGLIGIBLE:
             points, log_weights = polytope.sample(random, max(int(sizes[number]), _FEWEST_SAMPLES))
-            counts = np.maximum(counter.count(points, _SKIN), 1)
-            sizes[number] = Weighted(points, log_weights - np.log(counts)).log_probability
-        else:
-            sizes[number] = -np.inf
-    log_pf = min(np.logaddexp.reduce(sizes), 0)
-    found.shares[rows] = np.exp(sizes - np.logaddexp.reduce(sizes))
+            counts = np.maximum(counter.n_holding(points, _SKIN), 1)
+            log_parts[number] = Weighted(points, log_weights - np.log(counts)).log_probability
+    log_pf = np.logaddexp.reduce(log_parts)
+    found.shares[rows] = np.exp(log_parts - log_pf)
     if all(len(each.betas) == 1 for each in polytopes.values()):
         found.bounds[:] = _log_ditlevsen_bounds(counter.directions[:, 0], counter.betas[:, 0])
         log_pf = np.clip(log_pf, *found.bounds)
@@ -87,14 +88,14 @@ def union_of(planes: Linearised, wants_fluxes: bool) -> Union:
                 log_flux, centroid = _face(random, counter, polytopes[row], own, n_points)
                 found.fluxes[row, member] = np.exp(log_flux - log_pf)
                 found.centroids[row, member] = centroid @ basis
-    return found._replace(log_pf=np.float64(log_pf))
+    return found._replace(log_pf=np.minimum(log_pf, 0))
 
 
 def _distinct(planes: Linearised, is_plane: np.ndarray, basis: np.ndarray) -> dict[int, Polytope]:
     """By search: those that hold a point, and are not another's of the same cut set."""
     polytopes: dict[int, Polytope] = {}
     seen: dict[int, list[np.ndarray]] = {}
-    for row in np.flatnonzero(planes.is_found):
+    for row in np.flatnonzero(planes.is_found).tolist():
         own = is_plane[row]
         polytope = Polytope(planes.directions[row, own] @ basis.T, planes.betas[row, own])
         if polytope.multipliers is None:
@@ -134,7 +135,7 @@ class _Counter(NamedTuple):
             betas[row, : len(each.betas)] = each.betas
         return cls(directions, betas)
 
-    def count(self, points: np.ndarray, skin: float) -> np.ndarray:
+    def n_holding(self, points: np.ndarray, skin: float) -> np.ndarray:
         """How many hold each point, if they are larger by `skin`."""
         holds = np.ones((len(points), len(self.betas)), bool)
         for directions, betas in zip(self.directions.swapaxes(0, 1), self.betas.T, strict=True):
@@ -156,8 +157,8 @@ def _face(
         points[1::2] = -points[: n_points - 1 : 2]
     points += np.outer(beta - points @ direction, direction)
     # A plane that several cut sets share counts once, and one between two of them not at all.
-    is_open = counter.count(points - 2 * _SKIN * direction, _SKIN) == 0
-    counts = np.maximum(counter.count(points, _SKIN), 1)
+    is_open = counter.n_holding(points - 2 * _SKIN * direction, _SKIN) == 0
+    counts = np.maximum(counter.n_holding(points, _SKIN), 1)
     log_weights = np.where(is_open, log_weights - np.log(counts), -np.inf)
     if log_weights.max() == -np.inf:
         return -np.inf, beta * direction
