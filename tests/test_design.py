@@ -107,7 +107,7 @@ def test_the_two_estimators_agree_on_a_student_copula():
         (margin, {"estimator": "finite"}, "estimator"),
         (margin, {"n_runs": 1}, "n_runs"),
         (rel.BlackBox(margin), {"estimator": "pathwise"}, 'must be "score"'),
-        (rel.BlackBox(margin), {"method": rel.monte_carlo}, "failure_samples"),
+        (rel.BlackBox(margin), {"method": rel.sorm}, "failure_samples"),
     ],
 )
 def test_bad_arguments_of_sensitivities_are_named(g, options, words):
