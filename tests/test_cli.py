@@ -49,7 +49,7 @@ def test_the_commands_in_the_manual(capsys, tmp_path, monkeypatch):
     page = (Path(__file__).parent.parent / "docs" / "command-line.md").read_text("utf-8")
     monkeypatch.chdir(tmp_path)
     Path("my_model.py").write_text(MODEL, encoding="utf-8")
-    assert [main(line.split()) for line in re.findall(r"^jaxrel (.*)", page, re.M)] == [0] * 5
+    assert [main(line.split()) for line in re.findall(r"^jaxrel (.*)", page, re.M)] == [0] * 7
     assert Path("runs.sqlite").exists()
 
 

@@ -92,9 +92,8 @@ def takes(name, option):
 
 
 def test_every_registered_method_is_tried_here():
-    assert {name for name, x in METHODS.items() if x.__module__.startswith("jaxrel.")} == set(
-        OPTIONS
-    )
+    registered = {name for name, x in METHODS.items() if x.__module__.startswith("jaxrel.")}
+    assert registered == {*OPTIONS, "time_variant"}
 
 
 def methods(names=OPTIONS, quick=OPTIONS):
@@ -134,6 +133,18 @@ def assert_finds(name, result, truth):
     low, high = result.interval(0.999)
     assert low * (1 - 1e-5) <= truth <= high * (1 + 1e-5)
     assert result.cov < (1 if name in SURROGATES else 0.7)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["time_variant", "update"])
+def test_times_and_observations_that_change_nothing(name):
+    options = {"times": [0, 1]} if name == "time_variant" else {"log_likelihood": lambda x: 0.0}
+    for case, (_, _, truth) in CASES.items():
+        with quietly():
+            result = getattr(rel, name)(KEY, problem_of(case), **options)
+        assert bool(result.ok) == (truth > 0 and case != "nan"), case
+        low, high = result.interval(0.999)
+        assert low * (1 - 1e-5) <= truth <= high * (1 + 1e-5), case
 
 
 IN_CI = "monte_carlo", "subset_simulation", "sis", "susi", "importance_sampling"

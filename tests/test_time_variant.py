@@ -123,3 +123,24 @@ def test_times_at_which_nothing_can_fail_and_a_short_budget():
 def test_bad_arguments(problem, options, error, words):
     with pytest.raises(error, match=words):
         rel.time_variant(KEY, problem, **{"times": YEARS} | options)
+
+
+@thorough
+@pytest.mark.parametrize("method", ["time_variant", "update"])
+def test_random_crashes_are_skipped_and_those_near_failure_are_not(method):
+    random = np.random.default_rng(0)
+
+    def run(crashes):
+        def g(R, S, t):
+            return np.where(crashes(R - S), np.nan, R - S)
+
+        problem = rel.Problem(rel.BlackBox(g, vectorized=True), INPUTS | {"S": 5.5}, on_nan="skip")
+        if method == "update":
+            return rel.update(KEY, problem, lambda x: 0.0, n_samples=2000)
+        return rel.time_variant(KEY, problem, times=YEARS[:10])
+
+    result = run(lambda margin: random.random(len(margin)) < 0.03)
+    low, high = result.interval(0.999)
+    assert low < stats.norm.sf(2.5 / 0.8) < high < 0.01
+    with pytest.warns(rel.ReliabilityWarning, match="NAN_NEAR_FAILURE"):
+        run(lambda margin: (margin < 0.2) & (random.random(len(margin)) < 0.6))

@@ -1,6 +1,7 @@
 """What the runtime adds to any method's result: its counts, and the statuses that all share."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -27,7 +28,8 @@ def completed(model: Model, result: ResultT) -> ResultT:
     ledger = nan_ledger_of(result)
     if isinstance(result, MethodResult):
         result = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), result)
-        ledger = _ledger_from(result, calls)
+        has_own = ledger.total[1] > 0
+        ledger = jax.tree.map(partial(jnp.where, has_own), ledger, _ledger_from(result, calls))
         result = dataclasses.replace(
             result, log_pf=jnp.where(result.log_pf > -jnp.inf, result.log_pf, jnp.nan)
         )

@@ -30,6 +30,7 @@ _FAILURES_A_COORDINATE = (
     4.0  # With so many, the samples' mean counts as much as the search's point.
 )
 _LEAST_SHARE = 0.05  # for all centres alike
+_LOG_ORDINARY = 0.0  # A sample with a larger log weight is one that the inputs' own law favours.
 _FEWEST_FAILURES = 20.0
 
 
@@ -42,6 +43,7 @@ class Tally(NamedTuple):
     first: Array  # Σ w
     second: Array  # Σ w²
     nan_mass: Array
+    nan_counts: Array  # (2, 2): the NaNs and the calls, near failure and away from it
     by_centre: Array  # (slots,) Σ w·r, for each centre's responsibility r
     moments: Array  # (slots, dimension) Σ w·r·u
     by_component: Array
@@ -60,6 +62,7 @@ class Tally(NamedTuple):
             first=zeros,
             second=zeros,
             nan_mass=zeros,
+            nan_counts=jnp.zeros((n_times, 2, 2)),
             by_centre=jnp.zeros((n_times, n_slots)),
             moments=jnp.zeros(centres.points.shape),
             by_component=jnp.zeros((n_times, n_components)),
@@ -183,6 +186,11 @@ def with_batch(
         block = old.n_batches % N_BLOCKS
         masses = old.masses[block] + weights
         kept = jnp.where((draws * masses < weights)[:, None], points, old.failures[block])
+        is_away = jnp.log(ratios) + old.log_unit > _LOG_ORDINARY
+        flags = (
+            jnp.stack([~is_away, is_away])[:, None]
+            & jnp.stack([is_nan, jnp.ones_like(is_nan)])[None]
+        )
         n_skipped = is_nan.sum(dtype=float) if clock.model.on_nan == "skip" else 0
         return Tally(
             log_unit=old.log_unit,
@@ -191,6 +199,7 @@ def with_batch(
             first=old.first + weights.sum(),
             second=old.second + jnp.sum(weights**2),
             nan_mass=old.nan_mass + jnp.sum(ratios, where=is_nan),
+            nan_counts=old.nan_counts + flags.sum(axis=2, dtype=float),
             by_centre=old.by_centre + credits.sum(axis=0),
             moments=old.moments + jnp.matmul(credits.T, points, precision="highest"),
             by_component=old.by_component

@@ -12,6 +12,7 @@ from jaxrel.methods.time_variant.clock import Clock
 from jaxrel.methods.time_variant.histories import Survival, survival_of
 from jaxrel.methods.time_variant.sampling import BATCH, N_BLOCKS, Tally, with_batch
 from jaxrel.methods.time_variant.search import Centres, Search
+from jaxrel.results.nan_ledger import NanLedger
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel.results.time_variant import TimeVariantResult
 from jaxrel.runtime.method import Method, Samples
@@ -25,6 +26,7 @@ _PATIENT_BATCHES = 10  # for a time at which nothing fails
 _MOST_EFFORT = 100.0
 _HISTORIES_TIMES_VARIANCE = 0.5
 _SHARE_FOR_HISTORIES = 0.25  # of a budget
+_UNSEEN = 4.6  # the 97.5% bound on a count of 0, over the share of the samples that are plain
 _FREEDOM = 60.0  # about that of a variance from a few hundred weighted failures
 
 
@@ -116,7 +118,8 @@ class TimeVariant(Method[TimeState, TimeVariantResult]):
         is_missed = ~is_known & state.centres.is_blind & (jnp.cumsum(is_known, dtype=jnp.int32) > 0)
         firsts = jnp.exp(tally.log_pf - logs[1, -1]) * state.survival.share
         shares = jnp.nan_to_num(tally.by_component / tally.first[:, None])
-        log_nans = tally.log_unit + jnp.log(tally.nan_mass / jnp.maximum(tally.n_counted, 1))
+        # Without any design point the samples are plain ones, of which none has failed.
+        log_unseen = jnp.minimum(jnp.log(jnp.sum(_UNSEEN / tally.n_counted)), 0)
         worst = jnp.argmax(tally.log_pf)
         failures = self._failures_at(model, state, worst)
         return TimeVariantResult(
@@ -131,9 +134,8 @@ class TimeVariant(Method[TimeState, TimeVariantResult]):
                 jnp.sum(firsts[:, None] * shares, axis=0) / firsts.sum()
             ),
             degrees_of_freedom=_FREEDOM,
-            log_nan_probability=jnp.max(
-                log_nans - jnp.where(is_known, tally.log_pf - logs[1, -1], 0)
-            ),
+            log_upper_bound=jnp.where(state.centres.is_found.any(), 0, log_unseen),
+            _nan_ledger=_nan_ledger(tally, logs[1, -1]),
             failure_samples=model.physical(failures),
             _normal_failures=failures,
             times=jnp.asarray(self.times, float),
@@ -166,6 +168,14 @@ def _with_gaps_filled(centres: Centres) -> Centres:
         centres.is_found[None, :, 0], abs(numbers[:, None] - numbers[None]), len(numbers)
     )
     return jax.tree.map(lambda x: x[jnp.argmin(apart, axis=1)], centres)
+
+
+def _nan_ledger(tally: Tally, log_pf: Array) -> NanLedger:
+    """NaNs weigh against the result's pf as they do at the time where they matter most."""
+    logs = tally.log_unit + jnp.log(tally.nan_mass / jnp.maximum(tally.n_counted, 1))
+    log_probability = jnp.max(logs + jnp.where(tally.first > 0, log_pf - tally.log_pf, 0))
+    near, away = map(tuple, tally.nan_counts.sum(axis=0))
+    return NanLedger.of(jnp.minimum(log_probability, 0), near, away)
 
 
 def _curves(tally: Tally, survival: Survival) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxrel.methods.updating.steps import Steps, affordable_slopes, slope_points
 from jaxrel.model.batched import resolved
 from jaxrel.model.limit_state import LimitState
+from jaxrel.results.nan_ledger import NanLedger, rate_of
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel.results.updated import UpdateResult
 from jaxrel.runtime.method import Method, Samples
@@ -66,7 +67,7 @@ class UpdateState(NamedTuple):
     threshold: Array
     log_evidence: Array
     log_pf: Array
-    log_nan_probability: Array
+    nan_ledger: NanLedger  # The posterior's own level is away from failure, and the latest is near.
     posterior_shares: Array  # of each family
     shares: Array
     posterior_points: Array
@@ -105,7 +106,7 @@ class Updating(Method[UpdateState, UpdateResult]):
             threshold=-nothing,
             log_evidence=jnp.zeros(()),
             log_pf=jnp.zeros(()),
-            log_nan_probability=nothing,
+            nan_ledger=NanLedger.empty(),
             posterior_shares=jnp.zeros(self.n_samples),
             shares=jnp.zeros(self.n_samples),
             posterior_points=jnp.full((self.n_samples, model.dimension), jnp.nan, float),
@@ -136,7 +137,6 @@ class Updating(Method[UpdateState, UpdateResult]):
             is_posterior, lambda: (steps, jnp.int32(0)), lambda: self._informed(model, steps, seeds)
         )
 
-        log_nan = state.log_pf + jnp.log(counts.n_nan.astype(float) / self.n_samples)
         n_next = self.n_samples * jnp.where(after.log_bound < jnp.inf, 2.0, 1.0)
         has_failed = after.threshold <= 0
         status = first_that_applies(
@@ -147,6 +147,11 @@ class Updating(Method[UpdateState, UpdateResult]):
             (index + 1 >= self.max_levels, Status.MAX_LEVELS),
         )
         is_first_posterior = is_posterior & (state.threshold == jnp.inf)
+        nans = counts.n_nan.astype(float), counts.n_calls.astype(float)
+        log_nan = state.log_pf + jnp.log(rate_of(nans))
+        away = jax.tree.map(partial(jnp.where, is_first_posterior), nans, state.nan_ledger.away)
+        near = jax.tree.map(lambda x: jnp.where(state.threshold < jnp.inf, x, 0), nans)
+        log_nan = jnp.maximum(state.nan_ledger.log_probability, log_nan)
         after = after._replace(
             n_levels=index + 1,
             status=status,
@@ -155,7 +160,7 @@ class Updating(Method[UpdateState, UpdateResult]):
             families=take(families, picked),
             failed_components=take(level.failed_components, picked),
             steps=steps.fitted(level.points, jnp.nan_to_num(weights)),
-            log_nan_probability=jnp.maximum(state.log_nan_probability, log_nan),
+            nan_ledger=NanLedger.of(log_nan, near, away),
             posterior_shares=jnp.where(is_posterior, state.posterior_shares, shares),
             shares=shares,
             posterior_points=jnp.where(is_first_posterior, level.points, state.posterior_points),
@@ -315,7 +320,7 @@ class Updating(Method[UpdateState, UpdateResult]):
             ),
             degrees_of_freedom=jnp.nan_to_num(squares**2 / jnp.sum(gains**4), nan=jnp.inf),
             log_upper_bound=jnp.where(has_posterior, jnp.fmin(log_bound, 0), 0),
-            log_nan_probability=state.log_nan_probability,
+            _nan_ledger=state.nan_ledger,
             failure_samples=model.physical(state.seeds),
             _normal_failures=state.seeds,
             posterior_samples=jax.tree.map(
