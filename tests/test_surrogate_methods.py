@@ -131,7 +131,10 @@ def test_sser_on_dependent_inputs_gives_a_partition_and_its_picture():
     np.testing.assert_allclose([boxes.probability.sum(), boxes.share.sum()], 1)
     ax = rel.plot.partition(result, ax=Figure().subplots())
     assert len(ax.patches) == len(boxes.share)
-    assert sum(len(dots.get_offsets()) for dots in ax.collections) == result.n_calls
+    *calls, limit_state = ax.collections
+    assert sum(len(dots.get_offsets()) for dots in calls) == result.n_calls
+    assert limit_state.levels == [0]
+    assert ax.get_xlabel() == "u₁ (R)"
 
 
 @every_method

@@ -23,6 +23,7 @@ _MOST_REGIONS = 4
 _LEAST_SHARE = 0.02
 _LEAST_LABELLED = 0.05
 _N_POINTS = 300
+_MOST_RUNS = 50  # of a study, whose failures are drawn
 _N_BINS = 30
 _REACH = 3.5  # The law is drawn out to this normal score, and to the samples.
 
@@ -74,7 +75,7 @@ def failure_samples(
     failures = getattr(result, "failure_samples", None)
     if failures is None and hasattr(result, "runs"):
         pooled = getattr(result.runs, "failure_samples", None)
-        failures = jax.tree.map(lambda x: np.reshape(x, (-1, *x.shape[2:])), pooled)
+        failures = jax.tree.map(lambda x: np.concatenate(np.asarray(x)[:_MOST_RUNS]), pooled)
     if failures is None or np.isnan(result.log_pf):
         raise ValueError("This picture needs a result that has an estimate and failure_samples.")
     laws = scalar_laws(problem)

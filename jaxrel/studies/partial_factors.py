@@ -119,14 +119,18 @@ def partial_factors(
                 f"quantiles: {name!r} needs a law of its own, and no characteristic value as well."
             )
 
+    is_bare = inputs.names is None and not inputs.listed
     is_traced = checks.in_trace((result, inputs))
     with enable_x64(not is_traced or is_float64()):
         point = analysis.physical(found.values[region])
         if target_beta is not None:
             scale = checks.positive("target_beta", target_beta) / found.betas[region]
-            point = inputs.from_normal(scale * jnp.asarray(found.normal_points[region]))
+            # By input, since SuSI's variable has a coordinate even if it is a constant.
+            normal = analysis.by_input(found.normal_points[region])
+            parts = [normal] if is_bare else [normal[name] for name in laws]
+            point = inputs.from_normal(scale * jnp.concatenate(list(map(jnp.ravel, parts))))
         alphas = analysis.by_input(found.alphas[region])
-        if inputs.names is None and not inputs.listed:
+        if is_bare:
             alphas = {"x": alphas}
             point = {"x": point}
         columns = [

@@ -22,6 +22,8 @@ _PILOT_REACH = 1.5  # in β beyond the target, where a pilot gives up
 _NEAR = 0.25  # A pilot this near the target is as good as its noise allows.
 _WITHIN_REACH = 2.0  # in β, of importance sampling that starts from another value's failures
 _MOST_CALLS_FROM_START = 20_000
+_BATCH_SIZE = 1000
+_LOG_CERTAIN = math.log(0.999)  # β is infinite at a pf of 1.
 _MOST_PILOTS = 16
 _MOST_REFINEMENTS = 8
 ERRORS_IN_TOLERANCE = 3.0  # The standard error of β is this part of the tolerance.
@@ -99,13 +101,11 @@ class RootSearch:
             raise TypeError(f"problem_for must return a rel.Problem; got {type(problem).__name__}.")
         result = method(jax.random.fold_in(self.key, len(self.trials)), problem)
         log_pf = float(result.log_pf)
-        is_bound = not -math.inf < log_pf < math.log(0.999)
+        is_bound = not -math.inf < log_pf < _LOG_CERTAIN
         if math.isnan(log_pf):
             log_pf = math.log(max(float(result.interval()[1]), 1e-300))
-        beta, hazard = beta_and_depth(min(log_pf, math.log(0.999)))
-        if math.isnan(
-            result.log_pf
-        ):  # A run that finds no failure is taken to be on the safe side.
+        beta, hazard = beta_and_depth(min(log_pf, _LOG_CERTAIN))
+        if math.isnan(result.log_pf):  # A run that finds no failure is on the safe side.
             beta = max(beta, self.target + _PILOT_REACH)
         error = float(result.cov) / hazard
         self.trials.append(Trial(place, beta - self.target, error, is_bound, result))
@@ -117,11 +117,10 @@ class RootSearch:
         ends = [self.run(pilot, 0.0), self.run(pilot, 1.0)]
         if ends[0].excess * ends[1].excess > 0 and self.has_pilots:
             # A pilot is noisy, and may miss a region of failure.
-            self.trials, spent = [], self.trials
-            pilot, self.has_pilots = self.precise, False
-            self.key = jax.random.fold_in(self.key, -1 % 2**32)
+            self.has_pilots = False
+            pilot = self.precise
             ends = [self.run(pilot, 0.0), self.run(pilot, 1.0)]
-            self.trials += spent
+            self.trials.reverse()  # The first two are shown as the bounds.
         if ends[0].excess * ends[1].excess > 0:
             return None
         sign = math.copysign(1, ends[1].excess - ends[0].excess)
@@ -156,11 +155,8 @@ class RootSearch:
             if precise and (is_known or len(precise) >= _MOST_REFINEMENTS):
                 return Root(place, slope, math.hypot(latest.error, of_step))
             latest = self.run(self._after(latest) if precise else self.precise, place)
-            if (
-                not latest.result.ok
-                and isinstance(latest.result, ImportanceResult)
-                and self.has_pilots
-            ):
+            is_unsound = isinstance(latest.result, ImportanceResult) and not latest.result.ok
+            if is_unsound and self.has_pilots:
                 latest = self.run(self.precise, place)
             precise.append(latest)
 
@@ -170,12 +166,14 @@ class RootSearch:
         if not (self.has_pilots and is_sound and abs(last.excess) < _WITHIN_REACH):
             return self.precise
         target_cov = getattr(self.precise, "keywords", {})["target_cov"]
-        options: dict[str, Any] = {
-            "n_refinements": 1 + (abs(last.excess) > _NEAR),
-            "batch_size": 1000,
-        }
-        options["max_calls"] = _MOST_CALLS_FROM_START
-        return partial(importance_sampling, start=last.result, target_cov=target_cov, **options)
+        return partial(
+            importance_sampling,
+            start=last.result,
+            target_cov=target_cov,
+            n_refinements=2 if abs(last.excess) > _NEAR else 1,
+            batch_size=_BATCH_SIZE,
+            max_calls=_MOST_CALLS_FROM_START,
+        )
 
     def _slope(self, latest: Trial, precise: list[Trial], sign: float) -> tuple[float, float]:
         """Of the secant from `latest` that is surest, and its relative error."""
@@ -185,7 +183,8 @@ class RootSearch:
             errors = [each.error if each.error < math.inf else 0 for each in (other, latest)]
             # A pilot may have missed a region that the precise runs see.
             is_mixed = bool(precise) and all(other is not each for each in precise)
-            errors.append(_NEAR * is_mixed * (abs(precise[0].excess) > 2 * _NEAR) if precise else 0)
+            if is_mixed and abs(precise[0].excess) > 2 * _NEAR:
+                errors.append(_NEAR)
             error = math.hypot(math.hypot(*errors) / abs(rise), _BEND * abs(rise), other.is_bound)
             return rise / (other.place - latest.place), error
 

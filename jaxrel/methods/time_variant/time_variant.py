@@ -64,7 +64,7 @@ def time_variant(
         >>> problem = rel.Problem(lambda R, S, t: R * (1 - 0.005 * t) - S, inputs)
         >>> life = rel.time_variant(jax.random.key(0), problem, times=range(1, 51), renewed=["S"])
         >>> print(f"{life.beta:.1f}")
-        3.0
+        3.2
     """
     problem = checked_problem(problem)
     times = _checked_times(times)

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel.methods.form.place import where_rows
 from jaxrel.methods.updating.steps import Steps, affordable_slopes, slope_points
 from jaxrel.model.batched import resolved
 from jaxrel.model.limit_state import LimitState
@@ -147,11 +148,6 @@ class Updating(Method[UpdateState, UpdateResult]):
             (index + 1 >= self.max_levels, Status.MAX_LEVELS),
         )
         is_first_posterior = is_posterior & (state.threshold == jnp.inf)
-        nans = counts.n_nan.astype(float), counts.n_calls.astype(float)
-        log_nan = state.log_pf + jnp.log(rate_of(nans))
-        away = jax.tree.map(partial(jnp.where, is_first_posterior), nans, state.nan_ledger.away)
-        near = jax.tree.map(lambda x: jnp.where(state.threshold < jnp.inf, x, 0), nans)
-        log_nan = jnp.maximum(state.nan_ledger.log_probability, log_nan)
         after = after._replace(
             n_levels=index + 1,
             status=status,
@@ -160,7 +156,7 @@ class Updating(Method[UpdateState, UpdateResult]):
             families=take(families, picked),
             failed_components=take(level.failed_components, picked),
             steps=steps.fitted(level.points, jnp.nan_to_num(weights)),
-            nan_ledger=NanLedger.of(log_nan, near, away),
+            nan_ledger=_ledger_after(state, counts),
             posterior_shares=jnp.where(is_posterior, state.posterior_shares, shares),
             shares=shares,
             posterior_points=jnp.where(is_first_posterior, level.points, state.posterior_points),
@@ -202,7 +198,7 @@ class Updating(Method[UpdateState, UpdateResult]):
             g, is_called = self._g_at(model, candidates, passes, state, table, is_repeat)
             accepts = passes & (is_given | (g.values <= state.threshold))
             new = Chains(candidates, logs, g.values, g.failed_components)
-            chains = jax.tree.map(lambda a, b: _where_rows(accepts, a, b), new, chains)
+            chains = jax.tree.map(partial(where_rows, accepts), new, chains)
             is_unknown &= model.on_nan != "skip"
             flags = is_called, is_called & g.is_nan, ~is_repeat, is_unknown
             adapted = steps.adapted(turn, accepts.mean(dtype=float))
@@ -342,5 +338,10 @@ class Updating(Method[UpdateState, UpdateResult]):
         return Drawn(state.seeds, self.n_samples)
 
 
-def _where_rows(condition: Array, if_true: Array, if_false: Array) -> Array:
-    return jnp.where(condition.reshape(-1, *[1] * (if_true.ndim - 1)), if_true, if_false)
+def _ledger_after(state: UpdateState, counts: Counts) -> NanLedger:
+    nans = counts.n_nan.astype(float), counts.n_calls.astype(float)
+    is_cut = state.threshold < jnp.inf
+    near = jax.tree.map(lambda x: jnp.where(is_cut, x, 0), nans)
+    away = jax.tree.map(partial(jnp.where, is_cut), state.nan_ledger.away, nans)
+    log_in_level = state.log_pf + jnp.log(rate_of(nans))
+    return NanLedger.of(jnp.maximum(state.nan_ledger.log_probability, log_in_level), near, away)

@@ -98,7 +98,9 @@ def _for_each_run(of_run: Callable[[Any], Governing], source: Any, shapes: Gover
     dtype = jnp.result_type(float) if is_traced else np.float64
 
     def on_host(source: Any) -> Governing:
-        source = jax.tree.map(partial(np.asarray, dtype=np.float64), source)
+        # A study's samples may be too many to copy, so only those that are used get widened.
+        samples = jax.tree.map(np.asarray, source[:2])
+        source = source._make([*samples, *jax.tree.map(_in_float64, source[2:])])
         tables = Governing(*(np.full(leading + shape, np.nan, dtype) for shape in shapes))
         for index in np.ndindex(leading):
             run = jax.tree.map(lambda x, index=index: x[index] if x.ndim else x, source)
@@ -115,6 +117,10 @@ def _for_each_run(of_run: Callable[[Any], Governing], source: Any, shapes: Gover
     # This is 0, and has the samples' derivative, which is NaN. So none is a silent zero.
     nothing = jnp.sum(jnp.nan_to_num(source.points - constant.points), dtype=dtype)
     return Governing(*(table + nothing for table in found))
+
+
+def _in_float64(numbers: Any) -> np.ndarray:
+    return np.asarray(numbers, np.float64)
 
 
 def _of_samples(columns: np.ndarray, run: Sampled) -> Governing:
@@ -155,7 +161,7 @@ def _distinct(run: Sampled) -> tuple[Failures, np.ndarray, Coordinates]:
     n_each = min(n_kept, _MOST_POOLED // max(len(runs), 1))
     own = (np.arange(n_each) * n_kept // n_each + runs[:, None]) % n_kept
     picked = np.repeat(runs, n_each), own.ravel()
-    points = run.points[picked]
+    points = _in_float64(run.points[picked])
     rows = np.hstack(
         [x.reshape(n_runs, x.shape[1], -1)[picked[0], stride * picked[1]] for x in leaves]
     )
@@ -167,7 +173,7 @@ def _distinct(run: Sampled) -> tuple[Failures, np.ndarray, Coordinates]:
     firsts = firsts[is_sound]
     correlation = max(run.correlation * n_each / n_kept, 1)
     failures = Failures(points[firsts], weights[is_sound] / weights[is_sound].sum(), correlation)
-    return failures, rows[firsts], jax.tree.map(lambda x: x[-1], run.coordinates)
+    return failures, _in_float64(rows[firsts]), jax.tree.map(lambda x: x[-1], run.coordinates)
 
 
 def _read_off(score: float, scores: np.ndarray, values: np.ndarray) -> float:
@@ -204,7 +210,7 @@ def _of_planes(run: Planes) -> Governing:
     found = np.flatnonzero(np.isfinite(run.betas))
     found = found[np.argsort(-np.nan_to_num(run.shares[found]), kind="stable")]
     shares = np.nan_to_num(run.shares[found])
-    pairs = zip(run.normals[found], run.points[found], strict=True)
+    pairs = zip(run.normals[found], _in_float64(run.points[found]), strict=True)
     alphas = np.array([run.coordinates.in_own_scores(*pair) for pair in pairs])
     values = np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(run.x)])
 
