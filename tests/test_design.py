@@ -131,6 +131,7 @@ def check(key, problem):
     return rel.monte_carlo(key, problem, n_samples=10**7)
 
 
+@pytest.mark.thorough
 def test_a_design_with_two_limit_states_from_a_start_that_always_fails():
     design = rel.optimise_design(
         KEY,

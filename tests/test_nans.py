@@ -170,6 +170,7 @@ def with_crashes_at(calls, asked=None):
     return rel.BlackBox(g)
 
 
+@pytest.mark.thorough
 def test_a_crash_is_named_before_the_budget_that_it_used_up():
     with pytest.warns(rel.ReliabilityWarning, match='MODEL_NAN.*"skip"'):
         rel.active_kriging(KEY, rel.Problem(with_crashes_at({3}), PLANE), max_calls=60)

@@ -52,6 +52,7 @@ def written(tmp_path):
 
 def test_the_page_is_whole_in_itself_and_keeps_names_as_text(written):
     result = rel.subset_simulation(KEY, BEAM)
+    figures = pyplot.get_fignums()
     page = written(result, title="<script>", notes="</p><script>", target_beta=3.5)
     assert "script" not in page.tags
     for words in (ODD, "<script>", f"{result.pf:.3e}", "is met, over", "n_samples=10000", "Seed|0"):
@@ -63,7 +64,7 @@ def test_the_page_is_whole_in_itself_and_keeps_names_as_text(written):
         assert kind == "data:image/svg+xml;base64"
         drawing = ElementTree.fromstring(base64.b64decode(content))
         assert not any("img" in element.tag for element in drawing.iter())
-    assert not pyplot.get_fignums()
+    assert pyplot.get_fignums() == figures
 
 
 @thorough

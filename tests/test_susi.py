@@ -44,6 +44,7 @@ def single(study):
 
 
 @pytest.mark.parametrize("slope", [1.0, -1.0, 0.2, -8.0])
+@pytest.mark.thorough
 def test_pf_in_either_direction_and_for_any_importance(slope):
     runs = study_of(plane(slope, level=4.2 * np.hypot(1, slope))).runs
     assert np.all(runs.ok)

@@ -114,8 +114,8 @@ def _require_pair(inputs: Any, known: list[Any]) -> None:
     if len(known) < 2 or not (inputs is None or (is_pair and all(x in known for x in inputs))):
         listed = ", ".join(map(repr, known[:12])) + ", ..." * (len(known) > 12)
         raise ValueError(
-            f"This picture needs two random scalar inputs, among {listed or 'none'}; "
-            f"got inputs={inputs!r}."
+            f"This picture needs 2 dimensions: two random scalar inputs, among "
+            f"{listed or 'none'}; got inputs={inputs!r}."
         )
 
 

@@ -20,7 +20,7 @@ from jaxrel.results.result import Result
 _PILOT_SAMPLES = 400
 _PILOT_REACH = 1.5  # in β beyond the target, where a pilot gives up
 _NEAR = 0.25  # A pilot this near the target is as good as its noise allows.
-_WITHIN_REACH = 2.0  # in β, of importance sampling that starts from another value's failures
+_WITHIN_REACH = 1.0  # in β, of importance sampling that starts from another value's failures
 _MOST_CALLS_FROM_START = 20_000
 _BATCH_SIZE = 1000
 _LOG_CERTAIN = math.log(0.999)  # β is infinite at a pf of 1.
@@ -181,17 +181,15 @@ class RootSearch:
         def secant(other: Trial) -> tuple[float, float]:
             rise = other.excess - latest.excess
             errors = [each.error if each.error < math.inf else 0 for each in (other, latest)]
-            # A pilot may have missed a region that the precise runs see.
-            is_mixed = bool(precise) and all(other is not each for each in precise)
-            if is_mixed and abs(precise[0].excess) > 2 * _NEAR:
-                errors.append(_NEAR)
             error = math.hypot(math.hypot(*errors) / abs(rise), _BEND * abs(rise), other.is_bound)
             return rise / (other.place - latest.place), error
 
+        usable = self.trials
+        if self.has_pilots and precise and abs(precise[0].excess) > 2 * _NEAR:
+            # The pilots have missed a region of failure, so only those at the bounds are any guide.
+            usable = [*self.trials[:2], *precise]
         others = (
-            x
-            for x in self.trials
-            if sign * (x.excess - latest.excess) * (x.place - latest.place) > 0
+            x for x in usable if sign * (x.excess - latest.excess) * (x.place - latest.place) > 0
         )
         return min(map(secant, others), key=lambda pair: pair[1], default=(sign, 1.0))
 

@@ -110,6 +110,7 @@ def update(
         with float64() if is_widened and not limit_state.black_boxes else contextlib.nullcontext():
             found = run(own_key, method, both, progress=progress)
     calls, nans = (a.joined(b) for a, b in zip(counts_of(found), counts_of(prior), strict=True))
+    prior = dataclasses.replace(prior)  # without its own call, whose key the user never saw
     result = dataclasses.replace(found, prior=prior, _calls=calls, _nans=nans)
     result = with_precision_kept(result) if is_widened else result
     warn_unless_ok(result, stacklevel=2)
