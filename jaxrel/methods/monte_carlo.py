@@ -20,6 +20,7 @@ from jaxrel.runtime.sampler import Sampler
 from jaxrel_kernels.batching import part_size, points_at_once
 from jaxrel_kernels.counting import Count
 from jaxrel_kernels.fusion import sums
+from jaxrel_kernels.loops import unless
 from jaxrel_kernels.noise import standard_normal, words_of
 from jaxrel_kernels.selection import positions_of_true, take
 
@@ -178,7 +179,11 @@ class MonteCarlo(Method[MonteCarloState, MonteCarloResult]):
             failures=state.failures.plus(n_failures),
             component_failures=state.component_failures.plus(by_component),
             nan_places=nan_places,
-            kept=_with_failures(state, points, fails, n_failures),
+            kept=unless(
+                (n_failures == 0) | (state.n_kept >= len(state.kept)),
+                state.kept,
+                lambda: _with_failures(state, points, found.values <= 0, n_failures),
+            ),
             n_kept=jnp.minimum(state.n_kept + n_failures, len(state.kept)),
         )
         padding = (0, self.batch_size - size)
@@ -237,7 +242,7 @@ class MonteCarlo(Method[MonteCarloState, MonteCarloResult]):
 
 
 def _with_failures(state: MonteCarloState, points: Array, fails: Array, n_failures: Array) -> Array:
-    """A few at a time, so that a batch with none, or none that are needed, costs nothing."""
+    """A few at a time, since a batch mostly has few, and a scatter costs as much for any number."""
     room = len(state.kept)
     n_new = jnp.minimum(n_failures, room - state.n_kept)
 
