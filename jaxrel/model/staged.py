@@ -218,9 +218,8 @@ class _LimitStateOfX:
             whole = resolved(self.outline, self.on_nan, parts, jnp.zeros(1, bool)).values
             if len(row) == 1:
                 return whole[0], row
-            return jnp.where(column == _WHOLE_SYSTEM, whole, own_column(row[:, None], column))[
-                0
-            ], row
+            own = own_column(row[:, None], column)
+            return jnp.where(column == _WHOLE_SYSTEM, whole, own)[0], row
 
         x = jax.tree.map(as_float, x)
         slopes, table = _by_either_mode(

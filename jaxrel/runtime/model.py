@@ -199,7 +199,7 @@ def _by_row(flags: Array, table: Array) -> Array:
     return flags.reshape(-1, *[1] * (table.ndim - 1))
 
 
-def table_where(model: Model, points: Array, where: Array, size: int) -> Array:
+def table_where(model: Model, points: Array, where: Array, size: int | None = None) -> Array:
     """(n, width): what the sources return at the wanted `points`, in parts of this `size`."""
     batched = model._batched
     if batched.has_black_box:

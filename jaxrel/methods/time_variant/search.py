@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.methods.form.diagnosis import MINOR_SHARE
 from jaxrel.methods.form.place import dot, where_rows
 from jaxrel.methods.form.search import default_starts
-from jaxrel.methods.form.systems.joint import nearest_multipliers
+from jaxrel.methods.form.systems.joint import member_planes, nearest_multipliers
 from jaxrel.methods.time_variant.clock import Clock
 
 _STEP = 0.3  # of the differences, in standard deviations
@@ -28,7 +29,6 @@ _FURTHEST = 12.0
 _TOO_FAR = 2.5  # beyond a time's nearest failure, to be carried to the next time
 _N_FAR_STARTS = 8
 _MOST_OPENING_ROUNDS = 64
-_MINOR_SHARE = 0.01
 
 
 class Centres(NamedTuple):
@@ -122,10 +122,7 @@ class Search:
             values = table[:, 0]
             gradients = ((table[:, 1:] - values[:, None]) / size).swapaxes(1, 2)
             gradients = jnp.where(jnp.isfinite(gradients), gradients, 0)
-            largest = jnp.max(jnp.abs(gradients), axis=2)
-            slopes = largest * jnp.linalg.norm(gradients / largest[..., None], axis=2)
-            is_idle = (columns < 0) | ((largest == 0) & (values <= 0))
-            directions = jnp.where(is_idle[..., None], 0, -gradients / slopes[..., None])
+            directions, slopes, is_idle = member_planes(columns, values, gradients)
             gaps = jnp.where(is_idle, -jnp.inf, values / slopes)
             is_sound = ~jnp.isnan(gaps).any(axis=1) & ~found.is_refused
 
@@ -167,7 +164,7 @@ class Search:
         is_same &= cuts[:, None] == cuts[None]
         is_kept = (distances < distances[0] + _TOO_FAR) & ~jnp.tril(is_same, -1).any(axis=1)
         kept, left = jnp.split(jnp.argsort(~is_kept, stable=True), [self.n_slots])
-        matters = distances**2 < distances[0] ** 2 - 2 * math.log(_MINOR_SHARE)
+        matters = distances**2 < distances[0] ** 2 - 2 * math.log(MINOR_SHARE)
         is_crowded = own.is_crowded | jnp.any((is_kept & matters)[left])
         found = where_rows(is_kept[kept], points[kept], 0), cuts[kept], is_kept[kept]
         return Centres(*found, is_crowded, own.is_blind)

@@ -156,6 +156,4 @@ def _members_of(problem: Problem) -> tuple[tuple[int, ...], ...]:
     cut_sets = cut_sets_of(limit_state)
     if cut_sets is None or len(cut_sets.members) > _MOST_CUT_SETS:
         return ((limit_state.width,),)
-    size = len(cut_sets.members[-1])
-    cuts = (tuple(cut_sets.columns[member] for member in cut) for cut in cut_sets.members)
-    return tuple(cut + (-1,) * (size - len(cut)) for cut in cuts)
+    return tuple(map(tuple, cut_sets.column_table.tolist()))

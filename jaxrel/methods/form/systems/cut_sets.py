@@ -4,6 +4,8 @@ import itertools
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxrel.model.limit_state import LimitState
 
 MOST_CUT_SETS = 1000
@@ -33,6 +35,17 @@ class CutSets(NamedTuple):
     def joint(self) -> list[tuple[int, ...]]:
         """The other cut sets."""
         return [cut for cut in self.members if len(cut) > 1]
+
+    @property
+    def member_table(self) -> np.ndarray:
+        """`members` as (cut sets, members), with −1 for padding."""
+        size = len(self.members[-1])
+        return np.array([cut + (-1,) * (size - len(cut)) for cut in self.members])
+
+    @property
+    def column_table(self) -> np.ndarray:
+        """The same with each member's column."""
+        return np.array([*self.columns, -1], np.int32)[self.member_table]
 
 
 class _TooMany(Exception):

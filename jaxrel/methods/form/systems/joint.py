@@ -16,7 +16,7 @@ from jaxrel.methods.form.calls import NO_GRADIENTS
 from jaxrel.methods.form.differences import steps_for
 from jaxrel.methods.form.place import dot, where_rows
 from jaxrel.methods.form.search import FormPlan
-from jaxrel.runtime.model import Model, record, uncounted
+from jaxrel.runtime.model import Model, record, table_where, uncounted
 
 _LONGEST_STEP = 2.0
 _GAINS = (0.02, 1.0)
@@ -103,10 +103,7 @@ class JointSearch:
     def _iterated(self, old: Joint, nearest: Array) -> Joint:
         points = old.trials
         values, gradients = self._linearised(points, ~old.has_ended)
-        largest = jnp.max(jnp.abs(gradients), axis=2)
-        is_idle = (self.columns < 0) | ((largest == 0) & (values <= 0))
-        slopes = largest * jnp.linalg.norm(gradients / largest[..., None], axis=2)
-        directions = jnp.where(is_idle[..., None], 0, -gradients / slopes[..., None])
+        directions, slopes, is_idle = member_planes(self.columns, values, gradients)
         betas = values / slopes + dot(directions, points[:, None])
         is_sound = jnp.all(is_idle | jnp.isfinite(betas), axis=1)
         betas = jnp.where(is_idle, -jnp.inf, betas)
@@ -180,18 +177,27 @@ class JointSearch:
         offsets = size * jnp.concatenate([0 * axes[:1], axes, -axes])
         is_needed = (np.arange(len(offsets)) <= dimension) | is_central
         asked = (wanted[:, None] & is_needed[None]).ravel()
-        table, is_repeat = batched.table(
-            (points[:, None] + offsets[None]).reshape(-1, dimension), asked
-        )
-        is_called = asked & ~is_repeat
-        has_nan = is_called & jnp.isnan(table).any(axis=1)
-        record(self.model, is_called.sum(dtype=jnp.int32), has_nan.sum(dtype=jnp.int32))
+        ends = (points[:, None] + offsets[None]).reshape(-1, dimension)
+        table = table_where(self.model, ends, asked)
         table = jnp.take_along_axis(
             table.reshape(len(points), len(offsets), -1), columns[:, None], 2
         )
         values, ahead, behind = jnp.split(table, [1, 1 + dimension], axis=1)
         gradients = jnp.where(is_central, (ahead - behind) / 2, ahead - values) / size
         return values[:, 0], gradients.swapaxes(1, 2)
+
+
+def member_planes(
+    columns: Array | np.ndarray, values: Array, gradients: Array
+) -> tuple[Array, Array, Array]:
+    """For (searches, members): unit directions toward failure, |∇g|, and which members are idle.
+
+    Padding is idle, and so is a member that is flat and fails. Their directions are 0.
+    """
+    largest = jnp.max(jnp.abs(gradients), axis=2)  # So that squares stay in range.
+    slopes = largest * jnp.linalg.norm(gradients / largest[..., None], axis=2)
+    is_idle = ((largest == 0) & (values <= 0)) | (columns < 0)
+    return jnp.where(is_idle[..., None], 0, -gradients / slopes[..., None]), slopes, is_idle
 
 
 def nearest_multipliers(directions: Array, betas: Array, start: Array) -> Array:

@@ -145,16 +145,9 @@ class SystemForm(Method[SystemState, SystemFormResult]):
         return max(min(most // len(self.cut_sets.joint), len(self.search.starts)), 1)
 
     def _joint_search(self, model: Model, components: Components) -> JointSearch:
-        members = self._members[len(self.cut_sets.single) :]
-        columns = np.where(members < 0, -1, np.array(self.cut_sets.columns)[members])
+        columns = self.cut_sets.column_table[len(self.cut_sets.single) :]
         columns = np.repeat(columns, self._n_joint_starts, axis=0)
         return JointSearch(model, self.search.plan, columns, components.gap_errors.max())
-
-    @property
-    def _members(self) -> np.ndarray:
-        """(cut sets, members), with −1 for padding."""
-        size = len(self.cut_sets.members[-1])
-        return np.array([cut + (-1,) * (size - len(cut)) for cut in self.cut_sets.members])
 
     def result(self, model: Model, state: SystemState) -> SystemFormResult:
         return self.result_and_surface(model, state)[0]
@@ -185,7 +178,7 @@ class SystemForm(Method[SystemState, SystemFormResult]):
         alphas = where_rows(
             ~jnp.isnan(components.betas[:, 0]), components.directions[:, 0], jnp.nan
         )
-        columns = np.array([*self.cut_sets.columns, -1], np.int32)[self._members]
+        columns = self.cut_sets.column_table
         is_member = (columns[:, :, None] == np.arange(len(own))).any(axis=1)
         result = SystemFormResult(
             log_pf=union.log_pf,
@@ -211,13 +204,13 @@ class SystemForm(Method[SystemState, SystemFormResult]):
         # A plane moves along its normal by dg/|∇g|.
         weights = jnp.where(union.fluxes > 0, union.fluxes / slopes, 0).ravel()
         centroids = union.centroids.reshape(len(weights), -1)
-        columns = jnp.asarray(columns)[planes.cuts].ravel()
+        by_plane = jnp.asarray(columns)[planes.cuts].ravel()
         sound = jnp.argmax(weights)  # stands in for the others, at which g may have no derivative
         surface = Surface(
             points=where_rows(weights > 0, centroids, centroids[sound][None]),
             weights=weights,
             is_smooth=jnp.bool_(True),
-            columns=jnp.where(weights > 0, columns, columns[sound]),
+            columns=jnp.where(weights > 0, by_plane, by_plane[sound]),
         )
         return result, surface
 
@@ -225,7 +218,7 @@ class SystemForm(Method[SystemState, SystemFormResult]):
         """Of every search, and g's slope on each. A component's design points are searches too."""
         single = np.array(self.cut_sets.single, int)
         directions, betas, slopes = (x[single] for x in state.components[:3])
-        n_members = self._members.shape[1]
+        n_members = self.cut_sets.member_table.shape[1]
 
         def padded(table: Array, value: float) -> Array:
             rows = table.reshape(betas.size, 1, *table.shape[2:])
@@ -239,7 +232,7 @@ class SystemForm(Method[SystemState, SystemFormResult]):
         found = planes, padded(slopes, 1)
         if (joint := state.joint) is None:
             return jax.tree.map(jnp.asarray, found)
-        numbers = np.arange(len(single), len(self._members), dtype=np.int32)
+        numbers = np.arange(len(single), len(self.cut_sets.members), dtype=np.int32)
         is_found = joint.has_converged & ~joint.is_far
         more = Linearised(*joint[2:4], is_found, numbers.repeat(self._n_joint_starts))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), found, (more, joint.slopes))
@@ -249,10 +242,12 @@ class SystemForm(Method[SystemState, SystemFormResult]):
         components = state.components
         beta = jnp.maximum(-tails.from_log_cdf(log_pf), 0)
         radius = jnp.nan_to_num(jnp.sqrt(beta**2 - 2 * math.log(MINOR_SHARE)), nan=jnp.inf)
-        is_member = self._members >= 0
-        matters = jnp.max(components.nearest[self._members], axis=1, where=is_member, initial=0)
+        is_member = self.cut_sets.member_table >= 0
+        matters = jnp.max(
+            components.nearest[self.cut_sets.member_table], axis=1, where=is_member, initial=0
+        )
         matters = matters < radius
-        statuses = components.statuses[self._members]
+        statuses = components.statuses[self.cut_sets.member_table]
         # In a joint search, a member needs no design point of its own.
         is_joint = is_member.sum(axis=1, keepdims=True) > 1
         is_excused = is_joint & (statuses == Status.NO_DESIGN_POINT.value)
