@@ -124,7 +124,7 @@ def main() -> None:
 
 def cell(runs, quantity, truth) -> str:
     errors = np.nan_to_num([getattr(run, quantity) for run in runs]) / truth - 1
-    low, high = np.array([run.band(quantity) for run in runs]).swapaxes(0, 1)
+    low, high = np.array([run.curve_interval(quantity) for run in runs]).swapaxes(0, 1)
     covers = (low <= truth) & (truth <= high)
     return "; ".join(
         f"{errors[:, at].mean():+.1%}, {np.sqrt(np.mean(errors[:, at] ** 2)):.2f}, "

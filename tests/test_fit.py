@@ -100,7 +100,7 @@ def test_plotting_positions_are_kaplan_and_meiers():
 def test_the_table_and_the_picture():
     found = rel.fit(DATA)
     assert "Fits to 40 values" in str(found)
-    ax = rel.plot.probability(found, ax=Figure().subplots())
+    ax = rel.plot.probability_paper(found, ax=Figure().subplots())
     data, best, *_, predictive = ax.lines
     assert len(data.get_xdata()) == 40
     assert predictive.get_xdata()[0] < best.get_xdata()[0] < DATA.min()

@@ -70,13 +70,13 @@ def test_length_scales_are_in_the_inputs_units():
 @pytest.mark.thorough
 def test_noise_is_recognised_by_either_optimiser():
     noisy = wavy(X) + 5e4 * np.random.default_rng(0).normal(size=len(X))
-    for optimiser in (None, optax.adam(0.1)):
-        fit = GaussianProcess.fit(X, noisy, covariance="matern52", optimiser=optimiser)
+    for optimizer in (None, optax.adam(0.1)):
+        fit = GaussianProcess.fit(X, noisy, covariance="matern52", optimizer=optimizer)
         assert np.sqrt(fit.nugget * fit.variance) == pytest.approx(5e4, rel=4 / np.sqrt(2 * 40))
 
 
 def test_an_optimiser_that_does_not_move_leaves_the_fit_worse():
-    still = GaussianProcess.fit(X, wavy(X), optimiser=optax.sgd(0.0))
+    still = GaussianProcess.fit(X, wavy(X), optimizer=optax.sgd(0.0))
     assert still.leave_one_out_error > 2 * fitted(GaussianProcess).leave_one_out_error
 
 
@@ -128,7 +128,7 @@ def test_pls_finds_the_plane_in_which_y_varies(model):
         (X, np.where(np.arange(50) == 7, np.nan, 1), {}, "finite"),
         (X[:1], [1.0], {}, "at least"),
         ({"a": X[:, 0], "b": X[1:, 1]}, wavy(X), {}, "x"),
-        (X, wavy(X), {"optimiser": "adam"}, "optax"),
+        (X, wavy(X), {"optimizer": "adam"}, "optax"),
         (X, wavy(X), {"trend": "liner"}, "Did you mean"),
     ],
 )

@@ -36,7 +36,7 @@ def test_a_renewed_load_over_many_runs(tmp_path):
     for quantity, truth in zip(QUANTITIES, CURVES, strict=True):
         ratios = np.mean([getattr(run, quantity) / truth for run in runs], axis=1)
         assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) + 0.005 < 0.05
-        low, high = np.array([run.band(quantity) for run in runs]).swapaxes(0, 1)
+        low, high = np.array([run.curve_interval(quantity) for run in runs]).swapaxes(0, 1)
         assert np.mean((low <= truth) & (truth <= high)) > 0.92
     result = runs[0]
     assert result.pf == result.cumulative_pf[-1]
@@ -61,7 +61,7 @@ def test_without_renewal_only_the_worst_time_counts_also_under_jit_and_vmap():
     assert runs.failure_rate[0, -1] == pytest.approx(
         2 * float(runs.pf_given_survival[0, -1]), rel=1e-3
     )
-    assert np.isfinite(runs.band("failure_rate")).all()
+    assert np.isfinite(runs.curve_interval("failure_rate")).all()
 
 
 @thorough

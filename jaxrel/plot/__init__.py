@@ -5,8 +5,8 @@ from jaxrel.plot.curves import conditional, convergence, exceedance
 from jaxrel.plot.fits import history, parity, slices
 from jaxrel.plot.governing import alphas, failure_samples
 from jaxrel.plot.over_time import beta_over_time
+from jaxrel.plot.paper import probability_paper
 from jaxrel.plot.partitions import partition
-from jaxrel.plot.probability import probability
 from jaxrel.plot.samples import levels
 from jaxrel.plot.states import heat_map, time_effects
 
@@ -22,7 +22,7 @@ __all__ = [
     "levels",
     "parity",
     "partition",
-    "probability",
+    "probability_paper",
     "sensitivities",
     "slices",
     "time_effects",

@@ -7,11 +7,12 @@ import numpy as np
 
 from jaxrel.plot.canvas import axes, option_of, plain, require
 from jaxrel.results import intervals
+from jaxrel.results.functionals import HasCurve
 from jaxrel.results.pooled import PooledResult
 from jaxrel.results.pooling import counted_logs
 from jaxrel.results.subset import SubsetResult, history_of, seed_values_of
 from jaxrel.results.surrogate import SurrogateResult, curve_of
-from jaxrel.results.susi import HasCurve, RobustSusiResult
+from jaxrel.results.susi import RobustSusiResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -28,7 +28,7 @@ def beta_over_time(
         times, label, first, band = result.periods, "period", "pf", result.interval
     else:
         require(result, TimeVariantResult, "time_variant or lifetime")
-        times, first, band = np.asarray(result.times), "instantaneous_pf", result.band
+        times, first, band = np.asarray(result.times), "instantaneous_pf", result.curve_interval
         label = option_of(result, "variable") or "time"
     if target_beta is not None:
         target_beta = checks.positive("target_beta", target_beta)

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxrel.inputs.distribution import Distribution
 from jaxrel.plot.canvas import axes, option_of, plain, require
 from jaxrel.results.conditional import INSIDE
-from jaxrel.results.susi import HasCurve, for_distribution, is_outside, logs_of
+from jaxrel.results.functionals import HasCurve, for_distribution, is_outside, logs_of
 from jaxrel.studies.time_dependence import Lifetime
 
 if TYPE_CHECKING:

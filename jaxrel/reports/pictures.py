@@ -14,12 +14,12 @@ from jaxrel import plot
 from jaxrel.model.problem import Problem
 from jaxrel.plot.canvas import panels_on
 from jaxrel.plot.governing import scalar_laws
+from jaxrel.results.functionals import HasCurve
 from jaxrel.results.governing.answers import analysis_of
 from jaxrel.results.pooled import PooledResult
 from jaxrel.results.result import Result
 from jaxrel.results.subset import SubsetResult
 from jaxrel.results.surrogate import SurrogateResult
-from jaxrel.results.susi import HasCurve
 from jaxrel.results.time_variant import TimeVariantResult
 
 _SIZE = (7.0, 3.6)  # in inches

@@ -36,6 +36,11 @@ class Curve(NamedTuple):
     sign: Array  # ()
 
 
+def grid_of(curve: Curve) -> Array:
+    """The values of the variable that were evaluated."""
+    return curve.sign[..., None] * curve.position[..., -1]
+
+
 def log_q_at(curve: Curve, y: Array, interpolation: str) -> Array:
     """log q(y), elementwise."""
     position = curve.sign * y

@@ -35,8 +35,8 @@ def lognormal_through(y: Array, q: Array, between: tuple[float, float]) -> LogNo
     return LogNormal(median=jnp.exp(mean_log - dispersion * mean_score), log_std=dispersion)
 
 
-def over_hazard(intensities: Any, rates: Any) -> Partial:
-    """The functional ∫ q |dλ|, with two terms that show whether the table is long enough."""
+def checked_hazard(intensities: Any, rates: Any) -> tuple[Array, Array]:
+    """The two columns of a hazard table, in the order of rising intensity."""
     table = [as_float(x) for x in (intensities, rates)]
     if table[0].ndim != 1 or table[0].shape != table[1].shape or len(table[0]) < 2:
         raise ValueError("intensities and rates must be two lists of one length, at least 2.")
@@ -49,7 +49,13 @@ def over_hazard(intensities: Any, rates: Any) -> Partial:
                 "rates must be those of exceeding each of intensities, which all differ. So they "
                 "fall as the intensity grows, and none is negative or missing."
             )
-    return Partial(_log_rates, *(x[jnp.argsort(table[0])] for x in table))
+    rising = jnp.argsort(table[0])
+    return table[0][rising], table[1][rising]
+
+
+def over_hazard(intensities: Array, rates: Array) -> Partial:
+    """The functional ∫ q |dλ|, with two terms that show whether the checked table is too short."""
+    return Partial(_log_rates, intensities, rates)
 
 
 def _log_rates(y: Array, hazard: Array, curve: Curve, interpolation: str) -> Array:

@@ -55,7 +55,9 @@ class TimeVariantResult(MethodResult):
         """The same as a rate in each unit of time. The first period is as long as the second."""
         return self._as_rate(self.pf_given_survival)
 
-    def band(self, quantity: Quantity = "cumulative_pf", level: float = 0.95) -> tuple[Any, Any]:
+    def curve_interval(
+        self, quantity: Quantity = "cumulative_pf", level: float = 0.95
+    ) -> tuple[Any, Any]:
         """A confidence interval (low, high) at each time, for the attribute of this name."""
         row = min(QUANTITIES.index(checks.one_of("quantity", quantity, QUANTITIES)), 2)
         bounds = partial(_band, checks.fraction("level", level))
@@ -86,7 +88,7 @@ class TimeVariantResult(MethodResult):
 
     def _own_entries(self) -> dict[str, Any]:
         curves = {name: getattr(self, name) for name in ("times", *QUANTITIES)}
-        return curves | {"bands": {name: self.band(name) for name in get_args(Quantity)}}
+        return curves | {"curve_intervals": {x: self.curve_interval(x) for x in QUANTITIES}}
 
     def _details(self) -> list[tuple[str, str]]:
         shown = np.unique(np.linspace(0, len(self.times) - 1, _N_TIMES_SHOWN).round().astype(int))

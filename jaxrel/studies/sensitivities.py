@@ -1,5 +1,6 @@
 """How pf changes with each parameter of a problem's inputs."""
 
+import contextlib
 import dataclasses
 import inspect
 from collections.abc import Callable
@@ -261,6 +262,10 @@ def _pooled(study: PooledResult, gradients: np.ndarray, values: np.ndarray) -> l
 
 
 def _require_failure_samples(method: object) -> None:
-    kind = inspect.signature(method).return_annotation if callable(method) else None
+    kind = None
+    if callable(method):
+        # A user's annotations may name what only a type checker sees. The runs then tell.
+        with contextlib.suppress(NameError, AttributeError, SyntaxError, TypeError):
+            kind = inspect.signature(method, eval_str=True).return_annotation
     if "failure_samples" not in getattr(kind, "__dataclass_fields__", ["failure_samples"]):
         raise ValueError(_NEEDS_FAILURE_SAMPLES)

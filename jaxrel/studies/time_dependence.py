@@ -20,7 +20,7 @@ from jaxrel.inputs.extreme_value import Frechet, Gumbel, GumbelMin, Weibull
 from jaxrel.inputs.labels import in_order_of
 from jaxrel.inputs.parameters import as_float
 from jaxrel.results.conditional import INSIDE, LOG_ZERO, Curve, log_q_at
-from jaxrel.results.susi import HasCurve, curve_of, interval_of, logs_of, warn_if_outside
+from jaxrel.results.functionals import HasCurve, curve_of, interval_of, logs_of, warn_if_outside
 from jaxrel.studies.demands import Demands, changes_in_time, demands_in, moments_of, one_value
 from jaxrel.x64 import float64
 from jaxrel_kernels import tails

@@ -36,7 +36,7 @@ Predictions = np.ndarray | Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class FittedSurrogate:
     """A fitted model. It is an immutable pytree, and predicts under `jit`, `vmap` and `grad`.
 
     Whatever JAX's precision, it computes in float64.
@@ -107,10 +107,10 @@ def _register(kind: type) -> None:
     )
 
 
-_register(Fit)
+_register(FittedSurrogate)
 
 
-class _Process(Fit):
+class _Process(FittedSurrogate):
     @property
     def length_scales(self) -> np.ndarray:
         """One for each input, in its units; or one for each direction, if rotated or with PLS."""
@@ -137,7 +137,7 @@ class _Process(Fit):
         return float(self._model.nugget)
 
 
-class _Polynomial(Fit):
+class _Polynomial(FittedSurrogate):
     @property
     def degrees(self) -> np.ndarray:
         """(terms, variables): the degree of each variable in each polynomial."""
@@ -171,7 +171,7 @@ class GaussianProcess(_Process, _Polynomial):
         trend: Trend = "linear",
         rotate: bool = False,
         warp: bool = False,
-        optimiser: "optax.GradientTransformation | None" = None,
+        optimizer: "optax.GradientTransformation | None" = None,
     ) -> Self:
         """Choose the length scales and the nugget by restricted maximum likelihood.
 
@@ -182,7 +182,7 @@ class GaussianProcess(_Process, _Polynomial):
             trend: it is lowered while there are too few points for it.
             rotate: whether the length scales may lie along other axes than the inputs'.
             warp: whether y may be modelled on a scale such as a logarithm, which keeps its sign.
-            optimiser: any of optax's, for 300 steps. By default, L-BFGS until it has converged.
+            optimizer: any of optax's, for 300 steps. By default, L-BFGS until it has converged.
 
         Example:
             >>> import numpy as np, jaxrel as rel
@@ -191,7 +191,7 @@ class GaussianProcess(_Process, _Polynomial):
             >>> print(f"{process([1.0]):.2f}")
             0.84
         """
-        options = {"covariance": covariance, "trend": trend, "warp": warp, "optimiser": optimiser}
+        options = {"covariance": covariance, "trend": trend, "warp": warp, "optimizer": optimizer}
         name = "rotated_" * checks.flag("rotate", rotate) + "gaussian_process"
         return _fitted(cls, Form.checked(name, options), x, y)
 
@@ -267,7 +267,7 @@ class PCKriging(_Process, _Polynomial):
         max_interaction: int = 3,
         covariance: Covariance = "auto",
         warp: bool = False,
-        optimiser: "optax.GradientTransformation | None" = None,
+        optimizer: "optax.GradientTransformation | None" = None,
     ) -> Self:
         """Choose the trend as `PolynomialChaos.fit` does, and the rest as `GaussianProcess.fit`."""
         options = {
@@ -276,12 +276,12 @@ class PCKriging(_Process, _Polynomial):
             "max_interaction": max_interaction,
             "covariance": covariance,
             "warp": warp,
-            "optimiser": optimiser,
+            "optimizer": optimizer,
         }
         return _fitted(cls, Form.checked("pc_kriging", options), x, y, inputs)
 
 
-class PLS(Fit):
+class PLS(FittedSurrogate):
     """A model along the few directions in which y varies most. Make one with `fit`."""
 
     @classmethod
@@ -317,13 +317,13 @@ class PLS(Fit):
         return directions[:, np.nan_to_num(directions).any(axis=0)]
 
     @property
-    def model(self) -> Fit:
+    def model(self) -> FittedSurrogate:
         """The same fit, as the kind of model that it is along the directions."""
         kind = _Expansion if isinstance(self._model, Warped) else _KINDS[int(self._model.kind)]
         return kind(self._model, self._packed, self._names, self._output)
 
 
-class _Expansion(Fit):
+class _Expansion(FittedSurrogate):
     """That of SSIS and ASSIS, in Hermite polynomials of the directions' coordinates."""
 
     @property
@@ -341,7 +341,7 @@ class _Expansion(Fit):
         return coefficients[coefficients != 0]
 
 
-class _LocalFits(Fit):
+class _LocalFits(FittedSurrogate):
     """Those of local subset simulation."""
 
     @property
@@ -356,7 +356,7 @@ class _LocalFits(Fit):
         return directions[:, directions.any(axis=0)]
 
 
-class _Embedding(Fit):
+class _Embedding(FittedSurrogate):
     """That of SSER."""
 
     @property
@@ -369,18 +369,22 @@ class _Embedding(Fit):
 _KINDS = GaussianProcess, PCKriging, PolynomialChaos, GaussianProcess  # as in `KINDS`
 
 
-def fit_of(model: FittedModel, output: int | None = None) -> Fit:
+def fit_of(model: FittedModel, output: int | None = None) -> FittedSurrogate:
     """A method's model, as users get it."""
     inner = _unwarped(model)
-    kinds: dict[type, type[Fit]] = {PlsPce: PLS, LocalModel: _LocalFits, Embedding: _Embedding}
-    kind = kinds.get(type(inner), Fit)
+    kinds: dict[type, type[FittedSurrogate]] = {
+        PlsPce: PLS,
+        LocalModel: _LocalFits,
+        Embedding: _Embedding,
+    }
+    kind = kinds.get(type(inner), FittedSurrogate)
     if isinstance(inner, Kriging):
         kind = PLS if inner.has_subspace else _KINDS[int(inner.kind)]
     with float64():
         return kind(model, packed(model.predictor), None, output)
 
 
-def model_in(fit: Fit) -> Any:
+def model_in(fit: FittedSurrogate) -> Any:
     """The inverse of `fit_of`."""
     return fit._model
 

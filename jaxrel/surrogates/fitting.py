@@ -56,7 +56,7 @@ def families_for(covariance: str) -> tuple[int, ...]:
     return (0, 1, 2) if covariance == "auto" else (FAMILIES.index(covariance),)
 
 
-_OF_A_PROCESS = ("covariance", "optimiser")
+_OF_A_PROCESS = ("covariance", "optimizer")
 _OF_A_CHAOS = ("max_degree", "q_norm", "max_interaction")
 _OPTIONS = {
     "gaussian_process": ("trend", *_OF_A_PROCESS, "warp"),
@@ -82,7 +82,7 @@ class Form(NamedTuple):
         max_directions: of the subspace, or 0 for none.
         is_warped: whether the values may be put on another scale.
         may_be_noisy: whether the nugget is fitted. Otherwise the process interpolates.
-        optimiser: for the hyperparameters, in place of L-BFGS.
+        optimizer: for the hyperparameters, in place of L-BFGS.
         recurrence: of the polynomials. By default they are orthonormal on the training points.
     """
 
@@ -93,7 +93,7 @@ class Form(NamedTuple):
     max_directions: int = 0
     is_warped: bool = True
     may_be_noisy: bool = True
-    optimiser: "optax.GradientTransformation | None" = None
+    optimizer: "optax.GradientTransformation | None" = None
     recurrence: np.ndarray | None = None
 
     @classmethod
@@ -101,10 +101,10 @@ class Form(NamedTuple):
         """From one of `NAMES`, and any of its options."""
         checks.known_options(name, options, NAMES[name])
         kind = name.removeprefix("pls_")
-        optimiser = options.get("optimiser")
-        if optimiser is not None and not all(hasattr(optimiser, x) for x in ("init", "update")):
+        optimizer = options.get("optimizer")
+        if optimizer is not None and not all(hasattr(optimizer, x) for x in ("init", "update")):
             raise TypeError(
-                f"optimiser must be optax's, such as optax.adam(0.1); got {optimiser!r}."
+                f"optimizer must be optax's, such as optax.adam(0.1); got {optimizer!r}."
             )
         n_directions = checks.whole_number(
             "max_directions", options.get("max_directions", 4), 1, 10
@@ -120,7 +120,7 @@ class Form(NamedTuple):
             ),
             max_directions=0 if kind == name else n_directions,
             is_warped=checks.flag("warp", options.get("warp", True)),
-            optimiser=optimiser,
+            optimizer=optimizer,
         )
 
 
@@ -280,9 +280,9 @@ class KrigingFitter:
             chosen.append(noisy)
 
         def searched(start: np.ndarray) -> tuple[np.ndarray, float]:
-            if (optimiser := self.form.optimiser) is not None:
+            if (optimizer := self.form.optimizer) is not None:
                 value = Partial(_score, *fixed)
-                return minimise_by(optimiser, value, start, _STEPS_OF_USERS_OPTIMISER)
+                return minimise_by(optimizer, value, start, _STEPS_OF_USERS_OPTIMISER)
             return minimise(score, start, max_steps=15 if start is last else 60, tolerance=0.03)
 
         self._optima[family], least = min(map(searched, chosen), key=lambda found: found[1])

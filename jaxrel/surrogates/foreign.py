@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from jaxrel.record import Fields
 from jaxrel.surrogates.compiled import Predictor, ValueFunction
-from jaxrel.surrogates.fits import Fit, model_in
+from jaxrel.surrogates.fits import FittedSurrogate, model_in
 from jaxrel.surrogates.gaussian_process import Kriging
 from jaxrel.surrogates.latent import ErrorStructure, Member
 from jaxrel.surrogates.model import without_padding
@@ -126,7 +126,7 @@ class ForeignFitter:
 
     def fit(self, points: np.ndarray, values: np.ndarray, tune: bool) -> Member:
         models = _fit_each(self._fit, points, values)
-        own = model_in(models[0]) if isinstance(models[0], Fit) else None
+        own = model_in(models[0]) if isinstance(models[0], FittedSurrogate) else None
         is_ours = isinstance(own, Kriging) and np.array_equal(own.points, points)
         if own is not None and is_ours and np.array_equal(own.values, values):
             return cast(Kriging, own)  # It can be compiled, stored and pooled.

@@ -66,28 +66,28 @@ def minimise(
 
 
 def minimise_by(
-    optimiser: "optax.GradientTransformation",
+    optimizer: "optax.GradientTransformation",
     value: Callable[[Array], Array],
     start: np.ndarray,
     n_steps: int,
 ) -> tuple[np.ndarray, float]:
     """The best vector that the user's optimiser visits, and its `value`, which is a `Partial`."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        vectors, values = jax.device_get(_visited(optimiser, value, start, n_steps))
+        vectors, values = jax.device_get(_visited(optimizer, value, start, n_steps))
     values = np.nan_to_num(values, nan=np.inf, posinf=np.inf)
     return vectors[np.argmin(values)], float(values.min())
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
 def _visited(
-    optimiser: "optax.GradientTransformation",
+    optimizer: "optax.GradientTransformation",
     value: Callable[[Array], Array],
     start: Array,
     n_steps: int,
 ) -> tuple[Array, Array]:
     import optax
 
-    optimiser = optax.with_extra_args_support(optimiser)
+    optimizer = optax.with_extra_args_support(optimizer)
 
     def step(
         carry: tuple[Array, object], _: None
@@ -95,12 +95,12 @@ def _visited(
         vector, state = carry
         now, gradient = jax.value_and_grad(value)(vector)
         # A line search needs the extra arguments, and other optimisers ignore them.
-        update, state = optimiser.update(
+        update, state = optimizer.update(
             gradient, state, vector, value=now, grad=gradient, value_fn=value
         )
         return (vector + update, state), (vector, now)
 
-    return jax.lax.scan(step, (start, optimiser.init(start)), length=n_steps)[1]
+    return jax.lax.scan(step, (start, optimizer.init(start)), length=n_steps)[1]
 
 
 def _lbfgs() -> "optax.GradientTransformation":

@@ -19,7 +19,8 @@ from jaxrel.methods.susi.state import SusiPlan, SusiState, blank_state, curve_re
 from jaxrel.methods.susi.variable import Variable, axis_for
 from jaxrel.model.problem import Problem, checked_problem, has_black_box
 from jaxrel.results.conditional import Curve
-from jaxrel.results.susi import SusiResult, curve_of
+from jaxrel.results.functionals import curve_of
+from jaxrel.results.susi import SusiResult
 from jaxrel.runtime.memory import require_memory
 from jaxrel.runtime.method import ResultT, Samples
 from jaxrel.runtime.model import Model

@@ -14,10 +14,11 @@ from jaxrel.methods.susi.axes import Nominal, Span, log_mass_safer_than
 from jaxrel.methods.susi.failures import Reservoir, log_chances_of
 from jaxrel.methods.susi.knots import Knot, Recording
 from jaxrel.results import conditional
+from jaxrel.results.functionals import is_outside
 from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.status import Status, first_that_applies
 from jaxrel.results.subset import is_poorly_mixed, log_variance_of
-from jaxrel.results.susi import SusiResult, chain_table, is_outside
+from jaxrel.results.susi import SusiResult, chain_table
 from jaxrel.runtime.model import Model, uncounted
 
 # A run goes on until what it has not covered is at most this share of pf.

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _TAILS = (1e-5, 1e-3, 0.05)
 
 
-def probability(found: Fit, *, n_families: int = 4, ax: "Axes | None" = None) -> "Axes":
+def probability_paper(found: Fit, *, n_families: int = 4, ax: "Axes | None" = None) -> "Axes":
     """The data of `rel.fit`, its likeliest laws and the predictive one, to 1e-5 in each tail."""
     from scipy.special import ndtr, ndtri
 
