@@ -28,6 +28,12 @@ STATE_FIELDS = {
     "SubsetSampler": ["threshold", *LEVEL_FIELDS],
     "SusiSampler": [],
 }
+# Only jaxrel makes these, so they may gain fields.
+ONLY_RETURNED = {
+    *("FailureRegion", "Fit", "PartialFactors", "PointsPending", "Solution"),
+    *("KernelCheck", "Model", "Values"),
+    *("GaussianProcess", "PCKriging", "PLS", "PolynomialChaos"),
+}
 
 
 def interface(samples):
@@ -52,11 +58,12 @@ def entries_of(name, value):
         return {name: parameters_of(value) if is_function else None} | own_name
     # Nobody calls the constructor of a result, a status or a warning.
     is_built = not issubclass(value, rel.Result | rel.Status | Warning)
+    is_built &= value.__name__ not in ONLY_RETURNED
     bases = [base.__name__ for base in value.__mro__[1:] if base.__name__ in rel.__all__]
     return (
         {name: parameters_of(value) if is_built else None}
         | {f"{name} is a {base}": None for base in bases}
-        | (members_of(name, value) if not issubclass(value, int | Warning) else {})
+        | (members_of(name, value) if not issubclass(value, int | Exception) else {})
     )
 
 

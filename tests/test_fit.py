@@ -1,5 +1,6 @@
 """`rel.fit`: distributions from test data."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +10,7 @@ from scipy import stats
 import jaxrel as rel
 from helpers import thorough
 from jaxrel.inputs.fit import plotting_positions
+from jaxrel.reports.inputs import input_rows, inputs_in
 
 DATA = stats.weibull_min.rvs(6, scale=400, size=40, random_state=0)
 SCIPYS = {
@@ -88,6 +90,46 @@ def test_a_predictive_law_is_wider_and_finite(family, n):
     assert (np.diff(x) > 0).all()
     assert x[6] < low < high < x[12]
     assert x[9] == pytest.approx(float(median), rel=0.02)
+
+
+def test_a_predictive_law_names_itself_and_has_no_moments_from_its_far_tail(float64):
+    law = rel.fit(stats.norm(31, 3.6).ppf((np.arange(12) + 0.5) / 12)).predictive("LogNormal")
+    problem = rel.Problem(lambda fc, S: fc - S, {"fc": law, "S": rel.Normal(10.0, 2.0)})
+    shown = input_rows(inputs_in(problem))[1]
+    assert shown[:4] == ("fc", "Predictive(LogNormal, 12 values)", "inf", "inf")
+    for wrapped in (rel.Maximum(law, 50), rel.Truncated(law, low=20.0)):
+        assert wrapped.mean == wrapped.std == np.inf
+    assert 3.6 < rel.Truncated(law, high=60.0).std < 4.5
+    with pytest.raises(ValueError, match=r"'fc' has no finite.*Use copula="):
+        rel.Problem(problem.g, problem.inputs, correlation={("fc", "S"): 0.5})
+    three = rel.fit(DATA[:3]).predictive("Gumbel")
+    assert three.mean < three.std == np.inf
+
+
+def test_a_predictive_law_from_many_data_has_its_moments_and_correlation():
+    inputs = [rel.fit(DATA).predictive("LogNormal"), rel.Normal(10.0, 2.0)]
+    problem = rel.Problem(sum, inputs, correlation={(0, 1): 0.5})
+    x = np.asarray(jax.vmap(problem.from_normal)(jax.random.normal(jax.random.key(0), (40_000, 2))))
+    assert x[:, 0].std() == pytest.approx(float(inputs[0].std), rel=0.02)
+    assert np.corrcoef(x.T)[0, 1] == pytest.approx(0.5, abs=0.015)
+
+
+def test_laws_print_their_family_and_round_only_what_was_computed():
+    assert repr(rel.Gumbel(mean=100 / 7, std=1234567.8)) == "Gumbel(mean=14.2857, std=1234567.8)"
+    student = rel.from_scipy(stats.t(5, scale=1 / 3), shape=2)
+    assert repr(student) == "scipy.stats.t(df=5, loc=0.0, scale=0.333333, shape=(2,))"
+    assert repr(jax.tree.map(lambda leaf: leaf, student)).startswith(
+        "from_scipy(mean=0.0, std=0.43"
+    )
+    assert repr(rel.from_scipy(stats.gaussian_kde(DATA))).startswith("from_scipy[gaussian_kde](")
+
+
+@pytest.mark.parametrize("kind", [rel.Fit, rel.Solution, rel.surrogates.GaussianProcess])
+def test_what_only_a_function_makes_names_that_function(kind):
+    with pytest.raises(
+        TypeError, match=r"Call rel\.(fit|solve_for|surrogates.GaussianProcess.fit)"
+    ):
+        kind(DATA)
 
 
 def test_plotting_positions_are_kaplan_and_meiers():

@@ -10,6 +10,7 @@ LAYERS = [
     "x64",
     "checks",
     "tables",
+    "returned",
     "tracing",
     "compiling",
     "record",

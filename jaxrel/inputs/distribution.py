@@ -1,8 +1,9 @@
 """What all distributions share: their maps, densities and moments."""
 
 import abc
+import operator
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
@@ -129,6 +130,10 @@ class Distribution(Parametrised, abc.ABC):
     def _has_atoms(self) -> bool:
         """Whether some value has a probability of its own."""
         return any(part._has_atoms() for part in self._parts())
+
+    def _has_endless_tail(self) -> Array | bool:
+        """Whether its upper tail leaves it no moments, although a sum over that tail settles."""
+        return reduce(operator.or_, (part._has_endless_tail() for part in self._parts()), False)
 
     def _parts(self) -> list["Distribution"]:
         return [value for value in self._given.values() if isinstance(value, Distribution)]
@@ -269,7 +274,11 @@ def _with_change(method: str, primals: Any, tangents: Any) -> tuple[Array, Array
 
 @kept()
 def _mean_and_std(distribution: Distribution) -> list[Array]:
-    return [jnp.broadcast_to(x, distribution.shape) for x in distribution._native()._moments()]
+    native = distribution._native()
+    moments = list(native._moments())
+    if (is_endless := native._has_endless_tail()) is not False:
+        moments = [jnp.where(is_endless, jnp.inf, x) for x in moments]
+    return [jnp.broadcast_to(x, distribution.shape) for x in moments]
 
 
 # These are functions, and not attributes, to keep them out of a distribution's public interface.

@@ -11,13 +11,14 @@ from jaxrel import checks, tables
 from jaxrel.inputs.distribution import Distribution
 from jaxrel.inputs.likelihood import FAMILIES, Family, Observations
 from jaxrel.inputs.predictive import predictive_law
+from jaxrel.returned import Returned, assembled
 
 _FEWEST_VALUES = 3
 _TURNBULL_STEPS = 200
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Fit(tables.Tabular):
+@dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
+class Fit(Returned, tables.Tabular):
     """Laws that were fitted to one set of data. `fit["Weibull"]` is that family's.
 
     Attributes:
@@ -31,6 +32,7 @@ class Fit(tables.Tabular):
     log_likelihoods: np.ndarray
     _data: Observations
     _places: tuple[tuple[float, float], ...]
+    _made_by = "rel.fit(data)"
 
     @property
     def best(self) -> Distribution:
@@ -125,7 +127,8 @@ def fit(
             [x.log_likelihood(observations, *at) for x, at in zip(chosen, places, strict=True)]
         )
     order = np.argsort(-logs, kind="stable")
-    return Fit(
+    return assembled(
+        Fit,
         names=tuple(chosen[i].kind.__name__ for i in order),
         distributions=tuple(chosen[i].law(*places[i]) for i in order),
         log_likelihoods=logs[order],

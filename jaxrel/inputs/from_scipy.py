@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxrel.inputs.distribution import Distribution
-from jaxrel.inputs.frozen import FrozenLaw, hushed
-from jaxrel.inputs.parameters import Shape, as_float, from_leaves, repeated
+from jaxrel.inputs.frozen import FrozenLaw, hushed, parameters_in
+from jaxrel.inputs.parameters import Shape, as_float, from_leaves, printed, repeated
 from jaxrel.inputs.scipy_objects import as_frozen, is_other_scipy_law
 from jaxrel.inputs.support import Gaps
 from jaxrel.inputs.tabulation import (
@@ -87,6 +87,19 @@ def _tabulate(frozen: FrozenLaw) -> tuple[type["Tabulated"], dict[str, Any]]:
     return Continuous, table
 
 
+def _described(frozen: FrozenLaw | None, moments: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """A name to print and its parameters. Where SciPy names none, the `moments` stand in."""
+    if frozen is None:
+        return "from_scipy", moments
+    from scipy import stats
+
+    family = frozen.dist
+    if type(getattr(stats, family.name, None)) is type(family):
+        return f"scipy.stats.{family.name}", parameters_in(frozen)
+    is_unnamed = family.name == "Distribution"  # SciPy's default
+    return f"from_scipy[{type(family).__name__ if is_unnamed else family.name}]", moments
+
+
 def interpolated(table: Array, u: Array) -> Array:
     """Linearly, in a table with one entry for each node of the scores' grid."""
     scaled = u * NODES_PER_UNIT
@@ -106,7 +119,11 @@ class Tabulated(Distribution):
         return self.__dict__ | ({} if family.__module__.startswith("scipy.") else {"_origin": None})
 
     def __repr__(self) -> str:
-        return f"from_scipy(mean={self._given['mean']}, std={self._given['std']})"
+        moments = {name: self._given[name] for name in ("mean", "std")}
+        name, given = _described(self._origin, moments)
+        parts = [f"{key}={printed(value)}" for key, value in given.items()]
+        shape = [f"shape={self.shape}"] if self.shape else []
+        return f"{name}({', '.join(parts + shape)})"
 
     def _native(self) -> Self:
         return self

@@ -12,7 +12,7 @@ from jaxrel.compiling.program import kept
 from jaxrel.inputs.distribution import Distribution, has_legal_parameters, log_of_positive
 from jaxrel.inputs.from_scipy import as_distribution, is_scipy
 from jaxrel.inputs.mixed_scores import MixedQuantiles, log_sum, mixed_score
-from jaxrel.inputs.parameters import Parameter, Shape, as_float
+from jaxrel.inputs.parameters import Parameter, Shape, as_float, printed
 from jaxrel_kernels import tails
 
 _WEIGHTS_TOLERANCE = 2e-3  # allows for thirds that were typed as 0.333
@@ -63,7 +63,7 @@ class Mixture(Distribution):
     def __repr__(self) -> str:
         *parts, weights = self._given.values()
         shape = f", shape={self.shape}" if self.shape else ""
-        return f"Mixture([{', '.join(map(str, parts))}], {weights}{shape})"
+        return f"Mixture([{', '.join(map(printed, parts))}], {weights}{shape})"
 
     def _native(self) -> Self:
         return self._replaced(

@@ -31,6 +31,8 @@ POSITIVE = {
 }
 # Few engineering inputs scatter more, and many are quoted in percent.
 _LARGEST_USUAL_COV = 2.0
+# A number with more digits than this was computed, and not typed.
+_MOST_TYPED_DIGITS = 10
 
 
 Family = TypeVar("Family", bound="Parametrised")
@@ -39,6 +41,16 @@ Family = TypeVar("Family", bound="Parametrised")
 def as_float(value: object) -> Array:
     """`value` in the working precision."""
     return jnp.asarray(value, dtype=float)
+
+
+def printed(value: object) -> str:
+    """A parameter as it was typed, or to six digits if it was computed. Arrays round themselves."""
+    is_number = isinstance(value, float | np.ndarray | Array) and not np.ndim(value)
+    if not is_number or is_traced(value) or np.asarray(value).dtype.kind != "f":
+        return str(value)
+    number = float(str(value))  # by its text, so that a float32 gains no digits
+    is_typed = float(f"{number:.{_MOST_TYPED_DIGITS}g}") == number
+    return repr(number if is_typed else float(f"{number:.6g}"))
 
 
 class Parametrised:
@@ -66,7 +78,7 @@ class Parametrised:
         return dict(self._given)
 
     def __repr__(self) -> str:
-        parts = [f"{name}={value}" for name, value in self._given.items()]
+        parts = [f"{name}={printed(value)}" for name, value in self._given.items()]
         if self.shape:
             parts.append(f"shape={self.shape}")
         return f"{type(self).__name__}({', '.join(parts)})"

@@ -5,7 +5,9 @@ in the log of the scale. For all but the gamma family and censored data, a quant
 exceeded exactly as often as it says, over repeated sets of data.
 """
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxrel.inputs.distribution import Distribution, moments_by_quadrature
 from jaxrel.inputs.elementary import Normal
@@ -25,6 +27,23 @@ _MOST_GAMMA_COV = 30.0  # A gamma law beyond this has all its quantiles below th
 # With very few data, the far quantiles of a logarithm would overflow. So further than this from
 # the middle, which is a factor of 500 million, they grow only slowly.
 _LARGEST_LOG_RATIO = 20.0
+# Moments describe a law only if they hardly depend on what is rarer than about 1e-9.
+_BULK_SCORE = 6.0
+_MOST_FROM_BEYOND = 0.01  # of the standard deviation
+_FEWEST_FOR_VARIANCE = 4  # exact values. The tails fall as those of Student's t with n − 1.
+
+
+class Predictive(Continuous):
+    """A predictive law that has no closed form."""
+
+    _label = "..."  # It is no leaf, so that other data need no new compilation.
+
+    def __repr__(self) -> str:
+        shape = f", shape={self.shape}" if self.shape else ""
+        return f"Predictive({self._label}{shape})"
+
+    def _has_endless_tail(self) -> Array:
+        return jnp.isinf(self._given["mean"])
 
 
 def predictive_law(
@@ -38,7 +57,10 @@ def predictive_law(
     with np.errstate(all="ignore"):
         posterior = _posterior(family, data, likeliest)
         scores, y = _scores_and_values(family, likeliest, *posterior)
-    return _tabulated(family, likeliest, scores, y)
+    table = _table_of(family, likeliest, scores, y)
+    law = from_leaves(Predictive, table | _moments_of(table, family, n), ())
+    law._label = f"{family.kind.__name__}, {len(data.every)} values"
+    return law
 
 
 def _posterior(
@@ -102,9 +124,9 @@ def _scores_and_values(
     return scores[is_known], y[is_known]
 
 
-def _tabulated(
+def _table_of(
     family: Family, likeliest: tuple[float, float], scores: np.ndarray, y: np.ndarray
-) -> Distribution:
+) -> dict[str, np.ndarray]:
     from scipy.interpolate import PchipInterpolator
 
     location = likeliest[0]
@@ -121,7 +143,27 @@ def _tabulated(
             np.minimum(np.abs(offsets), _LARGEST_LOG_RATIO) + np.log1p(excess)
         )
         table = {"low": 0.0, "high_anchor": np.inf}
-    leaves = {name: np.asarray(x, np.float64) for name, x in (table | {"lines": lines}).items()}
-    with float64():
-        mean, std = map(np.asarray, moments_by_quadrature(from_leaves(Continuous, leaves, ())))
-    return from_leaves(Continuous, leaves | {"mean": mean, "std": std}, ())
+    return {name: np.asarray(x, np.float64) for name, x in (table | {"lines": lines}).items()}
+
+
+def _moments_of(table: dict[str, np.ndarray], family: Family, n: int) -> dict[str, np.ndarray]:
+    """The mean and std for `n` exact values; infinite where only the table's end would bound them.
+
+    A logarithm with tails like Student's t leaves the value itself no moments at all. But with
+    many data they diverge so far out that the law has those of its bulk for every purpose.
+    """
+
+    def of_lines(lines: np.ndarray) -> np.ndarray:
+        law = from_leaves(Continuous, table | {"lines": lines}, ())
+        with float64():
+            return np.array(moments_by_quadrature(law))
+
+    lines = table["lines"]
+    mean, std = of_lines(lines)
+    if family.is_logarithmic:
+        _, bulk_std = of_lines(np.minimum(lines, np.interp(_BULK_SCORE, score_grid(), lines)))
+        if not std < (1 + _MOST_FROM_BEYOND) * bulk_std:
+            mean = std = np.inf
+    elif n < _FEWEST_FOR_VARIANCE:
+        std = np.inf
+    return {"mean": np.asarray(mean), "std": np.asarray(std)}

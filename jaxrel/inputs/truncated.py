@@ -130,6 +130,10 @@ class Truncated(Distribution):
         mean = jnp.sum(shares * x, axis=0)
         return mean, jnp.sqrt(jnp.sum(shares * (x - mean[None]) ** 2, axis=0))
 
+    def _has_endless_tail(self) -> Array | bool:
+        is_endless = super()._has_endless_tail()
+        return is_endless is not False and is_endless & jnp.isinf(self._given["high"])
+
     def _log_pdf(self, x: Array) -> Array:
         _, low, high, a, b = self._parameters
         density = self._given["dist"]._log_pdf(x) - tails.log_mass(a, b)

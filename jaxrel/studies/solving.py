@@ -17,13 +17,14 @@ from jaxrel.model.problem import Problem
 from jaxrel.results.governing.regions import beta_and_depth
 from jaxrel.results.result import Result, warn_unless_ok
 from jaxrel.results.status import ReliabilityWarning, Status, described
+from jaxrel.returned import Returned, assembled
 from jaxrel.studies.root_search import ERRORS_IN_TOLERANCE, Root, RootSearch, Scale, Trial, log_tail
 
 _SIGNIFICANT = 3.0
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Solution(tables.Tabular):
+@dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
+class Solution(Returned, tables.Tabular):
     """A parameter's value, with its independent check.
 
     Attributes:
@@ -46,6 +47,7 @@ class Solution(tables.Tabular):
     n_calls: int
     status: Status
     _bounds: tuple[float, float]
+    _made_by = "rel.solve_for"
 
     @property
     def ok(self) -> bool:
@@ -145,7 +147,8 @@ def solve_for(
         root = Root(math.nan, math.nan, math.nan)
     stretch = scale.stretch_at(root.place)
     trials = search.trials[: -1 if checked else None]
-    found = Solution(
+    found = assembled(
+        Solution,
         value=scale.value_at(root.place),
         target_beta=target_beta,
         standard_error=root.error / abs(root.slope) * stretch,

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxrel import checks
 from jaxrel.inputs.distribution import Distribution
+from jaxrel.returned import Returned, assembled
 from jaxrel.surrogates import tables
 from jaxrel.surrogates.embedding import Embedding
 from jaxrel.surrogates.fitting import Covariance, Form, KrigingFitter
@@ -35,8 +36,8 @@ if TYPE_CHECKING:
 Predictions = np.ndarray | Array
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class FittedSurrogate:
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
+class FittedSurrogate(Returned):
     """A fitted model. It is an immutable pytree, and predicts under `jit`, `vmap` and `grad`.
 
     Whatever JAX's precision, it computes in float64.
@@ -45,7 +46,8 @@ class FittedSurrogate:
     _model: Any
     _packed: Any
     _names: tuple[str, ...] | None
-    _output: int | None = None  # of a model that has several
+    _output: int | None  # of a model that has several
+    _made_by = "rel.surrogates.{name}.fit(x, y), which also takes the options"
 
     def __init_subclass__(cls) -> None:
         _register(cls)
@@ -99,11 +101,17 @@ class FittedSurrogate:
         return model if isinstance(model.values, np.ndarray) else model.trimmed()
 
 
-def _register(kind: type) -> None:
+def _holding(
+    kind: type[FittedSurrogate], model: Any, packed_model: Any, names: Any, output: int | None
+) -> FittedSurrogate:
+    return assembled(kind, _model=model, _packed=packed_model, _names=names, _output=output)
+
+
+def _register(kind: type[FittedSurrogate]) -> None:
     jax.tree_util.register_pytree_node(
         kind,
         lambda fit: ((fit._model, fit._packed), (fit._names, fit._output)),
-        lambda static, children: kind(*children, *static),
+        lambda static, children: _holding(kind, *children, *static),
     )
 
 
@@ -320,7 +328,7 @@ class PLS(FittedSurrogate):
     def model(self) -> FittedSurrogate:
         """The same fit, as the kind of model that it is along the directions."""
         kind = _Expansion if isinstance(self._model, Warped) else _KINDS[int(self._model.kind)]
-        return kind(self._model, self._packed, self._names, self._output)
+        return _holding(kind, self._model, self._packed, self._names, self._output)
 
 
 class _Expansion(FittedSurrogate):
@@ -381,7 +389,7 @@ def fit_of(model: FittedModel, output: int | None = None) -> FittedSurrogate:
     if isinstance(inner, Kriging):
         kind = PLS if inner.has_subspace else _KINDS[int(inner.kind)]
     with float64():
-        return kind(model, packed(model.predictor), None, output)
+        return _holding(kind, model, packed(model.predictor), None, output)
 
 
 def model_in(fit: FittedSurrogate) -> Any:
@@ -401,4 +409,4 @@ def _fitted(kind: Any, form: Form, x: Any, y: ArrayLike, inputs: Any = None) -> 
             recurrence = tables.recurrence_under(inputs, names, space, form.truncation.degree)
             form = form._replace(recurrence=recurrence)
         model = KrigingFitter(form, space).tuned(points, values)
-        return kind(model, packed(model.predictor), names)
+        return _holding(kind, model, packed(model.predictor), names, None)
