@@ -61,5 +61,69 @@ plugins:
 
 nav:
   - Home: index.md
-  - Reference:
+  - Start:
+      - Tutorial: tutorial.md
+      - choosing.md
+      - terms.md
+      - From other packages: other-packages.md
+      - Notebooks:
+          - notebooks/1_first_analysis.md
+          - notebooks/2_large_study.md
+          - notebooks/3_susi_and_lifetime.md
+          - notebooks/4_expensive_model.md
+          - notebooks/5_gradients_and_design.md
+          - notebooks/6_existing_structure.md
+  - How to:
+      - how-to/crashing-solver.md
+      - how-to/neural-network-or-ode.md
+      - how-to/train-on-log-pf.md
+      - how-to/large-study-on-a-gpu.md
+      - how-to/own-parts.md
+      - how-to/reproduce-a-paper.md
+  - Guide:
+      - Your model:
+          - inputs.md
+          - tables-and-data.md
+          - dependence.md
+          - systems.md
+          - black-boxes.md
+          - solvers.md
+          - models.md
+      - Answers:
+          - results.md
+          - what-governs.md
+          - solving.md
+          - updating.md
+          - time-variant.md
+          - gradients.md
+          - plots.md
+          - reports.md
+      - Running:
+          - studies.md
+          - compiling.md
+          - command-line.md
+  - Methods:
+      - For a cheap g:
+          - estimate.md
+          - subset-simulation.md
+          - monte-carlo.md
+          - form.md
+          - line-sampling.md
+          - sis.md
+          - susi.md
+          - time-dependence.md
+      - For an expensive g:
+          - surrogates.md
+          - active-learning.md
+          - gaussian-processes.md
+          - local-subset-simulation.md
+          - sser.md
+          - fits.md
+  - API:
       - reference/index.md
+  - Background:
+      - figures.md
+      - sources.md
+      - stored-formats.md
+      - own-methods.md
+      - architecture.md

@@ -217,10 +217,9 @@ def test_thinning_picks_rows_that_have_weight_and_keeps_the_total(numbers):
 
 
 def test_the_manuals_recipe_for_training_stays_finite_beyond_max_levels():
-    page = (Path(__file__).parent.parent / "docs" / "gradients.md").read_text("utf-8")
-    recipe = re.search(r"### Training on log pf.*?```py\n(.*?)```", page, re.S)[1]
-    # Optax fails under strict promotion, so the recipe's fence keeps it from test_manual.py.
-    with jax.numpy_dtype_promotion("standard"):
+    page = (Path(__file__).parent.parent / "docs/how-to/train-on-log-pf.md").read_text("utf-8")
+    recipe = re.search(r"```python\n(.*?)```", page, re.S)[1]
+    with jax.numpy_dtype_promotion("standard"):  # Optax fails under strict promotion.
         exec(recipe, names := {})
     losses, statuses = np.array(names["history"]).T
     assert rel.Status.MAX_LEVELS in statuses

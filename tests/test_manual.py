@@ -2,20 +2,21 @@
 
 import doctest
 import re
-from pathlib import Path
 
+import jax
 import nbclient
 import nbformat
 import pytest
 
 import jaxrel as rel
+from page_examples import PAGES, ROOT, examples_in, printed_by
 
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 EXAMPLES = {
-    f"{page.stem}-{number}": code
+    f"{page.stem}-{number}": example
     for page in PAGES
-    for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
+    for number, example in enumerate(examples_in(page.read_text("utf-8")))
+    if page.stem != "train-on-log-pf"  # test_gradients.py runs it, and checks its numbers.
 }
 DOCUMENTED = [
     item
@@ -31,22 +32,42 @@ DOCUMENTED = [
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("code", EXAMPLES.values(), ids=EXAMPLES)
-def test_an_example_runs_without_a_warning(code, capsys, tmp_path, monkeypatch):
+@pytest.mark.parametrize("example", EXAMPLES.values(), ids=EXAMPLES)
+def test_an_example_runs_without_a_warning(example, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(code, {})
-    output = capsys.readouterr().out
-    assert output
-    assert not re.search(r"\bnan\b", output)
+    # These libraries mix types and ranks freely.
+    if re.search(r"import (diffrax|equinox)", example[0]["code"]):
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            outputs = printed_by(example)
+    else:
+        outputs = printed_by(example)
+    assert any(outputs)
+    for block, output in zip(example, outputs, strict=True):
+        assert not re.search(r"\bnan\b", output)
+        assert output or block["output"] is None
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_a_page_shows_its_outputs(page):
+    assert "```text\n```" not in page.read_text("utf-8"), "Run website/refresh.py on it."
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_holds_the_outputs_of_one_clean_run(path):
+    cells = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert all(output.output_type != "error" for output in outputs)
+    texts = [output.get("text") or output.data.get("text/plain", "") for output in outputs]
+    assert not re.search(r"site-packages|(?<!\S)/\w+/", "\n".join(texts))
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXREL_SMALL", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
     nbclient.execute(notebook, cwd=tmp_path, timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("runs on cpu" in output.get("text", "") for output in outputs)

@@ -28,7 +28,9 @@ def as_markdown(path: Path) -> tuple[str, dict[str, bytes]]:
                 parts.append(_in_the_style_of_the_site("".join(data["text/html"])))
             else:
                 parts.append(f"```text\n{''.join(data['text/plain']).rstrip()}\n```")
-    parts.insert(1, f"This page shows `notebooks/{path.name}`, without its cells that install jaxrel.")
+    parts.insert(
+        1, f"This page shows `notebooks/{path.name}`, without its cells that install jaxrel."
+    )
     return "\n\n".join(parts) + "\n", pictures
 
 
