@@ -1,5 +1,7 @@
 """Results as tables for the terminal or a notebook, and as plain values for JSON."""
 
+from __future__ import annotations
+
 import abc
 import dataclasses
 import enum
@@ -19,7 +21,7 @@ class Tabular(abc.ABC):
         """The title and the rows."""
 
     def to_dict(self) -> dict[str, Any]:
-        """Its attributes as plain numbers, lists and dicts, ready for JSON. NaN becomes None."""
+        """The attributes as plain numbers, lists and dicts, ready for JSON. NaN becomes None."""
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         return plain({x.name: getattr(self, x.name) for x in fields if not x.name.startswith("_")})
 

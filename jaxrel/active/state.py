@@ -1,5 +1,7 @@
 """What a learning function or a stopping rule gets to see."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -43,7 +45,7 @@ class LearningState(NamedTuple):
         assert isinstance(self.model, Member)
         return float(self.model.to_latent(np.array([self.threshold]))[0])
 
-    def shown(self) -> "Round":
+    def shown(self) -> Round:
         """As the user's own functions see it."""
         candidates = self.candidates
         pf, pf_low, pf_high = map(math.exp, self.bounds)
@@ -62,18 +64,21 @@ class LearningState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Round:
-    """Candidate points with their predictions, and the estimate so far.
+    """What your own learning function or stopping rule gets: candidates, and the estimate so far.
 
     `mean` and `std` have no units. They have g's sign and its zero, and are scaled so that the
     calls so far have a standard deviation of 1. So |mean| / std is U, for a system too.
 
     Attributes:
-        points: (n, dimension) in standard normal space.
-        weights: (n,) the probability that each stands for.
-        mean, std: (n,) the surrogate's prediction, and the standard deviation of its error.
-        pf, pf_low, pf_high: the probability that `mean` is at most 0, and its 95% bounds.
-        n_calls: the calls of g so far.
-        pf_history: pf in each round, this one last.
+        points: The candidate points in standard normal space, of shape (n, dimension).
+        weights: The probability that each candidate stands for.
+        mean: The surrogate's prediction at each.
+        std: The standard deviation of that prediction's error.
+        pf: The probability that `mean` is at most 0.
+        pf_low: Its lower 95% bound, for the surrogate's error.
+        pf_high: Its upper 95% bound.
+        n_calls: The calls of g so far.
+        pf_history: `pf` in each round, with this one last.
     """
 
     points: np.ndarray

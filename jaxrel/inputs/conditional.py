@@ -1,5 +1,7 @@
 """An input whose law depends on the values of earlier inputs."""
 
+from __future__ import annotations
+
 import dataclasses
 import inspect
 import math
@@ -24,13 +26,13 @@ _UNTRACEABLE = (
 
 
 class Conditional:
-    """An input whose law depends on the earlier inputs that its function names.
+    """An input whose distribution depends on the values of earlier inputs.
 
     Args:
-        law: takes inputs or constants that are written before this one, by their names, and
-            returns a distribution. It uses `jax.numpy`.
+        law: A function that returns a distribution. Its parameters are named after inputs or
+            constants that are written before this one. It is compiled, so it must use `jax.numpy`.
 
-    Example:
+    Examples:
         >>> import jaxrel as rel
         >>> sea = {
         ...     "Hs": rel.Weibull(concentration=1.5, scale=2.8),
@@ -50,7 +52,7 @@ class Conditional:
 
     @property
     def law(self) -> Callable[..., Any]:
-        """The function."""
+        """The function that returns the distribution."""
         return self._law
 
     def __repr__(self) -> str:
@@ -115,7 +117,7 @@ class BoundConditional(Child, UsersMap):
     def law_given(self, values: Mapping[str, Any]) -> Distribution:
         return self._traced().law_given(values)
 
-    def _traced(self) -> "TracedConditional":
+    def _traced(self) -> TracedConditional:
         def law(values: list[Any]) -> Distribution:
             returned = self.given.law(**dict(zip(self.parents, values, strict=True)))
             law = as_distribution(f"What the function of inputs[{self._name!r}] returns", returned)

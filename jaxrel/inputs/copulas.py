@@ -1,5 +1,7 @@
 """Copulas as the user gives them, and as maps between independent and dependent normal scores."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Self
@@ -23,12 +25,15 @@ CorrelationSpec = Mapping[tuple[Any, Any], ArrayLike] | ArrayLike | list[list[fl
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class GaussianCopula:
-    """The inputs' normal scores are jointly normal.
+    """Dependence in which the inputs' normal scores are jointly normal.
+
+    An input's normal score is Φ⁻¹(F(x)). Pass the copula to `Problem` as `copula=`. For Pearson's
+    correlations of the physical inputs, use `Problem(correlation=)` instead.
 
     Args:
-        correlation: a dict of pairs, or a matrix, as for `Problem(correlation=)`.
-        rank: "spearman" or "kendall", if these are rank correlations of the inputs. Otherwise
-            they are the correlations of the normal scores.
+        correlation: A dict of pairs or a matrix, in the form of `Problem(correlation=)`.
+        rank: "spearman" or "kendall", if the numbers are rank correlations of the inputs. By
+            default they are the correlations of the normal scores.
     """
 
     correlation: CorrelationSpec
@@ -41,12 +46,17 @@ class GaussianCopula:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class StudentTCopula:
-    """Like the Gaussian copula, but extremes tend to come together, even at zero correlation.
+    """Dependence in which extremes tend to come together, even at zero correlation.
+
+    Pass it to `Problem` as `copula=`.
 
     Args:
-        correlation: a matrix, or a dict of pairs. Inputs that no pair names stay independent.
-        degrees_of_freedom: at least 1. The fewer, the stronger the dependence in the tails.
-        rank: "kendall", if these are Kendall's rank correlations of the inputs.
+        correlation: A dict of pairs or a matrix, in the form of `Problem(correlation=)`. Inputs
+            that no pair names stay independent.
+        degrees_of_freedom: At least 1. The fewer there are, the stronger the dependence in the
+            tails.
+        rank: "kendall", if the numbers are Kendall's rank correlations of the inputs. By default
+            they are the copula's own parameters.
     """
 
     correlation: CorrelationSpec

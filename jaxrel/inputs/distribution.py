@@ -1,5 +1,7 @@
 """What all distributions share: their maps, densities and moments."""
 
+from __future__ import annotations
+
 import abc
 import operator
 from collections.abc import Sequence
@@ -24,10 +26,10 @@ Family = TypeVar("Family", bound="Distribution")
 
 
 class Distribution(Parametrised, abc.ABC):
-    """A random input, or an array of independent ones. Immutable.
+    """The base of all distributions. Each is one random input, or an array of independent ones.
 
-    The pytree's leaves are the parameters as the user gave them, so that is what gradients
-    refer to.
+    A distribution is an immutable pytree. Its leaves are the parameters as you gave them, so those
+    are what gradients refer to.
     """
 
     _NATIVE: ClassVar[tuple[str, ...]]
@@ -44,31 +46,67 @@ class Distribution(Parametrised, abc.ABC):
         return _mean_and_std(self)[1]
 
     def from_normal(self, u: ArrayLike) -> Array:
-        """The x with F(x) = Φ(u), elementwise, accurate far into both tails."""
+        """Map standard normal values to the variable, accurately far into both tails.
+
+        Args:
+            u: Standard normal values.
+
+        Returns:
+            For each u, the x with F(x) = Φ(u).
+        """
         return _applied(self, as_float(u), "_from_normal")
 
     def to_normal(self, x: ArrayLike) -> Array:
-        """The u with Φ(u) = F(x), elementwise; infinite outside the support."""
+        """Map values of the variable to standard normal ones.
+
+        Args:
+            x: Values of the variable.
+
+        Returns:
+            For each x, the u with Φ(u) = F(x). It is infinite outside the support.
+        """
         return _applied(self, as_float(x), "_to_normal")
 
     def pdf(self, x: ArrayLike) -> Array:
-        """The density, elementwise. At a value with a probability of its own, that probability."""
+        """The probability density, elementwise.
+
+        At a value that has a probability of its own, as in a discrete law, it is that probability.
+
+        Args:
+            x: Values of the variable.
+        """
         return jnp.exp(self.logpdf(x))
 
     def logpdf(self, x: ArrayLike) -> Array:
-        """The logarithm of `pdf`, which does not underflow; −inf outside the support."""
+        """The logarithm of `pdf`. It does not underflow, and is −inf outside the support.
+
+        Args:
+            x: Values of the variable.
+        """
         return _applied(self, as_float(x), "_log_pdf")
 
     def cdf(self, x: ArrayLike) -> Array:
-        """P(X ≤ x), elementwise, with its relative accuracy far into the lower tail."""
+        """P(X ≤ x), elementwise. It keeps its relative accuracy far into the lower tail.
+
+        Args:
+            x: Values of the variable.
+        """
         return _applied(self, as_float(x), "_cdf")
 
     def sf(self, x: ArrayLike) -> Array:
-        """P(X > x), elementwise, with its relative accuracy far into the upper tail."""
+        """P(X > x), elementwise. It keeps its relative accuracy far into the upper tail.
+
+        Args:
+            x: Values of the variable.
+        """
         return _applied(self, as_float(x), "_sf")
 
     def ppf(self, probability: ArrayLike) -> Array:
-        """The quantile, elementwise; NaN for a probability outside 0 to 1."""
+        """The quantile function, which is the inverse of `cdf`.
+
+        Args:
+            probability: Probabilities of a lower value. One outside 0 to 1 gives NaN.
+        """
         if is_traced(probability):
             return self.from_normal(jax.scipy.special.ndtri(as_float(probability)))
         from scipy.special import ndtri
@@ -77,7 +115,15 @@ class Distribution(Parametrised, abc.ABC):
         return self.from_normal(ndtri(np.asarray(probability, np.float64)))
 
     def sample(self, key: Array, n: int) -> Array:
-        """`n` independent draws, along a leading axis."""
+        """Draw independent samples.
+
+        Args:
+            key: A JAX random key, such as `jax.random.key(0)`.
+            n: The number of draws.
+
+        Returns:
+            An array of shape `(n, *shape)`.
+        """
         shape = (checks.whole_number("n", n, 0), *self.shape)
         return self.from_normal(jax.random.normal(checks.random_key(key), shape))
 
@@ -135,7 +181,7 @@ class Distribution(Parametrised, abc.ABC):
         """Whether its upper tail leaves it no moments, although a sum over that tail settles."""
         return reduce(operator.or_, (part._has_endless_tail() for part in self._parts()), False)
 
-    def _parts(self) -> list["Distribution"]:
+    def _parts(self) -> list[Distribution]:
         return [value for value in self._given.values() if isinstance(value, Distribution)]
 
     def _moves_a_bound(self, name: str) -> bool:
@@ -160,7 +206,7 @@ class Distribution(Parametrised, abc.ABC):
         """`x`, or if that lies in a gap of the support, the next value beyond the gap."""
         return x
 
-    def _for_batches(self) -> "Distribution":
+    def _for_batches(self) -> Distribution:
         """A stand-in whose `_from_normal` takes one more axis, of points, after a draw's own."""
         return jax.tree.map(lambda leaf: leaf[..., None], self)
 

@@ -1,5 +1,7 @@
 """The normal, lognormal, uniform, exponential and triangular distributions."""
 
+from __future__ import annotations
+
 import math
 
 import jax.numpy as jnp
@@ -13,7 +15,20 @@ from jaxrel_kernels import tails
 
 
 class Normal(LocationScale):
-    """`Normal(mean, std)`, or any two of `mean`, `std` or `cov`, `median` and `quantiles`."""
+    """The normal distribution.
+
+    Write `Normal(mean, std)`, or give any two statistics: `mean`, `std` or `cov`, `median`, and the
+    entries of `quantiles`.
+
+    Args:
+        mean: The mean.
+        std: The standard deviation.
+        cov: The coefficient of variation, std / mean, as a fraction and not a percentage.
+        median: The median.
+        quantiles: Values by the probability of a lower value, such as `{0.05: 355.0}`. Each entry
+            counts as one statistic.
+        shape: The shape of an array of independent inputs. By default, that of the parameters.
+    """
 
     _NATIVE = ("mean", "std")
 
@@ -51,7 +66,24 @@ class Normal(LocationScale):
 
 
 class LogNormal(ScaleShape):
-    """log(X − loc) is normal, with `log_mean` and `log_std`. Or give two statistics of X itself."""
+    """The lognormal distribution, which is usual for strengths and other positive quantities.
+
+    log(X − loc) is normal. Give two statistics of X itself, as in
+    `LogNormal(mean=400.0, cov=0.07)`: `mean`, `std` or `cov`, `median`, and the entries of
+    `quantiles`. Or give `log_std` with either `log_mean` or one quantile.
+
+    Args:
+        mean: The mean.
+        std: The standard deviation.
+        cov: The coefficient of variation, std / mean, as a fraction and not a percentage.
+        median: The median.
+        quantiles: Values by the probability of a lower value, such as `{0.05: 355.0}`. Each entry
+            counts as one statistic.
+        log_mean: The mean of log(X − loc).
+        log_std: The standard deviation of log(X − loc).
+        loc: The lower bound, which is 0 by default. The statistics are still those of X itself.
+        shape: The shape of an array of independent inputs. By default, that of the parameters.
+    """
 
     _NATIVE = ("log_mean", "log_std")
 
@@ -100,7 +132,22 @@ class LogNormal(ScaleShape):
 
 
 class Uniform(LocationScale):
-    """`Uniform(low, high)`, or any two of `mean`, `std` or `cov`, `median` and `quantiles`."""
+    """The uniform distribution.
+
+    Write `Uniform(low, high)`, or give any two statistics: `mean`, `std` or `cov`, `median`, and
+    the entries of `quantiles`.
+
+    Args:
+        low: The lower bound.
+        high: The upper bound.
+        mean: The mean.
+        std: The standard deviation.
+        cov: The coefficient of variation, std / mean, as a fraction and not a percentage.
+        median: The median.
+        quantiles: Values by the probability of a lower value, such as `{0.05: 355.0}`. Each entry
+            counts as one statistic.
+        shape: The shape of an array of independent inputs. By default, that of the parameters.
+    """
 
     _NATIVE = ("low", "high")
 
@@ -149,7 +196,18 @@ class Uniform(LocationScale):
 
 
 class Exponential(ScaleShape):
-    """F(x) = 1 − exp(−rate·(x − loc)). Or give `mean`, `median` or one of `quantiles`."""
+    """The exponential distribution, F(x) = 1 − exp(−rate·(x − loc)).
+
+    Give just one of `rate`, `mean`, `median` and `quantiles`.
+
+    Args:
+        rate: The reciprocal of the mean of X − loc.
+        mean: The mean.
+        median: The median.
+        quantiles: One value by the probability of a lower value, such as `{0.98: 1.2}`.
+        loc: The lower bound, which is 0 by default. The statistics are still those of X itself.
+        shape: The shape of an array of independent inputs. By default, that of the parameters.
+    """
 
     _NATIVE = ("rate",)
 
@@ -195,7 +253,14 @@ class Exponential(ScaleShape):
 
 
 class Triangular(Distribution):
-    """`Triangular(low, mode, high)`. The mode may be one of the ends."""
+    """The triangular distribution, for a quantity known by its range and its likeliest value.
+
+    Args:
+        low: The lower bound.
+        mode: The likeliest value, which may be one of the bounds.
+        high: The upper bound.
+        shape: The shape of an array of independent inputs. By default, that of the parameters.
+    """
 
     _NATIVE = ("low", "mode", "high")
 

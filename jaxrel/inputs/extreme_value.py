@@ -1,5 +1,7 @@
 """The Gumbel, Weibull and Fréchet distributions, and the generalised laws of extremes."""
 
+from __future__ import annotations
+
 import abc
 import math
 from collections.abc import Callable
@@ -62,13 +64,43 @@ class _GumbelType(LocationScale):
 
 
 class Gumbel(_GumbelType):
-    """Largest values: F(x) = exp(−exp(−(x − loc)/scale)). Or give two statistics."""
+    """The Gumbel distribution of largest values (type I), which is usual for yearly maximum loads.
+
+    F(x) = exp(−exp(−(x − loc)/scale)). Give `loc` and `scale`, or any two statistics, as in
+    `Gumbel(mean=2.0, cov=0.15)`: `mean`, `std` or `cov`, `median`, and the entries of `quantiles`.
+
+    Args:
+        mean: The mean.
+        std: The standard deviation.
+        cov: The coefficient of variation, std / mean, as a fraction and not a percentage.
+        median: The median.
+        quantiles: Values by the probability of a lower value, such as `{0.05: 355.0}`. Each entry
+            counts as one statistic.
+        loc: The location, which is also the mode.
+        scale: The scale, which is std·√6/π.
+        shape: The shape of an array of independent inputs. By default, that of the parameters.
+    """
 
     _SIGN = 1
 
 
 class GumbelMin(_GumbelType):
-    """Smallest values: F(x) = 1 − exp(−exp((x − loc)/scale)). Or give two statistics."""
+    """The Gumbel distribution of smallest values (type I).
+
+    F(x) = 1 − exp(−exp((x − loc)/scale)). Give `loc` and `scale`, or any two statistics: `mean`,
+    `std` or `cov`, `median`, and the entries of `quantiles`.
+
+    Args:
+        mean: The mean.
+        std: The standard deviation.
+        cov: The coefficient of variation, std / mean, as a fraction and not a percentage.
+        median: The median.
+        quantiles: Values by the probability of a lower value, such as `{0.05: 355.0}`. Each entry
+            counts as one statistic.
+        loc: The location, which is also the mode.
+        scale: The scale, which is std·√6/π.
+        shape: The shape of an array of independent inputs. By default, that of the parameters.
+    """
 
     _SIGN = -1
 
@@ -104,13 +136,45 @@ class _PowerOfExponential(ScaleShape):
 
 
 class Weibull(_PowerOfExponential):
-    """F(x) = 1 − exp(−((x − loc)/scale)^concentration). Or give two statistics."""
+    """The Weibull distribution (smallest values, type III), as for a brittle strength.
+
+    F(x) = 1 − exp(−((x − loc)/scale)^concentration). Give `concentration` and `scale`, or any two
+    statistics: `mean`, `std` or `cov`, `median`, and the entries of `quantiles`.
+
+    Args:
+        mean: The mean.
+        std: The standard deviation.
+        cov: The coefficient of variation, std / mean, as a fraction and not a percentage.
+        median: The median.
+        quantiles: Values by the probability of a lower value, such as `{0.05: 355.0}`. Each entry
+            counts as one statistic.
+        concentration: What is often called the shape parameter.
+        scale: The scale parameter.
+        loc: The lower bound, which is 0 by default. The statistics are still those of X itself.
+        shape: The shape of an array of independent inputs. By default, that of the parameters.
+    """
 
     _SIGN = 1
 
 
 class Frechet(_PowerOfExponential):
-    """F(x) = exp(−((x − loc)/scale)^−concentration). Or give two statistics."""
+    """The Fréchet distribution (largest values, type II), for a load with a heavy upper tail.
+
+    F(x) = exp(−((x − loc)/scale)^−concentration). Give `concentration` and `scale`, or any two
+    statistics: `mean`, `std` or `cov`, `median`, and the entries of `quantiles`.
+
+    Args:
+        mean: The mean.
+        std: The standard deviation.
+        cov: The coefficient of variation, std / mean, as a fraction and not a percentage.
+        median: The median.
+        quantiles: Values by the probability of a lower value, such as `{0.05: 355.0}`. Each entry
+            counts as one statistic.
+        concentration: What is often called the shape parameter.
+        scale: The scale parameter.
+        loc: The lower bound, which is 0 by default. The statistics are still those of X itself.
+        shape: The shape of an array of independent inputs. By default, that of the parameters.
+    """
 
     _SIGN = -1
 
@@ -166,10 +230,24 @@ class _Generalised(LocationScale):
 
 
 class GeneralisedExtremeValue(_Generalised):
-    """F(x) = exp(−(1 + xi·(x − loc)/scale)^(−1/xi)). Or give `xi` and two statistics.
+    """The generalised extreme value distribution, for maxima with any kind of upper tail.
 
-    A positive `xi` gives a heavy upper tail, a negative one an upper bound, and 0 Gumbel's law.
-    SciPy's `genextreme` has c = −xi.
+    F(x) = exp(−(1 + xi·(x − loc)/scale)^(−1/xi)). Besides `xi`, give `loc` and `scale`, or any two
+    statistics: `mean`, `std` or `cov`, `median`, and the entries of `quantiles`.
+
+    Args:
+        xi: The shape parameter. A positive one gives a heavy upper tail, a negative one an upper
+            bound, and 0 Gumbel's law. There is a variance only below 0.5. SciPy's `genextreme` has
+            c = −xi.
+        loc: The location parameter.
+        scale: The scale parameter.
+        mean: The mean.
+        std: The standard deviation.
+        cov: The coefficient of variation, std / mean, as a fraction and not a percentage.
+        median: The median.
+        quantiles: Values by the probability of a lower value, such as `{0.05: 355.0}`. Each entry
+            counts as one statistic.
+        shape: The shape of an array of independent inputs. By default, that of the parameters.
     """
 
     def _reduced(self, u: Array) -> Array:
@@ -199,9 +277,23 @@ class GeneralisedExtremeValue(_Generalised):
 
 
 class GeneralisedPareto(_Generalised):
-    """F(x) = 1 − (1 + xi·(x − loc)/scale)^(−1/xi) above loc. Or give `xi` and two statistics.
+    """The generalised Pareto distribution, for the peaks over a threshold.
 
-    It is the law of peaks over the threshold `loc`. With xi = 0 it is the exponential law.
+    F(x) = 1 − (1 + xi·(x − loc)/scale)^(−1/xi) above loc. Besides `xi`, give `loc` and `scale`, or
+    any two statistics: `mean`, `std` or `cov`, `median`, and the entries of `quantiles`.
+
+    Args:
+        xi: The shape parameter. A positive one gives a heavy tail, a negative one an upper bound,
+            and 0 the exponential law. There is a variance only below 0.5.
+        loc: The threshold.
+        scale: The scale parameter.
+        mean: The mean.
+        std: The standard deviation.
+        cov: The coefficient of variation, std / mean, as a fraction and not a percentage.
+        median: The median.
+        quantiles: Values by the probability of a lower value, such as `{0.05: 355.0}`. Each entry
+            counts as one statistic.
+        shape: The shape of an array of independent inputs. By default, that of the parameters.
     """
 
     def _reduced(self, u: Array) -> Array:

@@ -1,5 +1,7 @@
 """A distribution from test data."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
@@ -19,12 +21,12 @@ _TURNBULL_STEPS = 200
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
 class Fit(Returned, tables.Tabular):
-    """Laws that were fitted to one set of data. `fit["Weibull"]` is that family's.
+    """The distributions that `fit` fitted to one set of data, ranked by their likelihood.
 
     Attributes:
-        names: of the families, from the likeliest down.
-        distributions: their laws.
-        log_likelihoods: of the data under each.
+        names: The names of the families, from the likeliest down.
+        distributions: The fitted distribution of each.
+        log_likelihoods: The log-likelihood of the data under each.
     """
 
     names: tuple[str, ...]
@@ -36,29 +38,36 @@ class Fit(Returned, tables.Tabular):
 
     @property
     def best(self) -> Distribution:
-        """The likeliest law. It takes its parameters as known."""
+        """The likeliest distribution. It treats its fitted parameters as exact."""
         return self.distributions[0]
 
     @property
     def weights(self) -> np.ndarray:
-        """Akaike's: each family's share of the data's support. They sum to 1."""
+        """Akaike's weights, which are each family's share of the data's support. They sum to 1."""
         ratios = np.exp(self.log_likelihoods - self.log_likelihoods.max())
         return ratios / ratios.sum()
 
     def __getitem__(self, family: str | type[Distribution]) -> Distribution:
+        """The fitted distribution of one family, as in `fitted["Weibull"]`.
+
+        Args:
+            family: The family's name or class.
+        """
         return self.distributions[self._index_of(family)]
 
     def predictive(self, family: str | type[Distribution] | None = None) -> Distribution:
-        """The law of a further value, which allows for the error of the fitted parameters.
+        """The distribution of a further value, allowing for the error of the fitted parameters.
+
+        It is wider than the fitted one. Use it as the input when there are few data.
 
         Args:
-            family: by default the likeliest.
+            family: The family's name or class. By default, the likeliest.
         """
         index = 0 if family is None else self._index_of(family)
         return predictive_law(_family_named(self.names[index]), self._data, self._places[index])
 
     def table(self) -> dict[str, Any]:
-        """Columns for `pandas.DataFrame`. The quantiles show how the tails differ."""
+        """The fits as columns for `pandas.DataFrame`, with quantiles that show how tails differ."""
         low, high = quantiles_of(self, np.array([0.001, 0.999])).T
         return {
             "family": list(self.names),
@@ -96,13 +105,18 @@ def fit(
     """Fit each of several families to independent observations by maximum likelihood.
 
     Args:
-        data: the observed values.
-        right_censored: True for each value that the real one exceeds, such as a run-out's cycles.
-        left_censored: True for each that the real one is below, such as a detection limit.
-        families: some of `Normal`, `LogNormal`, `Gumbel`, `GumbelMin`, `Weibull`, `Frechet` and
-            `Gamma`. By default all, but the last three and the lognormal only for positive data.
+        data: The observed values.
+        right_censored: True for each value that the real one exceeds, such as the cycles of a
+            fatigue test that was stopped.
+        left_censored: True for each value that the real one is below, such as a detection limit.
+        families: Classes or names from among `Normal`, `LogNormal`, `Gumbel`, `GumbelMin`,
+            `Weibull`, `Frechet` and `Gamma`. By default all are fitted, but the lognormal and the
+            last three only if the data are positive.
 
-    Example:
+    Returns:
+        The fits. Their `best` and `predictive()` are distributions to use as inputs.
+
+    Examples:
         >>> import jaxrel as rel
         >>> found = rel.fit([402, 385, 419, 391, 408, 397], families=[rel.LogNormal])
         >>> print(f"{found.best.ppf(0.05):.0f} {found.predictive().ppf(0.05):.0f}")

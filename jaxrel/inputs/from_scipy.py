@@ -1,5 +1,7 @@
 """Frozen `scipy.stats` distributions as inputs that work inside `jit`."""
 
+from __future__ import annotations
+
 import sys
 from types import ModuleType
 from typing import Any, Self
@@ -25,10 +27,15 @@ from jaxrel_kernels import tails
 
 
 def from_scipy(frozen: Any, *, shape: Shape = None) -> Distribution:
-    """A `scipy.stats` distribution, continuous or discrete, as a jaxrel distribution.
+    """Turn a `scipy.stats` distribution, continuous or discrete, into a jaxrel distribution.
 
-    It may be a frozen one, one of the newer objects such as `stats.Normal`, or a `gaussian_kde`.
-    `Problem` and `Truncated` do this themselves. Call it for `shape=`, or for the two maps.
+    `Problem` and `Truncated` do this themselves. Call it to make an array of such inputs, or to get
+    `from_normal` and `to_normal`.
+
+    Args:
+        frozen: A frozen distribution with scalar parameters, one of SciPy's newer objects such as
+            `stats.Normal`, or a `gaussian_kde` of one variable.
+        shape: The shape of an array of independent copies.
     """
     if not is_scipy(frozen):
         raise TypeError(
@@ -72,7 +79,7 @@ def is_scipy(candidate: Any) -> bool:
     return is_classic or is_other_scipy_law(candidate)
 
 
-def _tabulate(frozen: FrozenLaw) -> tuple[type["Tabulated"], dict[str, Any]]:
+def _tabulate(frozen: FrozenLaw) -> tuple[type[Tabulated], dict[str, Any]]:
     if hasattr(frozen.dist, "pmf"):
         atoms, thresholds = tabulate_discrete(frozen)
         return Discrete, {"atoms": atoms, "thresholds": thresholds}

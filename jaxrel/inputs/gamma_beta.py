@@ -1,5 +1,7 @@
 """The gamma, beta and Student's t distributions, whose quantiles have no closed form."""
 
+from __future__ import annotations
+
 import abc
 import math
 from functools import partial
@@ -57,7 +59,24 @@ def _table_of(columns: _LogConcave, shape: tuple[int, ...]) -> Table:
 
 
 class Gamma(_LogConcave, ScaleShape):
-    """Density ∝ y^(concentration − 1) exp(−y/scale), with y = x − loc. Or give two statistics."""
+    """The gamma distribution, for a positive quantity such as a sustained live load.
+
+    The density is proportional to y^(concentration − 1) exp(−y/scale), with y = x − loc. Give
+    `concentration` and `scale`, or any two statistics: `mean`, `std` or `cov`, `median`, and the
+    entries of `quantiles`.
+
+    Args:
+        mean: The mean.
+        std: The standard deviation.
+        cov: The coefficient of variation, std / mean, as a fraction and not a percentage.
+        median: The median.
+        quantiles: Values by the probability of a lower value, such as `{0.05: 355.0}`. Each entry
+            counts as one statistic.
+        concentration: What is often called the shape parameter.
+        scale: The scale parameter.
+        loc: The lower bound, which is 0 by default. The statistics are still those of X itself.
+        shape: The shape of an array of independent inputs. By default, that of the parameters.
+    """
 
     _NATIVE = ("concentration", "scale")
 
@@ -90,7 +109,21 @@ class Gamma(_LogConcave, ScaleShape):
 
 
 class Beta(_LogConcave):
-    """Density ∝ (x − low)^(alpha − 1) (high − x)^(beta − 1). Or `mean` with `std` or `cov`."""
+    """The beta distribution, for a quantity that is bounded on both sides.
+
+    The density is proportional to (x − low)^(alpha − 1) (high − x)^(beta − 1). Give `alpha` and
+    `beta`, or `mean` with `std` or `cov`.
+
+    Args:
+        mean: The mean.
+        std: The standard deviation.
+        cov: The coefficient of variation, std / mean, as a fraction and not a percentage.
+        alpha: The shape parameter of the lower end.
+        beta: The shape parameter of the upper end.
+        low: The lower bound.
+        high: The upper bound.
+        shape: The shape of an array of independent inputs. By default, that of the parameters.
+    """
 
     _NATIVE = ("alpha", "beta", "low", "high")
 
@@ -171,7 +204,25 @@ class Beta(_LogConcave):
 
 
 class StudentT(_LogConcave, LocationScale):
-    """loc + scale·T, where T has Student's t law. Or give two statistics for `loc` and `scale`."""
+    """Student's t distribution, which is like the normal one but has heavier tails.
+
+    X = loc + scale·T, where T has the standard t law. Besides the degrees of freedom, give `loc`
+    and `scale`, or any two statistics: `mean`, `std` or `cov`, `median`, and the entries of
+    `quantiles`.
+
+    Args:
+        degrees_of_freedom: At least 1. The fewer there are, the heavier the tails. There is a
+            variance only above 2.
+        loc: The centre. It is 0 unless it or some statistics are given.
+        scale: The scale. It is 1 unless it or some statistics are given.
+        mean: The mean.
+        std: The standard deviation.
+        cov: The coefficient of variation, std / mean, as a fraction and not a percentage.
+        median: The median.
+        quantiles: Values by the probability of a lower value, such as `{0.05: 355.0}`. Each entry
+            counts as one statistic.
+        shape: The shape of an array of independent inputs. By default, that of the parameters.
+    """
 
     _NATIVE = ("degrees_of_freedom", "loc", "scale")
 

@@ -1,5 +1,7 @@
 """A law that is one of several, each with its own probability."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -22,14 +24,15 @@ _ORDERING_SCORE = 2.0
 
 
 class Mixture(Distribution):
-    """Each draw comes from one of `parts`, with the probabilities `weights`.
+    """An input that follows one of several laws, such as a load that is usually absent.
 
     Args:
-        parts: continuous distributions of one number each, or constants.
-        weights: their probabilities, which sum to 1.
-        shape: for an array of independent copies.
+        parts: A list of two or more. Each is a continuous distribution of one number, or a
+            constant.
+        weights: The probability of each part. They sum to 1.
+        shape: The shape of an array of independent copies.
 
-    Example:
+    Examples:
         >>> import jaxrel as rel
         >>> impact = rel.Mixture([0.0, rel.LogNormal(mean=50.0, cov=0.3)], [0.99, 0.01])
         >>> print(f"{impact.cdf(0.0):.2f} {impact.mean:.2f}")

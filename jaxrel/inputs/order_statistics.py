@@ -1,5 +1,7 @@
 """The largest and the smallest of several independent draws."""
 
+from __future__ import annotations
+
 from typing import Any, ClassVar, Self
 
 import jax
@@ -84,9 +86,16 @@ class _Extreme(Distribution):
 
 
 class Maximum(_Extreme):
-    """The largest of `n` independent draws from `dist`: F(x)ⁿ. `n` need not be whole.
+    """The largest of `n` independent draws, such as the largest load in `n` years.
 
-    Example:
+    Its distribution function is F(x)ⁿ.
+
+    Args:
+        dist: The distribution of one draw, from jaxrel or SciPy.
+        n: The number of draws. It must be positive, and need not be whole.
+        shape: The shape of an array of independent inputs. By default, that of the parameters.
+
+    Examples:
         >>> import jaxrel as rel
         >>> fifty_years = rel.Maximum(rel.Gumbel(loc=20.0, scale=2.0), 50)
         >>> print(f"{fifty_years.ppf(0.5):.1f}")
@@ -97,6 +106,14 @@ class Maximum(_Extreme):
 
 
 class Minimum(_Extreme):
-    """The smallest of `n` independent draws from `dist`, as of the links of a chain."""
+    """The smallest of `n` independent draws, such as the strength of a chain of `n` links.
+
+    Its distribution function is 1 − (1 − F(x))ⁿ.
+
+    Args:
+        dist: The distribution of one draw, from jaxrel or SciPy.
+        n: The number of draws. It must be positive, and need not be whole.
+        shape: The shape of an array of independent inputs. By default, that of the parameters.
+    """
 
     _SIGN = -1

@@ -1,5 +1,7 @@
 """Random fields by Karhunen–Loève expansion."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -31,21 +33,23 @@ _MAX_POINTS = 20_000
 
 @jax.tree_util.register_pytree_node_class
 class RandomField(RandomVector):
-    """A field's values at your points, as one input.
+    """A quantity that varies randomly in space or time, as one input.
 
-    A standard Gaussian field Z = Σ √λₖ φₖ uₖ is cut after its leading terms, and mapped to the
-    marginal point by point. So `rel.Normal` gives a Gaussian field, and `rel.LogNormal` one whose
-    logarithm has the kernel's correlation.
+    g receives the field's values at your points. A standard Gaussian field Z = Σ √λₖ φₖ uₖ (the
+    Karhunen–Loève expansion) is cut after its leading terms, and mapped to the marginal point by
+    point. So `rel.Normal` gives a Gaussian field, and `rel.LogNormal` one whose logarithm has the
+    kernel's correlation.
 
     Args:
-        marginal: the distribution at each point; its parameters may hold one value a point.
-        points: (n,) or (n, n_coordinates).
-        correlation_length: one length, or one for each coordinate.
-        kernel: the correlation at r, the distance in correlation lengths: "exponential" exp(−r),
-            "squared_exponential" exp(−r²), "matern32", "matern52", or a NumPy function of r.
-        n_terms: keep this many terms.
-        variance_share: or keep the fewest that hold this share of the variance; 0.99 by default.
-        weights: the length, area or volume that each point stands for. Equal by default.
+        marginal: The distribution at each point. Its parameters may hold one value for each point.
+        points: The coordinates, of shape (n,) or (n, n_coordinates), for up to 20,000 points.
+        correlation_length: One length, or one for each coordinate.
+        kernel: The correlation at a distance of r correlation lengths: "exponential" for exp(−r),
+            "squared_exponential" for exp(−r²), "matern32", "matern52", or a NumPy function of r.
+        n_terms: The number of terms to keep.
+        variance_share: Instead of `n_terms`, keep the fewest terms that hold this share of the
+            variance. It is 0.99 by default.
+        weights: The length, area or volume that each point stands for. By default they are equal.
     """
 
     @explaining_misuse
@@ -101,16 +105,24 @@ class RandomField(RandomVector):
         return float(np.sum(self._eigenvalues))
 
     def from_normal(self, u: ArrayLike) -> Array:
-        """The field (..., n) for coefficients `u` (..., dimension)."""
+        """The field's values at the n points, of shape (..., n).
+
+        Args:
+            u: The standard normal coefficients of the terms, of shape (..., dimension).
+        """
         gaussian = jnp.matmul(as_float(u), as_float(self._modes).T, precision="highest")
         return self._marginal.from_normal(gaussian)
 
     def to_normal(self, x: ArrayLike) -> Array:
-        """The coefficients of the field nearest to `x`."""
+        """The coefficients of the field that is nearest to some given values.
+
+        Args:
+            x: Values at the n points, of shape (..., n).
+        """
         projection = as_float(self._modes * self._weights[:, None] / self._eigenvalues[None])
         return jnp.matmul(self._marginal.to_normal(x), projection, precision="highest")
 
-    def _native(self) -> "RandomField":
+    def _native(self) -> RandomField:
         return with_marginal(self, for_sampling(self._marginal))
 
     def _is_valid(self) -> Array:

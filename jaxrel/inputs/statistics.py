@@ -4,6 +4,8 @@ Their variable is X = a + b·Y, and each statistic is one linear equation in a a
 no parameter to find, that settles both. Where it has one, a is known instead.
 """
 
+from __future__ import annotations
+
 import abc
 from collections.abc import Callable
 from typing import NamedTuple, Self

@@ -1,5 +1,7 @@
 """Inputs that were read from a table, together with their correlations."""
 
+from __future__ import annotations
+
 import weakref
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
@@ -19,18 +21,21 @@ _pairs_of: weakref.WeakKeyDictionary[Distribution, list[tuple[str, str]]] = (
 
 @jax.tree_util.register_pytree_node_class
 class InputTable(dict[str, Any]):
-    """A dict of inputs, whose correlations a `Problem` takes unless it is given others.
+    """The dict of inputs that `read_inputs` returns, together with the table's correlations.
+
+    A `Problem` uses those correlations unless you give it others. To change an input, assign to the
+    dict or write `inputs | {...}`. A plain copy such as `{**inputs}` loses the correlations.
 
     Attributes:
         correlation: Pearson's correlations by pairs of names, or None.
-        copula: a `GaussianCopula` if the table has rank correlations, or None.
+        copula: A `GaussianCopula` if the table has rank correlations or those of a copula, or None.
     """
 
     correlation: Pairs | None = None
     copula: GaussianCopula | None = None
 
     def copy(self) -> Self:
-        """With the same correlations."""
+        """A copy with the same correlations."""
         return self._holding(self)
 
     def __or__(self, other: Any) -> Self:  # type: ignore[override]
@@ -50,7 +55,7 @@ class InputTable(dict[str, Any]):
         return list(self.values()), (tuple(self), tuple(pairs.items()), measure)
 
     @classmethod
-    def tree_unflatten(cls, static: Any, entries: Iterable[Any]) -> "InputTable":
+    def tree_unflatten(cls, static: Any, entries: Iterable[Any]) -> InputTable:
         names, pairs, measure = static
         return correlated(dict(zip(names, entries, strict=True)), dict(pairs), measure)
 

@@ -1,5 +1,7 @@
 """Any distribution, conditioned on an interval."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -58,9 +60,16 @@ class _Masses(NamedTuple):
 
 
 class Truncated(Distribution):
-    """`dist` given that it lies between `low` and `high`. Either bound may be left out.
+    """A distribution that is cut off at a lower bound, an upper bound, or both.
 
-    The parameters of `dist` are those before truncation; `mean` and `std` are those after.
+    The parameters of `dist` are those before the cut. The attributes `mean` and `std` are those
+    after it.
+
+    Args:
+        dist: A continuous distribution, from jaxrel or SciPy.
+        low: The lower bound, if there is one.
+        high: The upper bound, if there is one.
+        shape: The shape of an array of independent inputs. By default, that of the parameters.
     """
 
     _NATIVE = ("dist", "low", "high", "low_score", "high_score")

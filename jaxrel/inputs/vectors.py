@@ -1,5 +1,7 @@
 """Inputs whose entries depend on each other: a whole vector of normals maps to a whole value."""
 
+from __future__ import annotations
+
 import abc
 import contextlib
 import dataclasses
@@ -40,7 +42,7 @@ class RandomVector(abc.ABC):
     def to_normal(self, x: Any) -> Array:
         """The point (dimension,) that gives the value `x`."""
 
-    def _native(self) -> "RandomVector":
+    def _native(self) -> RandomVector:
         return self
 
     def _is_valid(self) -> Array:
@@ -81,13 +83,13 @@ class UsersMap(RandomVector):
 
 @jax.tree_util.register_pytree_node_class
 class Rosenblatt(UsersMap):
-    """Your own map from independent standard normals, for any joint distribution.
+    """An input with any joint distribution, given by your own map from standard normal variables.
 
     Args:
-        from_normal: takes u (dimension,) and returns an array or a dict of arrays, using
-            `jax.numpy`.
-        dimension: the length of u.
-        to_normal: the inverse. Sampling does not need it.
+        from_normal: A function of u, of shape (dimension,), that returns an array or a dict of
+            arrays. It is compiled, so it must use `jax.numpy`.
+        dimension: The length of u.
+        to_normal: The inverse map. Sampling does not need it.
     """
 
     def __init__(
@@ -105,20 +107,31 @@ class Rosenblatt(UsersMap):
 
     @property
     def dimension(self) -> int:
+        """The number of standard normal variables that the map takes."""
         return self._dimension
 
     def from_normal(self, u: ArrayLike) -> Any:
+        """The input's value at one point of standard normal space.
+
+        Args:
+            u: The point, of shape (dimension,).
+        """
         u = as_float(u)
         if checks.in_trace(u) and u.shape == (self._dimension,):
             return self._trace_forward()(u)
         return _as_floats(self._forward(u))
 
     def to_normal(self, x: Any) -> Array:
+        """The standard normal point that gives a value. It needs the inverse map.
+
+        Args:
+            x: One value of the input.
+        """
         if self._inverse is None:
             raise TypeError(_NO_INVERSE)
         return self._trace_inverse(x)(x) if checks.is_traced(x) else as_float(self._inverse(x))
 
-    def _traced(self) -> "TracedRosenblatt":
+    def _traced(self) -> TracedRosenblatt:
         forward = self._trace_forward()
         inverse = None
         complaint = _NO_INVERSE

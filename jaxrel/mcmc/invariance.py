@@ -4,6 +4,8 @@ Chains start from exact, independent samples of that distribution. If it is inva
 of any statistic from a chain's start to a later state has mean 0, whatever the chains' correlation.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from functools import partial
@@ -32,13 +34,13 @@ _FEWEST_CHANGES = 50
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class KernelCheck(tables.Tabular):
-    """What `check_kernel` found.
+    """The result of `check_kernel`.
 
     Attributes:
-        p_value: the chance that an invariant kernel shows as large a drift, in any statistic.
-        statistic: the one that drifted most, in words.
-        acceptance_rate: the share of steps that moved.
-        threshold: b, the level's threshold on g.
+        p_value: The chance that an invariant kernel shows as large a drift, in any statistic.
+        statistic: The statistic that drifted most, in words.
+        acceptance_rate: The share of steps that moved.
+        threshold: The threshold on g of the level that was tested.
     """
 
     p_value: float
@@ -81,15 +83,15 @@ def check_kernel(
     chains find smaller faults.
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: a problem whose g is JAX code. It is called n_chains · (1/p0 + n_steps) times.
-        kernel: as for `subset_simulation`.
-        p0: the probability of the level that is tested.
-        spread: what the kernel is given.
-        n_chains: the number of chains.
-        n_steps: the steps of each.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: A `Problem` whose g is JAX code. It is called n_chains · (1/p0 + n_steps) times.
+        kernel: The kernel to test, in the form that `subset_simulation` takes.
+        p0: The probability of the level that is tested.
+        spread: The spread that the kernel is given.
+        n_chains: The number of chains.
+        n_steps: The number of steps that each chain takes.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> def random_walk(key, point, spread):  # It lacks its Metropolis correction.
         ...     return point + spread * jax.random.normal(key, point.shape)

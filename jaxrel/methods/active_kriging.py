@@ -1,5 +1,7 @@
 """Active Kriging: AK-MCS, which goes over to subset simulation for small probabilities."""
 
+from __future__ import annotations
+
 from typing import Literal
 
 from jax import Array
@@ -33,32 +35,43 @@ def active_kriging(
     evaluations: EarlierEvaluations | None = None,
     progress: bool | None = None,
 ) -> ActiveLearningResult:
-    """Estimate pf on a Gaussian process, calling g where the sign of its prediction is in doubt.
+    """Estimate pf for a costly, smooth g of up to about 20 inputs, by active Kriging (AK-MCS).
 
-    The doubt is measured by U = |mean| / std, after Echard, Gayton and Lemaire, "AK-MCS". This is
-    `active_learning` with a Gaussian process, for a smooth g of up to about 20 inputs.
+    It fits a Gaussian process, and calls g where the sign of the prediction is in doubt. The doubt
+    is measured by U = |mean| / std, after Echard, Gayton and Lemaire, "AK-MCS". This is a setting
+    of `active_learning`.
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: the problem.
-        target_cov: stop when `cov`, which includes the surrogate's error, is at most this.
-        max_calls: never call g more often than this. By default 300, and 10 for each dimension.
-        n_initial: the size of the first design. By default 10, and 2 for each dimension.
-        batch_size: the fewest points evaluated at once. Set it to the executor's workers.
-        n_probes: the most calls that look for failure nearer the origin than what was found.
-        learning: "u" takes the sample of least U. "weighted_u" takes the one that settles the
-            most probability among the samples of low U.
-        covariance: the process's covariance function. With "auto", the likelihood chooses.
-        trend: the process's trend. It is lowered while there are too few points for it.
-        n_samples: the samples in each level of subset simulation on the surrogate. The Monte Carlo
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        target_cov: Go on until `cov`, the estimate's coefficient of variation with the surrogate's
+            error included, is at most this.
+        max_calls: The most calls of g. By default it is 300, plus 10 for each dimension. With 0,
+            only `evaluations` are used.
+        n_initial: The number of calls before the first fit. By default it is 10, plus 2 for each
+            dimension.
+        batch_size: The fewest points that are evaluated at once. Set it to the number of the
+            executor's workers.
+        n_probes: The most calls that are spent looking for a hidden failure region, nearer the
+            origin than what was found.
+        learning: Where to call g next. "u" takes the sample of least U. "weighted_u" takes the one
+            that settles the most probability among the samples of low U.
+        covariance: The process's covariance function: "squared_exponential", "matern52" or
+            "matern32". With "auto", the likeliest is taken.
+        trend: The process's trend: "constant", "linear" or "quadratic". It is lowered while there
+            are too few points for it.
+        n_samples: The samples in each level of subset simulation on the surrogate. The Monte Carlo
             pool, which is used while it holds enough failures, is ten times that.
-        p0: the probability of each such level.
-        max_levels: their greatest number. By default, enough to reach pf = 1e-30.
-        random_directions: whether their chains also try turning about the origin.
-        evaluations: earlier calls of g as (x, values), such as a result's `design`.
-        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+        p0: The probability of each level of that subset simulation within the one before.
+        max_levels: The most such levels. By default, enough to reach pf = 1e-30.
+        random_directions: Whether the Markov chains on the surrogate also try a random direction at
+            the same distance from the origin, which carries them between failure regions.
+        evaluations: Earlier calls of g as `(x, values)`, such as a result's `design` or what
+            `read_journal` gives. They do not count toward `max_calls`.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> problem = rel.Problem(lambda u: 4 - u.sum() / 2**0.5, rel.Normal(0.0, 1.0, shape=2))
         >>> result = rel.active_kriging(jax.random.key(0), problem)

@@ -1,5 +1,7 @@
 """Active learning with any surrogate, learning function and stopping rule."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -46,47 +48,54 @@ def active_learning(
     evaluations: EarlierEvaluations | None = None,
     progress: bool | None = None,
 ) -> ActiveLearningResult:
-    """Estimate pf on a surrogate of your choice, calling g where that helps most.
+    """Estimate pf for a costly g, with your choice of surrogate, learning function and stop.
 
-    Each round fits the surrogate, samples it where g may fail, asks `stop`, and calls g where
-    `learning` points. A system gets a surrogate for each component.
+    A surrogate is a cheap approximation of g. Each round fits it to the calls so far, samples
+    candidate points where g may fail, asks `stop`, and calls g where `learning` points. A system
+    gets a surrogate for each component.
 
-    Your own `learning` and `stop` are functions of one argument. Its NumPy arrays `points`,
-    `weights`, `mean` and `std` have a row for each candidate, and it also has `pf`, `pf_low`,
-    `pf_high`, `pf_history` and `n_calls`. `mean` has g's sign and no units: the values so far have
-    a standard deviation of 1 on its scale.
+    Your own `learning` and `stop` are functions of one argument, a `Round`. Its NumPy arrays
+    `points`, `weights`, `mean` and `std` have a row for each candidate, and it also has `pf`,
+    `pf_low`, `pf_high`, `pf_history` and `n_calls`. `mean` has g's sign and no units: the values so
+    far have a standard deviation of 1 on its scale.
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: the problem.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
         surrogate: "gaussian_process", "pc_kriging" or "polynomial_chaos", each also with "pls_"
-            before it, or "rotated_gaussian_process". With "auto", leave-one-out chooses. Your own
-            is a function `fit(x, y)` of standard normal points, or an object with such a method.
-            It returns a model whose `predict(x)` gives (mean, std).
-        learning: "weighted_u", "u", "eff", "expected_improvement", or GPSS's
-            "expected_improvement_by_mode". Your own returns each candidate's merit, and the
-            greatest is called.
-        stop: "cov", "u", "eff", "beta_bounds" or "variance_floor", or your own, which returns True
-            to stop. Of a list, all must hold.
-        surrogate_options: for the surrogate's `fit`, as in `rel.surrogates`.
-        target_cov: the rule "cov" holds when `cov`, which includes the surrogate's error, is at
-            most this. Sampling gets about a third of it.
-        max_calls: never call g more often than this. By default 300, and 10 for each dimension.
-            With 0, only `evaluations` are used.
-        n_initial: the size of the first design. By default 8, and 1.25 for each dimension.
-        batch_size: the fewest points evaluated at once. Set it to the executor's workers.
-        n_probes: the most calls that look for failure nearer the origin than what was found.
-        correct: whether to finish by importance sampling with true calls, once that reaches
+            before it, or "rotated_gaussian_process". With "auto", leave-one-out errors choose. Your
+            own is a function `fit(x, y)` of standard normal points, or an object with such a
+            method. It returns a model whose `predict(x)` gives (mean, std).
+        learning: Where to call g next: "weighted_u", "u", "eff", "expected_improvement", or GPSS's
+            "expected_improvement_by_mode". Your own function returns each candidate's merit, and g
+            is called at the greatest.
+        stop: When to stop: "cov", "u", "eff", "beta_bounds" or "variance_floor", or your own
+            function, which returns True to stop. Of a list of rules, all must hold.
+        surrogate_options: Options for the surrogate's `fit`, as in `rel.surrogates`.
+        target_cov: The rule "cov" holds when `cov`, the estimate's coefficient of variation with
+            the surrogate's error included, is at most this. Sampling gets about a third of it.
+        max_calls: The most calls of g. By default it is 300, plus 10 for each dimension. With 0,
+            only `evaluations` are used.
+        n_initial: The number of calls before the first fit. By default it is 8, plus 1.25 for each
+            dimension.
+        batch_size: The fewest points that are evaluated at once. Set it to the number of the
+            executor's workers.
+        n_probes: The most calls that are spent looking for a hidden failure region, nearer the
+            origin than what was found.
+        correct: Whether to finish by importance sampling with true calls, once that reaches
             `target_cov` sooner than learning does.
-        n_samples: the samples in each level of subset simulation on the surrogate. The Monte Carlo
+        n_samples: The samples in each level of subset simulation on the surrogate. The Monte Carlo
             pool, which is used while it holds enough failures, is ten times that.
-        p0: the probability of each such level.
-        max_levels: their greatest number. By default, enough to reach pf = 1e-30.
-        random_directions: whether their chains also try turning about the origin.
-        evaluations: earlier calls of g as (x, values), such as a result's `design`.
-        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+        p0: The probability of each level of that subset simulation within the one before.
+        max_levels: The most such levels. By default, enough to reach pf = 1e-30.
+        random_directions: Whether the Markov chains on the surrogate also try a random direction at
+            the same distance from the origin, which carries them between failure regions.
+        evaluations: Earlier calls of g as `(x, values)`, such as a result's `design` or what
+            `read_journal` gives. They do not count toward `max_calls`.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> problem = rel.Problem(lambda u: 4 - u.sum() / 2**0.5, rel.Normal(0.0, 1.0, shape=2))
         >>> least_u = lambda seen: -abs(seen.mean) / seen.std

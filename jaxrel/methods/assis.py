@@ -3,6 +3,8 @@
 Equations and algorithms are those of Ehre, Papaioannou, Sudret and Straub.
 """
 
+from __future__ import annotations
+
 from typing import Literal
 
 import numpy as np
@@ -61,40 +63,53 @@ def assis(
     evaluations: EarlierEvaluations | None = None,
     progress: bool | None = None,
 ) -> SurrogateResult:
-    """Adaptive sequential subspace importance sampling, for expensive models of many inputs.
+    """Estimate pf for a costly g whose many inputs act through a few directions (ASSIS).
 
-    `sis` runs on a sparse polynomial chaos in a few directions, which partial least squares finds.
-    At each level g is called at samples of that level and where the surrogate is least sure, and
-    the run starts again. After Ehre, Papaioannou, Sudret and Straub, "Sequential active learning of
-    low-dimensional model representations for reliability analysis". It needs somewhat more calls
-    than there are inputs.
+    This is adaptive sequential subspace importance sampling. `sis` runs on a sparse polynomial
+    chaos in a few directions, which partial least squares finds. At each level g is called at
+    samples of that level and where the surrogate is least sure, and the run starts again. It needs
+    somewhat more calls than there are inputs. After Ehre, Papaioannou, Sudret and Straub,
+    "Sequential active learning of low-dimensional model representations for reliability analysis".
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: the problem.
-        preset: "paper" runs the published algorithm, and changes the defaults to its settings.
-        target_cov: go on until `cov`, which includes the surrogate's error, is at most this. The
-            preset has no such rule.
-        max_calls: never call g more often than this. By default, 800 more than `n_initial`, and
-            under the preset also the random samples of ten levels.
-        n_initial: the size of the first design. By default 5 for each dimension, from 50 up to
-            500, and at least 1.15 for each.
-        n_per_level: the random samples evaluated at each level. Active learning may add as many.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        preset: With "paper", it runs the published algorithm, and the defaults change to the
+            paper's settings. Options that you give still stand.
+        target_cov: Go on until `cov`, the estimate's coefficient of variation with the surrogate's
+            error included, is at most this. The preset has no such rule.
+        max_calls: The most calls of g. By default it is 800 more than `n_initial`. The preset adds
+            the random samples of ten levels to that.
+        n_initial: The number of calls before the first fit. By default it is 5 for each dimension,
+            from 50 up to 500, and at least 1.15 for each.
+        n_per_level: The random samples evaluated at each level. Active learning may add as many.
             With None, it is `n_initial`.
-        batch_size: the clusters in a round of active learning, each of which gets one call.
-        n_probes: the most calls that look for failure nearer the origin than what was found.
-        tolerance: learning ends, in a level, when the largest standard deviation is below this
-            share of g's size; and at the limit state, when a round changes pf by less than this.
-        variant: "W", a multivariate expansion, or "R", a sum of one polynomial for each direction.
-        max_directions: the subspace's greatest dimension.
-        max_degree: the expansion's greatest degree.
-        q_norm: 1 bounds a term's total degree, and less leaves out more interactions.
-        n_samples, weight_cov, burn_in, shift, max_levels: as in `sis`, which runs on the surrogate.
-        random_directions: whether the chains that bound pf also try turning about the origin.
-        evaluations: earlier calls of g as (x, values), such as a result's `design`.
-        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+        batch_size: The calls in a round of active learning. Each goes to its own cluster of
+            samples.
+        n_probes: The most calls that are spent looking for a hidden failure region, nearer the
+            origin than what was found.
+        tolerance: Learning in a level ends when the largest standard deviation is below this share
+            of g's size. At the limit state, it ends when rounds change pf by less than this.
+        variant: "W" for one expansion in all the directions together, or "R" for a sum of one
+            polynomial for each direction.
+        max_directions: The most directions that the surrogate may depend on.
+        max_degree: The expansion's greatest degree.
+        q_norm: Which terms an expansion may have. 1 bounds a term's total degree, and less leaves
+            out more interactions.
+        n_samples: The samples in each level of `sis`, which runs on the surrogate.
+        weight_cov: The coefficient of variation of each level's weights, as in `sis`.
+        burn_in: The steps that a chain takes before its first sample, as in `sis`.
+        shift: Whether a level's density may aim at a threshold above 0, as in `sis`.
+        max_levels: Give up after this many levels.
+        random_directions: Whether the Markov chains of subset simulation on the surrogate also try
+            a random direction at the same distance from the origin, which carries them between
+            failure regions.
+        evaluations: Earlier calls of g as `(x, values)`, such as a result's `design` or what
+            `read_journal` gives. They do not count toward `max_calls`.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> result = rel.assis(jax.random.key(0), rel.problems.get("linear", d=20).problem)
         >>> print(f"{result.beta:.1f}", result.n_calls < 300)

@@ -1,5 +1,7 @@
 """Directional sampling: pf as the mean, over random directions, of the probability along each."""
 
+from __future__ import annotations
+
 import functools
 from functools import partial
 from typing import ClassVar, NamedTuple
@@ -25,11 +27,11 @@ _N_TABULATED = 8192  # Interpolation between so many radii is good to 1e-6.
 
 
 class DirectionalSamplingResult(MethodResult):
-    """A `Result` for the mean over directions.
+    """The result of `directional_sampling`, which is a mean over directions.
 
     Attributes:
-        n_directions: the number behind the estimate.
-        failure_samples: points of the failure region, as in `SubsetResult`.
+        n_directions: The number of directions behind the estimate.
+        failure_samples: Points of the failure region, as in `SubsetResult`.
     """
 
     n_directions: Array
@@ -47,22 +49,25 @@ def directional_sampling(
     batch_size: int = 100,
     progress: bool | None = None,
 ) -> DirectionalSamplingResult:
-    """Estimate pf from the roots of g along random rays from the origin. It is for few inputs.
+    """Estimate pf by directional sampling, for up to about five inputs and any failure regions.
 
-    With U = R·A, where A is uniform on the unit sphere and R² is χ² with d degrees of freedom,
-    pf = E[P(g(R·A) ≤ 0 | A)]. Each failing stretch (r₁, r₂) of a ray adds χ²(r₂²) − χ²(r₁²).
+    It finds the roots of g along random rays from the origin of standard normal space. With U =
+    R·A, where A is uniform on the unit sphere and R² is χ² with d degrees of freedom, pf =
+    E[P(g(R·A) ≤ 0 | A)]. Each failing stretch (r₁, r₂) of a ray adds χ²(r₂²) − χ²(r₁²).
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: the problem.
-        n_samples: the number of directions. With `target_cov` it is the most, by default 100,000
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        n_samples: The number of directions. With `target_cov` it is the most, by default 100,000
             for a `target_cov` of 0.05.
-        target_cov: stop when `cov` is at most this; 0.05 unless `n_samples` is given.
-        max_calls: never call g more often than this. A value with its gradient is one call.
-        batch_size: the directions that are searched side by side.
-        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+        target_cov: Stop when `cov`, the coefficient of variation of the estimate, is at most this.
+            It is 0.05 unless `n_samples` is given.
+        max_calls: The most calls of g. A value with its gradient counts as one call.
+        batch_size: The directions that are searched side by side.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> problem = rel.problems.get("hidden_branch").problem
         >>> print(f"{rel.directional_sampling(jax.random.key(0), problem).beta:.1f}")

@@ -1,5 +1,7 @@
 """One call for those who do not want to choose a method."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections import OrderedDict
@@ -65,28 +67,34 @@ def estimate(
     batch_size: int = 1,
     progress: bool | None = None,
 ) -> EstimateResult | ActiveLearningResult:
-    """Estimate pf to a wanted precision, by whichever method proves sound.
+    """Estimate the failure probability pf to a wanted precision, choosing the method for you.
 
-    Subset simulation and the scaled search of `robust_susi` both look for failure regions.
-    Importance sampling on what they found then runs to `target_cov`. If its weights are heavy,
-    runs of the two searches are pooled instead.
+    Start with this function. Two searches, subset simulation and that of `robust_susi`, look for
+    the failure regions. Importance sampling around what they found then runs to `target_cov`. If a
+    few of its weights dominate, many runs of the searches are averaged instead.
 
-    With fewer than 3000 calls, or with `evaluations`, it learns a surrogate of g instead, which it
-    chooses and checks by leave-one-out. If that stays in doubt, true calls correct its pf.
+    With `max_calls` below 3000, or with `evaluations`, it learns a surrogate of g instead, which it
+    chooses and checks by leave-one-out errors. If the surrogate stays in doubt, true calls correct
+    its pf. Such a run cannot be under `jit`, `vmap` or `grad`.
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: the problem.
-        target_cov: stop when `cov` is at most this.
-        max_calls: never call g more often than this. By default 20,000 / `target_cov`², though
-            most problems take 20,000 to 50,000 calls. With `evaluations` the default is that of
-            `active_learning`, and 0 uses them alone.
-        evaluations: earlier calls of g as (x, values), such as a result's `design`.
-        batch_size: for a surrogate, the fewest points evaluated at once. Set it to the executor's
-            workers. Sampling evaluates hundreds at once in any case.
-        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        target_cov: Stop when `cov`, the coefficient of variation of the estimate, is at most this.
+        max_calls: The most calls of g. By default it is 20,000 / `target_cov`² and at least 2
+            million, though most problems take 20,000 to 50,000. With `evaluations` the default is
+            that of `active_learning`, and 0 uses those alone.
+        evaluations: Earlier calls of g as `(x, values)`, such as a result's `design` or what
+            `read_journal` gives.
+        batch_size: For a surrogate, the fewest points that are evaluated at once. Set it to the
+            number of the executor's workers. Sampling evaluates hundreds at once in any case.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
 
-    Example:
+    Returns:
+        An `EstimateResult`, or an `ActiveLearningResult` if it used a surrogate.
+
+    Examples:
         >>> import jax, jaxrel as rel
         >>> result = rel.estimate(jax.random.key(0), rel.problems.get("hidden_branch").problem)
         >>> print(f"{result.beta:.1f}", result.method)

@@ -1,5 +1,7 @@
 """Gaussian process subset simulation. Equations are those of Hristov et al."""
 
+from __future__ import annotations
+
 from typing import Literal
 
 from jax import Array
@@ -52,7 +54,7 @@ def gpss(
     evaluations: EarlierEvaluations | None = None,
     progress: bool | None = None,
 ) -> ActiveLearningResult:
-    """Estimate pf on a Gaussian process that is improved in each of its failure regions.
+    """Estimate pf for a costly g with separate failure regions, on a Gaussian process (GPSS).
 
     Subset simulation on the process samples its failure domain, or a wider one until g has been
     seen to fail. DBSCAN splits the samples into modes, and g is called in each at the greatest
@@ -60,27 +62,37 @@ def gpss(
     reliability analysis".
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: the problem.
-        preset: "paper" runs the published algorithm, and changes the defaults to its settings.
-        target_cov: go on until `cov`, which includes the surrogate's error, is at most this.
-        max_calls: never call g more often than this. By default 300, and 10 for each dimension.
-        n_initial: the size of the first design. By default 10, and 5 for each dimension.
-        batch_size: the fewest points evaluated at once; each mode in doubt gets one in any case.
-            Set it to the executor's workers.
-        n_probes: the most calls that look for failure nearer the origin than what was found.
-        variance_floor: a prediction counts as settled when its variance is below this share of
-            the variance of g. A run goes on until a share `p0` of the failure domain is.
-        covariance: the process's covariance function. With "auto", the likelihood chooses.
-        trend: the process's trend. It is lowered while there are too few points for it.
-        n_samples: the samples in each level of subset simulation on the surrogate.
-        p0: the probability of each such level.
-        max_levels: their greatest number. By default, enough to reach pf = 1e-30.
-        random_directions: whether their chains also try turning about the origin.
-        evaluations: earlier calls of g as (x, values), such as a result's `design`.
-        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        preset: With "paper", it runs the published algorithm, and the defaults change to the
+            paper's settings. Options that you give still stand.
+        target_cov: Go on until `cov`, the estimate's coefficient of variation with the surrogate's
+            error included, is at most this.
+        max_calls: The most calls of g. By default it is 300, plus 10 for each dimension. With 0,
+            only `evaluations` are used.
+        n_initial: The number of calls before the first fit. By default it is 10, plus 5 for each
+            dimension.
+        batch_size: The fewest points that are evaluated at once. Set it to the number of the
+            executor's workers. Each mode in doubt gets one in any case.
+        n_probes: The most calls that are spent looking for a hidden failure region, nearer the
+            origin than what was found.
+        variance_floor: A prediction counts as settled when its variance is below this share of the
+            variance of g. A run goes on until a share `p0` of the failure domain is settled.
+        covariance: The process's covariance function: "squared_exponential", "matern52" or
+            "matern32". With "auto", the likeliest is taken.
+        trend: The process's trend: "constant", "linear" or "quadratic". It is lowered while there
+            are too few points for it.
+        n_samples: The samples in each level of subset simulation on the surrogate.
+        p0: The probability of each level of that subset simulation within the one before.
+        max_levels: The most such levels. By default, enough to reach pf = 1e-30.
+        random_directions: Whether the Markov chains on the surrogate also try a random direction at
+            the same distance from the origin, which carries them between failure regions.
+        evaluations: Earlier calls of g as `(x, values)`, such as a result's `design` or what
+            `read_journal` gives. They do not count toward `max_calls`.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> result = rel.gpss(jax.random.key(0), rel.problems.get("gaussian_mixture").problem)
         >>> print(f"{result.beta:.0f}", result.n_calls < 80)

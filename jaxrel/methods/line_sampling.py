@@ -1,5 +1,7 @@
 """Line sampling: pf as the mean, over parallel lines, of the probability along each."""
 
+from __future__ import annotations
+
 import math
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -43,12 +45,12 @@ _NEGLIGIBLE = 0.01  # a share of pf
 
 
 class LineSamplingResult(MethodResult):
-    """A `Result` for the mean over lines.
+    """The result of `line_sampling`, which is a mean over lines.
 
     Attributes:
-        n_lines: the number behind the estimate.
-        direction: the last one, as a unit vector in standard normal space.
-        failure_samples: points of the failure region, as in `SubsetResult`.
+        n_lines: The number of lines behind the estimate.
+        direction: The lines' last direction, as a unit vector in standard normal space.
+        failure_samples: Points of the failure region, as in `SubsetResult`.
     """
 
     n_lines: Array
@@ -70,27 +72,30 @@ def line_sampling(
     batch_size: int = 40,
     progress: bool | None = None,
 ) -> LineSamplingResult:
-    """Estimate pf from the roots of g on lines that point toward failure.
+    """Estimate pf by line sampling, which is precise in few calls for one smooth failure region.
 
-    With U = V + C·α, where V is standard normal across the direction α, and C along it,
-    pf = E[P(g(V + C·α) ≤ 0 | V)]. A line with one root c adds Φ(−c). It suits one failure region
-    with a smooth boundary, in any dimension.
+    It works in any dimension. It finds the roots of g on parallel lines that point toward failure.
+    With U = V + C·α, where V is standard normal across the direction α and C along it, pf = E[P(g(V
+    + C·α) ≤ 0 | V)]. A line with one root c adds Φ(−c).
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: the problem.
-        start: a result of `form` or `sorm`, or one with `failure_samples`. It gives the first
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        start: A result of `form` or `sorm`, or one with `failure_samples`. It gives the first
             direction, and the failures that the lines must not miss. By default `form` is run.
-        direction: a first direction of your own, (dimension,) in standard normal space.
-        n_starts: of that `form`, which also looks for other failure regions; 0 to do without it.
-        n_samples: the number of lines. With `target_cov` it is the most, by default 20,000 for a
+        direction: A first direction of your own in standard normal space, of shape (dimension,).
+        n_starts: The number of searches that this `form` makes. They also look for other failure
+            regions. With 0, `form` is not run.
+        n_samples: The number of lines. With `target_cov` it is the most, by default 20,000 for a
             `target_cov` of 0.05.
-        target_cov: stop when `cov` is at most this; 0.05 unless `n_samples` is given.
-        max_calls: never call g more often than this. A value with its gradient is one call.
-        batch_size: the lines that are searched side by side, between updates of the direction.
-        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+        target_cov: Stop when `cov`, the coefficient of variation of the estimate, is at most this.
+            It is 0.05 unless `n_samples` is given.
+        max_calls: The most calls of g. A value with its gradient counts as one call.
+        batch_size: The lines that are searched side by side, between updates of the direction.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> problem = rel.problems.get("truss").problem
         >>> print(f"{rel.line_sampling(jax.random.key(0), problem).beta:.1f}")
@@ -122,7 +127,7 @@ class KnownFailures(NamedTuple):
     toward: Array  # a vector that points to failure; 0 if there is none
 
     @classmethod
-    def of_design_points(cls, result: FormResult) -> "KnownFailures":
+    def of_design_points(cls, result: FormResult) -> KnownFailures:
         points = jnp.nan_to_num(jnp.asarray(result.normal_points, float))
         shares = jnp.nan_to_num(jnp.asarray(result.shares, float))
         # If the origin fails, the design point lies on the way to safety.

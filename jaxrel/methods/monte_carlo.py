@@ -1,5 +1,7 @@
 """Plain Monte Carlo, in batches of constant size."""
 
+from __future__ import annotations
+
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -47,20 +49,25 @@ def monte_carlo(
     batch_size: int | None = None,
     progress: bool | None = None,
 ) -> MonteCarloResult:
-    """Estimate pf as the share of independent samples with g ≤ 0, in constant memory.
+    """Estimate pf by plain Monte Carlo, as the share of independent samples that fail.
 
-    The coefficient of variation is √((1 − pf) / (n · pf)).
+    It assumes nothing about g, so use it to check other methods whenever you can afford it. For n
+    samples the coefficient of variation is √((1 − pf) / (n · pf)). Memory does not grow with n.
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: the problem.
-        n_samples: how many samples to draw: 1e6 by default, or at most 1e9 with `target_cov`.
-        target_cov: stop after the first batch at which `cov` is at most this.
-        max_calls: a cap on `n_samples`.
-        batch_size: how many points g is evaluated on at once. Lower it if g needs much memory.
-        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        n_samples: The number of samples, which is 1e6 by default. With `target_cov` it is the most
+            that are drawn, and 1e9 by default.
+        target_cov: Stop after the first batch at which `cov`, the coefficient of variation of the
+            estimate, is at most this.
+        max_calls: A cap on `n_samples`.
+        batch_size: The most points that are evaluated at once. By default it suits the device, and
+            is 1000 for a black box. Lower it if g needs much memory.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> problem = rel.Problem(lambda u: 2 - u, rel.Normal(0.0, 1.0))
         >>> print(f"{rel.monte_carlo(jax.random.key(0), problem).beta:.1f}")
@@ -83,7 +90,21 @@ class MonteCarloState(NamedTuple):
 
 
 class MonteCarloSampler(Sampler[MonteCarloState, MonteCarloResult]):
-    """`monte_carlo` one batch at a time. It takes the same options, except `progress`."""
+    """`monte_carlo` one batch at a time, for a loop of your own.
+
+    It has the methods `init`, `step` and `result` of `protocol.Sampler`. The state has `done` and
+    `n_steps`.
+
+    Args:
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        n_samples: The number of samples, which is 1e6 by default. With `target_cov` it is the most
+            that are drawn, and 1e9 by default.
+        target_cov: Stop after the first batch at which `cov`, the coefficient of variation of the
+            estimate, is at most this.
+        max_calls: A cap on `n_samples`.
+        batch_size: The most points that are evaluated at once. By default it suits the device, and
+            is 1000 for a black box. Lower it if g needs much memory.
+    """
 
     def __init__(
         self,

@@ -1,5 +1,7 @@
 """Sequential subspace importance sampling: the method and its options."""
 
+from __future__ import annotations
+
 from typing import Literal
 
 from jax import Array
@@ -39,13 +41,44 @@ def ssis(
     evaluations: EarlierEvaluations | None = None,
     progress: bool | None = None,
 ) -> SurrogateResult:
-    """Sequential subspace importance sampling: `assis` without active learning.
+    """Estimate pf as `assis` does, but in a few large batches and without active learning (SSIS).
 
-    Each level adds `n_per_level` random samples of its density to the design, all in one batch.
-    That suits a cluster, but nothing checks the surrogate, so look at the interval. The options are
-    those of `assis`.
+    This is sequential subspace importance sampling. Each level calls g at `n_per_level` random
+    samples of its density, all in one batch. That suits a cluster, but nothing checks the
+    surrogate, so look at the result's interval.
 
-    Example:
+    Args:
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        preset: With "paper", it runs the published algorithm, and the defaults change to the
+            paper's settings. Options that you give still stand.
+        max_calls: The most calls of g. By default there is no limit.
+        n_initial: The number of calls before the first fit. By default it is 5 for each dimension,
+            from 50 up to 500, and at least 1.15 for each.
+        n_per_level: The random samples that are evaluated at each level. With None, it is
+            `n_initial`.
+        n_probes: The most calls that are spent looking for a hidden failure region, nearer the
+            origin than what was found.
+        variant: "W" for one expansion in all the directions together, or "R" for a sum of one
+            polynomial for each direction.
+        max_directions: The most directions that the surrogate may depend on.
+        max_degree: The expansion's greatest degree.
+        q_norm: Which terms an expansion may have. 1 bounds a term's total degree, and less leaves
+            out more interactions.
+        n_samples: The samples in each level of `sis`, which runs on the surrogate.
+        weight_cov: The coefficient of variation of each level's weights, as in `sis`.
+        burn_in: The steps that a chain takes before its first sample, as in `sis`.
+        shift: Whether a level's density may aim at a threshold above 0, as in `sis`.
+        max_levels: Give up after this many levels.
+        random_directions: Whether the Markov chains of subset simulation on the surrogate also try
+            a random direction at the same distance from the origin, which carries them between
+            failure regions.
+        evaluations: Earlier calls of g as `(x, values)`, such as a result's `design` or what
+            `read_journal` gives. They do not count toward `max_calls`.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
+
+    Examples:
         >>> import jax, jaxrel as rel
         >>> result = rel.ssis(jax.random.key(0), rel.problems.get("linear", d=20).problem)
         >>> print(f"{result.beta:.1f}", result.n_calls < 500)

@@ -1,5 +1,7 @@
 """Subset simulation, as one call and as `init` and `step`."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, Self
 
@@ -54,36 +56,39 @@ def subset_simulation(
     bias_correction: BiasCorrection | None = None,
     progress: bool | None = None,
 ) -> SubsetResult:
-    """Estimate a small pf as a product of conditional probabilities of about `p0`.
+    """Estimate a small pf by subset simulation, which closes in on failure level by level.
 
-    pf = P(g ≤ b₁) · P(g ≤ b₂ | g ≤ b₁) ⋯ P(g ≤ 0 | g ≤ bₘ₋₁), with each threshold set by the
-    samples of the level before, and each level filled by Markov chains. The variants are those of
-    Blandfort, "Subset Simulation and Interpolation", chapter 4.
+    It needs no gradient, and suits a rough g or many inputs. It writes pf = P(g ≤ b₁) · P(g ≤ b₂ |
+    g ≤ b₁) ⋯ P(g ≤ 0 | g ≤ bₘ₋₁). Each threshold b is set so that a share `p0` of a level's samples
+    lies below it. Those are the seeds of the Markov chains that fill the next level. The variants
+    are those of Blandfort, "Subset Simulation and Interpolation", chapter 4.
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: the problem.
-        n_samples: the samples in each level.
-        p0: the share of them that seeds the next level.
-        chain_length: the samples in a chain, counting its seed if seeds are reused. By default
-            10, or 1/p0 if that is more.
-        max_levels: give up after this many levels. By default, enough to reach pf = 1e-30.
-        max_calls: never call g more often than this.
-        kernel: "conditional" (conditional sampling), "metropolis" (component-wise Metropolis), or
-            your own `kernel(key, point, spread) -> candidate`, which must be reversible with
-            respect to the standard normal distribution. It also gets `g` and `threshold` if it
-            has parameters of those names; `rel.protocol.check_kernel` tests it.
-        spread: the proposal's standard deviation in the first chains, at most 1.
-        adaptive: whether the spread is adapted between levels.
-        reuse_seeds: whether seeds count among the next level's samples.
-        drop_threshold_seeds: whether the sample that set the threshold, and its repeats, are
-            left out of the seeds.
-        bias_correction: what a level is credited with. "realised": the share of samples that go
-            on; the default when threshold seeds are dropped. "effective": p0, less the thesis's
-            correction. "none": p0.
-        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        n_samples: The samples in each level. Four times as many halve the error.
+        p0: The share of a level's samples that seeds the next level.
+        chain_length: The samples in a chain, counting its seed if seeds are reused. By default it
+            is 10, or 1/`p0` if that is more.
+        max_levels: Give up after this many levels. By default, enough to reach pf = 1e-30.
+        max_calls: The most calls of g. A level is run whole or not at all.
+        kernel: How the chains move: "conditional" for conditional sampling, "metropolis" for
+            component-wise Metropolis, or your own `kernel(key, point, spread)` that returns a
+            candidate. Your own must be reversible with respect to the standard normal distribution,
+            which `rel.protocol.check_kernel` tests. It also gets `g` and `threshold` if it has
+            parameters of those names.
+        spread: The standard deviation of a proposed move in the first chains, at most 1.
+        adaptive: Whether the spread is adapted between levels.
+        reuse_seeds: Whether seeds count among the next level's samples.
+        drop_threshold_seeds: Whether the sample that set the threshold, and its repeats, are left
+            out of the seeds.
+        bias_correction: The probability that is used for each level. "realised" is the share of
+            samples that go on, "effective" is `p0` less Blandfort's correction, and "none" is `p0`.
+            The default is "realised", or "none" if threshold seeds are kept.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> problem = rel.Problem(lambda u: 5 - u, rel.Normal(0.0, 1.0))
         >>> print(f"{rel.subset_simulation(jax.random.key(0), problem).beta:.0f}")
@@ -107,7 +112,16 @@ def subset_simulation(
 
 
 class SubsetSampler(Sampler[SubsetState, SubsetResult]):
-    """`subset_simulation` one level at a time. It takes the same options, except `progress`."""
+    """`subset_simulation` one level at a time, for a loop of your own or to see every level.
+
+    It has the methods `init`, `step` and `result` of `protocol.Sampler`. Besides `done` and
+    `n_steps`, the state has the latest `threshold`, the `log_probability` of g being below it, the
+    `seeds` in standard normal space, g at those as `seed_values`, and the next `spread`.
+
+    Args:
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        **options: Those of `subset_simulation`, except `progress`.
+    """
 
     def __init__(self, problem: Problem, **options: Any) -> None:
         options = checks.with_defaults("SubsetSampler", options, subset_simulation)

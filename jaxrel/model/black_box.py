@@ -1,5 +1,7 @@
 """A model that JAX cannot compile."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 import numbers
@@ -14,29 +16,32 @@ from jaxrel.model.arguments import called_at
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class BlackBox:
-    """Any Python function as a limit state. Pass it to `Problem` as g.
+    """A model that JAX cannot compile: any Python function. Pass it to `Problem` as g or `model`.
 
-    The function gets float64 NumPy values, and within a run never a point that it has answered.
+    The function gets float64 NumPy values. Within a run it is never asked again for a point that it
+    has answered, so it should be deterministic.
 
     Args:
-        fn: takes one point, or its inputs by name, and returns one number.
-        vectorized: `fn` takes many points instead, each random input with a leading axis, and
-            returns one number for each.
-        executor: a `concurrent.futures.Executor`, to which whole batches are submitted at once.
-        journal: the path of an SQLite file in which each evaluation is stored as it finishes.
-            Points found there are not evaluated again.
-        batch_size: the most points that a vectorized `fn` gets in one call.
-        version: a string or number that you change whenever the model's values change. Journals
-            and checkpoints keep it, and refuse another.
-        retries: how often a point is tried again after an exception, a time-out or a NaN.
-        on_error: what an exception or time-out does once the retries are spent. "raise" ends the
+        fn: The function. It takes one point, or its inputs by name, and returns one number.
+        vectorized: Whether `fn` takes many points at once. Each random input then has a leading
+            axis, and `fn` returns one number for each point.
+        executor: A `concurrent.futures.Executor` that makes calls in parallel. Whole batches are
+            submitted to it at once.
+        journal: The path of an SQLite file in which each evaluation is stored as it finishes.
+            Points found there are not evaluated again, so a run that was stopped can resume.
+        batch_size: The most points that a vectorized `fn` gets in one call. By default it gets a
+            whole batch, or a 32nd of one if there is an executor.
+        version: A string or number that you change whenever the model's values change. Journals and
+            checkpoints keep it, and refuse a model with another.
+        retries: How often a point is tried again after an exception, a time-out or a NaN.
+        on_error: What an exception or time-out does once the retries are spent. "raise" ends the
             run. "nan" makes the point's value NaN, which the problem's `on_nan` then interprets.
-        timeout: the seconds that one call may take, from its start. A slower one counts as having
+        timeout: The seconds that one call may take, from its start. A slower one counts as having
             raised `TimeoutError`.
-        responses: the names of the numbers that `fn` returns, as a dict or in this order. Such a
-            black box is a problem's `model`.
+        responses: The names of several numbers that `fn` returns, as a dict or in this order. Pass
+            such a black box as a problem's `model`.
 
-    Example:
+    Examples:
         >>> import math, jax, jaxrel as rel
         >>> problem = rel.Problem(rel.BlackBox(lambda u: 20 - math.exp(u)), rel.Normal(0.0, 1.0))
         >>> print(f"{rel.subset_simulation(jax.random.key(0), problem).beta:.0f}")
@@ -85,7 +90,11 @@ class BlackBox:
             object.__setattr__(self, "responses", _checked_responses(self.responses))
 
     def __call__(self, x: Any) -> Any:
-        """Call `fn` directly, without the executor, the journal, retries or a time limit."""
+        """Call `fn` directly, without the executor, the journal, retries or a time limit.
+
+        Args:
+            x: The inputs, in the form that g receives.
+        """
         return called_at("fn", self.fn, x)
 
 

@@ -1,5 +1,7 @@
 """An SQLite file of a black box's evaluations. docs/stored-formats.md gives the format."""
 
+from __future__ import annotations
+
 import contextlib
 import os
 import sqlite3
@@ -19,12 +21,15 @@ _stamps_at_closing: dict[Path, Any] = {}
 
 
 class Evaluations(NamedTuple):
-    """What a journal holds, in the order in which the calls finished.
+    """Calls of g that have been made, as a named tuple `(x, values)`.
+
+    `read_journal` and a surrogate result's `design` give one. Pass it to a surrogate method as
+    `evaluations=` to use those calls again.
 
     Attributes:
-        x: the points in the form that g receives, each random input with a leading axis.
-        values: (calls,) what g returned, or (calls, components) if it returns several. For a
-            problem's `model`, a dict of its responses, each (calls,).
+        x: The points, in the form that g receives. Each random input has a leading axis of calls.
+        values: What g returned, of shape (calls,), or (calls, components) if it returns several
+            values. For a problem's `model` it is a dict of the responses, each of shape (calls,).
     """
 
     x: Any
@@ -37,13 +42,16 @@ def read_journal(
     salvage: bool = False,
     copy_to: str | os.PathLike[str] | None = None,
 ) -> Evaluations:
-    """All evaluations in the journal at `path`, as float64 arrays. The file is never changed.
+    """Read all the evaluations in a black box's journal. The file is never changed.
 
     Args:
-        path: the journal. A run may be writing to it, and its folder may be read-only.
-        salvage: give the calls that are still sound if the file is damaged, instead of raising
+        path: The journal's file. A run may be writing to it, and its folder may be read-only.
+        salvage: Whether a damaged file gives the calls that are still sound, instead of raising
             `ValueError`.
-        copy_to: the path of a new journal, to which the calls are also written.
+        copy_to: The path of a new journal, to which the calls are also written.
+
+    Returns:
+        The points and values as float64 arrays, in the order in which the calls finished.
     """
     path = Path(path).expanduser()
     salvage = checks.flag("salvage", salvage)

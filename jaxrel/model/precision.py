@@ -1,5 +1,7 @@
 """Whether float32 will do for a model, and the model in float64 where it will not."""
 
+from __future__ import annotations
+
 import contextlib
 import warnings
 from collections.abc import Callable, Hashable, Iterator
@@ -42,7 +44,10 @@ _verdicts: dict[Hashable, bool | None] = {}
 
 
 class PrecisionWarning(UserWarning):
-    """The model needs float64, and was run in it. The result is sound."""
+    """A notice that g overflows or loses its digits in float32, and so was run in float64.
+
+    The result is sound. To make float64 the rule, call `jax.config.update("jax_enable_x64", True)`.
+    """
 
 
 class Examined(NamedTuple):

@@ -1,5 +1,7 @@
 """A limit-state function together with its inputs."""
 
+from __future__ import annotations
+
 import contextlib
 import copy
 import dataclasses
@@ -27,25 +29,33 @@ _SOME_BLACK_BOX = BlackBox(float)
 
 @jax.tree_util.register_pytree_node_class
 class Problem:
-    """The question "what is P(g(X) ≤ 0)?". An immutable pytree.
+    """A reliability problem: what is the probability that g(X) ≤ 0, for the random inputs X?
+
+    Every method takes one. It is an immutable pytree, whose leaves are the constants and the
+    distributions' parameters.
 
     Args:
-        g: takes one point and returns one number, using `jax.numpy`. Failure is g ≤ 0.
-            With two parameters or more, it gets the inputs by name. Or a `BlackBox`, or a system
-            such as `Series`.
-        inputs: a dict (g gets a dict), a list of scalar inputs (g gets a 1-D array), or one
-            distribution (g gets an array of its shape). Numbers, arrays and pytrees of arrays are
-            constants. Constants and distribution parameters are the pytree's leaves.
-        correlation: Pearson correlations of the physical inputs (Nataf's model), as a dict of
-            pairs such as {("R", "S"): 0.3}, or a matrix over the random scalars as written.
-        copula: instead, a `GaussianCopula` or `StudentTCopula`, used as it is.
-        on_nan: what a NaN from g means. "warn" counts it as failure, and clears the result's `ok`
-            unless its probability is negligible. "fail" and "safe" count it as they say, without
-            complaint. With "skip" it says nothing about the point, as when a solver crashes.
-        model: a function in JAX, or a `BlackBox`, that returns named responses. g then gets those
-            together with the inputs, and all components of a system share one call of the model.
+        g: The limit-state function, written with `jax.numpy`. It takes one point and returns one
+            number, and failure is g ≤ 0. If it has two parameters or more, it gets the inputs by
+            name. It may also be a `BlackBox`, or a system such as `Series`.
+        inputs: The distributions and constants. With a dict, g gets a dict. With a list of scalar
+            inputs, it gets a 1-D array. With one distribution, it gets an array of that shape.
+            Numbers, arrays and pytrees of arrays are constants.
+        correlation: Pearson's correlations of the physical inputs (Nataf's model). Give a dict of
+            pairs such as `{("R", "S"): 0.3}`, or a matrix with a row for each random scalar in the
+            order written. A pair names an input by its key, by its position in a list, or by (name,
+            flat index) for an element of an array.
+        copula: A `GaussianCopula` or `StudentTCopula`, instead of `correlation`. Its numbers are
+            used as they are.
+        on_nan: What a NaN from g means. "warn" counts it as failure, and makes the result's `ok`
+            false unless its probability is negligible. "fail" and "safe" count it as they say,
+            without complaint. "skip" leaves the point out, as for a solver that crashes for reasons
+            of its own.
+        model: A function in JAX, or a `BlackBox`, that returns named responses such as a
+            deflection. g then gets those together with the inputs, and all components of a system
+            share one call of the model.
 
-    Example:
+    Examples:
         >>> import jaxrel as rel
         >>> problem = rel.Problem(
         ...     lambda x: x["R"] - x["S"], {"R": rel.LogNormal(mean=5.0, cov=0.1), "S": 3.0}
@@ -104,7 +114,11 @@ class Problem:
         return self._inputs.dimension
 
     def from_normal(self, u: ArrayLike) -> Any:
-        """g's argument at the standard normal point `u`, of shape (dimension,)."""
+        """Map a point of standard normal space to the physical inputs, in the form that g receives.
+
+        Args:
+            u: One point, of shape (dimension,). For many, use `jax.vmap`.
+        """
         u = as_float(u)
         if u.shape != (self.dimension,):
             raise ValueError(
@@ -113,7 +127,11 @@ class Problem:
         return self._inputs.from_normal(u)
 
     def to_normal(self, x: Any) -> Array:
-        """The standard normal point at which g receives `x`."""
+        """Map physical inputs to a point of standard normal space.
+
+        Args:
+            x: One point, in the form that g receives.
+        """
         return self._inputs.to_normal(x)
 
     def __repr__(self) -> str:

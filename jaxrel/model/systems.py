@@ -1,5 +1,7 @@
 """Systems of limit states."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -14,10 +16,11 @@ class KOutOfN:
     Its value is the k-th smallest of the components' values, so give them comparable scales.
 
     Args:
-        k: how many failed components make the system fail.
-        components: a dict or list of limit-state functions, black boxes or systems. Or one
-            function or black box that returns all the components' values at once.
-        names: the components' names, in order; needed for, and only for, that last form.
+        k: The number of failed components that makes the system fail.
+        components: A dict or list of limit-state functions, black boxes or other systems. It may
+            also be one function or black box that returns the values of all components at once.
+        names: The components' names in order, if one function returns all their values. Otherwise
+            leave it out.
     """
 
     def __init__(
@@ -60,14 +63,32 @@ class KOutOfN:
 
 
 class Series(KOutOfN):
-    """A system that fails when any component fails. See `KOutOfN` for the arguments."""
+    """A system that fails when any of its components fails. Pass it to `Problem` as g.
+
+    Its value is the smallest of the components' values, so give them comparable scales.
+
+    Args:
+        components: A dict or list of limit-state functions, black boxes or other systems. It may
+            also be one function or black box that returns the values of all components at once.
+        names: The components' names in order, if one function returns all their values. Otherwise
+            leave it out.
+    """
 
     def __init__(self, components: Components, *, names: Sequence[str] | None = None) -> None:
         super().__init__(1, components, names=names)
 
 
 class Parallel(KOutOfN):
-    """A system that fails when all its components fail. See `KOutOfN` for the arguments."""
+    """A system that fails only when all its components fail. Pass it to `Problem` as g.
+
+    Its value is the largest of the components' values, so give them comparable scales.
+
+    Args:
+        components: A dict or list of limit-state functions, black boxes or other systems. It may
+            also be one function or black box that returns the values of all components at once.
+        names: The components' names in order, if one function returns all their values. Otherwise
+            leave it out.
+    """
 
     def __init__(self, components: Components, *, names: Sequence[str] | None = None) -> None:
         self._gather(components, names)

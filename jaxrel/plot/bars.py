@@ -1,5 +1,7 @@
 """Sensitivities as bars."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,8 +14,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def sensitivities(found: Sensitivities, *, n_largest: int = 20, ax: "Axes | None" = None) -> "Axes":
-    """The largest elasticities from `rel.sensitivities`, with two standard errors."""
+def sensitivities(found: Sensitivities, *, n_largest: int = 20, ax: Axes | None = None) -> Axes:
+    """Draw the largest elasticities of pf as bars, with two standard errors.
+
+    Args:
+        found: The result of `rel.sensitivities`.
+        n_largest: The most parameters to show.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+    """
     require(found, Sensitivities, "sensitivities")
     n_largest = checks.whole_number("n_largest", n_largest, 1)
     ax = axes(ax)

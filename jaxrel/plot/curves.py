@@ -1,5 +1,7 @@
 """Probabilities as curves with bands."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -21,11 +23,18 @@ _N_POINTS = 400
 
 
 def conditional(
-    result: Any, *, level: float = 0.95, label: str = "variable", ax: "Axes | None" = None
-) -> "Axes":
-    """P(failure | variable) from `susi` or `parameter_state`, with its band and staircases.
+    result: Any, *, level: float = 0.95, label: str = "variable", ax: Axes | None = None
+) -> Axes:
+    """Draw P(failure | variable), with its confidence band and the staircases that bound it.
 
     From `robust_susi` the variable is the scale, and there are no staircases.
+
+    Args:
+        result: The result of `susi` or `parameter_state`, single or pooled, or of `robust_susi`.
+        level: The confidence level.
+        label: The variable's name on the axes. By default it is taken from the result, if that has
+            one.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
     """
     is_over_scale = isinstance(result, RobustSusiResult)
     kind = RobustSusiResult if is_over_scale else HasCurve
@@ -52,9 +61,15 @@ def conditional(
 
 
 def exceedance(
-    result: SubsetResult | SurrogateResult, *, level: float = 0.95, ax: "Axes | None" = None
-) -> "Axes":
-    """P(g ≤ b) from one subset simulation or one surrogate, with its band."""
+    result: SubsetResult | SurrogateResult, *, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """Draw P(g ≤ b) against b, with its confidence band and pf.
+
+    Args:
+        result: The result of one subset simulation, or of one run of a surrogate method.
+        level: The confidence level.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+    """
     if isinstance(result, SurrogateResult):
         require(result, SurrogateResult, "a surrogate method")
         thresholds = np.asarray(result.thresholds)
@@ -85,9 +100,16 @@ def convergence(
     *,
     reference: float | None = None,
     level: float = 0.95,
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """The pooled estimate of `replicate` as runs are added, with its interval."""
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the pooled estimate of pf as runs are added, with its interval.
+
+    Args:
+        study: The result of `rel.replicate`.
+        reference: A known pf, which is drawn as a line.
+        level: The confidence level.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+    """
     require(study, PooledResult, "replicate")
     ax = axes(ax)
     logs = np.asarray(jax.device_get(counted_logs(study.runs)), np.float64)
@@ -111,7 +133,7 @@ def convergence(
     return ax
 
 
-def _curve_with_band(ax: "Axes", x: Any, middle: Any, low: Any, high: Any, level: float) -> Any:
+def _curve_with_band(ax: Axes, x: Any, middle: Any, low: Any, high: Any, level: float) -> Any:
     (line,) = ax.plot(x, middle, label="estimate")
     label = f"{100 * level:g}% interval"
     ax.fill_between(x, low, high, label=label, color=line.get_color(), alpha=0.25, linewidth=0)

@@ -1,5 +1,7 @@
 """How good a surrogate is, and how it was reached."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,10 +22,16 @@ _REACH = 3.0
 _N_POINTS = 61
 
 
-def parity(result: SurrogateResult, *, ax: "Axes | None" = None) -> "Axes":
-    """Each call of g against its prediction from the other calls, with two standard deviations.
+def parity(result: SurrogateResult, *, ax: Axes | None = None) -> Axes:
+    """Draw each call of g against its prediction from the other calls, to check a surrogate.
+
+    The bars are two standard deviations long on each side.
 
     For pf, what counts is that no dot lies in a shaded quarter, where the sign is wrong.
+
+    Args:
+        result: The result of a surrogate method.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
     """
     require(result, SurrogateResult, _SOURCE)
     model = model_of(result.surrogate)
@@ -44,11 +52,16 @@ def parity(result: SurrogateResult, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def history(
-    result: SurrogateResult, *, reference: float | None = None, ax: "Axes | None" = None
-) -> "Axes":
-    """pf and the surrogate's bounds on it, as calls were added, and then the result.
+    result: SurrogateResult, *, reference: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw pf and the surrogate's bounds on it as calls were added, and then the result.
 
     Each round's pf also has a sampling error of 10 to 20%, which the bounds leave out.
+
+    Args:
+        result: The result of a surrogate method.
+        reference: A known pf, which is drawn as a line.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
     """
     require(result, SurrogateResult, _SOURCE)
     ax = axes(ax)
@@ -71,11 +84,16 @@ def history(
     return ax
 
 
-def slices(result: SurrogateResult, *, n_inputs: int = 6, ax: "Axes | None" = None) -> "Axes":
-    """The surrogate along each of the `n_inputs` that move it most, with two standard deviations.
+def slices(result: SurrogateResult, *, n_inputs: int = 6, ax: Axes | None = None) -> Axes:
+    """Draw the surrogate along single inputs, with a band of two standard deviations.
 
-    The slices pass through the failed call that is nearest the origin of standard normal space,
-    or through the lowest call if none failed.
+    The slices pass through the failed call that is nearest the origin of standard normal space, or
+    through the lowest call if none failed.
+
+    Args:
+        result: The result of a surrogate method.
+        n_inputs: The most inputs to show. Those that move the surrogate most are taken.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
     """
     require(result, SurrogateResult, _SOURCE)
     n_inputs = checks.whole_number("n_inputs", n_inputs, 1)

@@ -1,5 +1,7 @@
 """What governs failure: the α factors, and where each input lies when it happens."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -28,8 +30,14 @@ _N_BINS = 30
 _REACH = 3.5  # The law is drawn out to this normal score, and to the samples.
 
 
-def alphas(result: Result, *, n_largest: int = 15, ax: "Axes | None" = None) -> "Axes":
-    """The largest α factors as bars, side by side for each of several failure regions."""
+def alphas(result: Result, *, n_largest: int = 15, ax: Axes | None = None) -> Axes:
+    """Draw the largest α factors as bars, side by side if there are several failure regions.
+
+    Args:
+        result: The result of one run or study.
+        n_largest: The most inputs to show.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+    """
     require(result, Result, "any method")
     n_largest = checks.whole_number("n_largest", n_largest, 1)
     regions = [each for each in result.regions[:_MOST_REGIONS] if each.share >= _LEAST_SHARE]
@@ -63,12 +71,17 @@ def failure_samples(
     problem: Problem,
     *,
     n_inputs: int = 6,
-    ax: "Sequence[Axes] | None" = None,
-) -> "list[Axes]":
-    """Each input's law beside its values at failure, for the inputs that differ most there.
+    ax: Sequence[Axes] | None = None,
+) -> list[Axes]:
+    """Draw each input's distribution beside its values at failure, in a panel for each input.
 
-    It marks the design values, and for a result of `update` also draws the posterior. There is a
-    panel for each input, so `ax` is a list.
+    It marks the design values. For a result of `update`, it also draws the posterior.
+
+    Args:
+        result: A result that has an estimate and `failure_samples`, or a study of such runs.
+        problem: The `Problem` that it was found for.
+        n_inputs: The most inputs to show. Those that differ most at failure are taken.
+        ax: A list of matplotlib axes, one for each input to show. By default, a new figure is made.
     """
     require(result, Result, "any method")
     require_same_inputs(result, checked_problem(problem))
@@ -124,7 +137,7 @@ def scalar_laws(problem: Problem) -> dict[str, tuple[Distribution, Any]]:
     return laws
 
 
-def _draw_law(ax: "Axes", law: Distribution, scores: np.ndarray) -> None:
+def _draw_law(ax: Axes, law: Distribution, scores: np.ndarray) -> None:
     ends = min(-_REACH, scores.min()), max(_REACH, scores.max())
     x = np.asarray(law.from_normal(np.linspace(*ends, _N_POINTS)))
     if has_atoms(law):
@@ -135,7 +148,7 @@ def _draw_law(ax: "Axes", law: Distribution, scores: np.ndarray) -> None:
         ax.plot(x, law.pdf(x), color="C0", label="its law")
 
 
-def _histogram(ax: "Axes", values: np.ndarray, colour: str, label: str) -> None:
+def _histogram(ax: Axes, values: np.ndarray, colour: str, label: str) -> None:
     values = np.asarray(values)
     ax.hist(
         values[np.isfinite(values)], _N_BINS, density=True, color=colour, alpha=0.5, label=label

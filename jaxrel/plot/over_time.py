@@ -1,5 +1,7 @@
 """The reliability index over time."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,9 +20,16 @@ def beta_over_time(
     *,
     target_beta: float | None = None,
     level: float = 0.95,
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """β at each time, given survival, and up to each time, from `time_variant` or `lifetime`."""
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw β at each time, given survival, and up to each time, with confidence bands.
+
+    Args:
+        result: The result of `time_variant` or `lifetime`.
+        target_beta: A required reliability index, which is drawn as a line.
+        level: The confidence level.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+    """
     from scipy.special import ndtri
 
     band: Any

@@ -1,5 +1,7 @@
 """The boxes that SSER cut the input space into."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import jax
@@ -18,11 +20,15 @@ _N_CELLS = 150
 _SMALLEST_LABELLED = 0.02
 
 
-def partition(result: SserResult, *, ax: "Axes | None" = None) -> "Axes":
+def partition(result: SserResult, *, ax: Axes | None = None) -> Axes:
     """Draw the boxes of `rel.sser` on a problem of two inputs, shaded by their share of pf.
 
     The axes are standard normal space. Dots are the calls of g, and the line is the surrogate's
     limit state.
+
+    Args:
+        result: The result of `sser`.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
     """
     require(result, SserResult, "rel.sser")
     boxes = result.partition

@@ -1,5 +1,7 @@
 """Where the levels of subset simulation lie."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -32,22 +34,22 @@ def levels(
     problem: Problem,
     *,
     inputs: Sequence[str | int | tuple[str, int]] | None = None,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     **options: Any,
-) -> "Axes":
+) -> Axes:
     """Run subset simulation, and draw each level's samples of two inputs.
 
     The failure region is shaded, unless g is a black box, which is never called for the picture's
     sake. With more inputs it is a slice, with the others at their means in the last level.
 
     Args:
-        key: a JAX key.
-        problem: the problem.
-        inputs: two random scalars, named as in `Problem(correlation=)`, to draw in physical space.
-            By default, the two that the levels move most. But a problem of just two dimensions is
-            then drawn in standard normal space.
-        ax: the axes to draw on.
-        **options: for the sampler. `n_samples` is 1000.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        inputs: Two random scalars to draw in physical space, named as in `Problem(correlation=)`.
+            By default they are the two that the levels move most. But a problem of just two
+            dimensions is then drawn in standard normal space.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+        **options: Those of `SubsetSampler`. `n_samples` is 1000 by default.
     """
     sampler = SubsetSampler(problem, **{"n_samples": _MOST_POINTS, **options})
     own = inputs_of(checked_problem(problem))
@@ -101,7 +103,7 @@ def levels(
     return ax
 
 
-def _draw_failure(ax: "Axes", x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str) -> None:
+def _draw_failure(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str) -> None:
     """Shade where the `values` on a grid are at most 0."""
     if values.min() <= 0 < values.max():
         ax.contourf(x, y, values, levels=[-np.inf, 0], colors=[_FAILURE["facecolor"]], zorder=0)

@@ -1,5 +1,7 @@
 """Reliability over the states of one variable, and what moves the state in time."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -29,20 +31,24 @@ def heat_map(
     path: Lifetime | tuple[ArrayLike, ArrayLike] | None = None,
     other_family: Callable[..., Distribution] | None = None,
     label: str = "the variable",
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """pf over the variable's mean and coefficient of variation, on a 100 × 100 grid.
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw pf over one variable's mean and coefficient of variation, on a 100 × 100 grid.
 
     States for which the run gives only an upper estimate are hatched.
 
     Args:
-        result: of `susi` or `parameter_state`.
-        family: a distribution that takes `mean=` and `cov=`, such as `rel.Gumbel`.
-        mean, cov: the ranges (low, high).
-        target_betas: reliability indices to draw as contours.
-        path: the state in time, as a `Lifetime` or as (means, covs) for periods 1, 2, ….
-        other_family: a second family, whose contours are drawn dashed where the run covers them.
-        label: the variable's name.
+        result: The result of `susi` or `parameter_state`, single or pooled.
+        family: A class of distributions that takes `mean=` and `cov=`, such as `rel.Gumbel`.
+        mean: The range (low, high) of the mean.
+        cov: The range (low, high) of the coefficient of variation.
+        target_betas: Reliability indices to draw as contours.
+        path: How the two change in time, as a `Lifetime` or as (means, covs) for the periods 1, 2,
+            ….
+        other_family: A second family, whose contours are drawn dashed where the run covers them.
+        label: The variable's name on the axis. By default it is taken from the result, if that has
+            one.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
     """
     require(result, HasCurve, "susi or parameter_state")
     if label == "the variable":
@@ -80,9 +86,15 @@ def heat_map(
 
 
 def time_effects(
-    history: Lifetime, *, periods: Sequence[int] | None = None, ax: "Axes | None" = None
-) -> "Axes":
-    """Bars of how much each time effect raises the ratio of demand to capacity."""
+    history: Lifetime, *, periods: Sequence[int] | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw how much each time effect raises the ratio of demand to capacity, as bars.
+
+    Args:
+        history: The result of `lifetime`.
+        periods: The periods to show, counting from 1. By default, a few are spread over the life.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+    """
     require(history, Lifetime, "lifetime")
     n_periods = len(history.periods)
     shown = _some_of(n_periods) if periods is None else np.asarray(periods)
@@ -115,7 +127,7 @@ def _decades_of(result: HasCurve, states: Distribution) -> tuple[np.ndarray, np.
 
 
 def _draw_targets(
-    ax: "Axes", surface: tuple[np.ndarray, ...], target_betas: Sequence[float], style: str
+    ax: Axes, surface: tuple[np.ndarray, ...], target_betas: Sequence[float], style: str
 ) -> None:
     """Contours on a `surface` of (means, covs, log₁₀ pf)."""
     from scipy.special import log_ndtr
@@ -127,7 +139,7 @@ def _draw_targets(
         ax.clabel(lines, fmt=targets, fontsize=9)
 
 
-def _draw_path(ax: "Axes", means: Any, covs: Any) -> None:
+def _draw_path(ax: Axes, means: Any, covs: Any) -> None:
     means, covs = np.broadcast_arrays(means, covs)
     marked = _some_of(len(means))
     ax.plot(means, covs, color="black", linewidth=1)

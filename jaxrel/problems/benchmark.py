@@ -1,5 +1,7 @@
 """An entry of the catalogue."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Callable
@@ -9,13 +11,13 @@ from jaxrel.model.problem import Problem
 
 @dataclasses.dataclass(frozen=True)
 class Benchmark:
-    """A problem with what is known of its answer.
+    """An entry of the catalogue: a problem, with what is known of its answer.
 
     Attributes:
-        problem: the problem.
-        reference_pf: its failure probability, or None where these parameters have no reference.
-        source: where the problem comes from, and how the reference was found.
-        reference_error: the standard error of `reference_pf`; 0 when it is exact.
+        problem: The `Problem`, which any method takes.
+        reference_pf: Its failure probability, or None where these parameters have no reference.
+        source: Where the problem comes from, and how the reference was found.
+        reference_error: The standard error of `reference_pf`. It is 0 when that is exact.
     """
 
     problem: Problem

@@ -1,5 +1,7 @@
 """The problems by name."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable
 
@@ -59,7 +61,7 @@ BUILDERS = {entry.__name__: entry for entry in _ENTRIES}
 
 
 def names() -> list[str]:
-    """The names that `get` accepts."""
+    """List the names of the benchmark problems, which `get` accepts."""
     return list(BUILDERS)
 
 
@@ -72,9 +74,14 @@ def outline(name: str) -> tuple[int, float | None, str]:
 
 
 def get(name: str, **parameters: float) -> Benchmark:
-    """The catalogue's entry `name`, with any of its parameters changed.
+    """Build a benchmark problem, with its reference pf and its source.
 
-    Example:
+    Args:
+        name: One of `names()`.
+        **parameters: Values for any of that problem's parameters. The command `jaxrel list` shows
+            them.
+
+    Examples:
         >>> import jaxrel as rel
         >>> rel.problems.get("linear", d=10).problem.dimension
         10

@@ -1,5 +1,7 @@
 """What a reviewer needs to know of one result."""
 
+from __future__ import annotations
+
 import datetime
 import importlib.util
 import math
@@ -39,16 +41,18 @@ def report(
     characteristic: Mapping[Any, Any] | None = None,
     quantiles: Mapping[Any, float] | None = None,
 ) -> None:
-    """Write one self-contained HTML page for a reviewer. It makes no call of g.
+    """Write a report on one result, as a self-contained HTML page. It makes no call of g.
 
     Args:
-        result: of one run or study.
-        problem: the problem that it is of.
-        path: the file. An old one is replaced whole or not at all.
-        target_beta: the reliability index that is required.
-        title: the page's heading.
-        notes: plain text to put below it. An empty line begins a paragraph.
-        characteristic, quantiles: for the partial factors, as in `partial_factors`.
+        result: The result of one run or study.
+        problem: The `Problem` that it was found for.
+        path: The file to write. An old one is replaced whole or not at all.
+        target_beta: The reliability index that is required. The report then says whether it is met.
+        title: The page's heading.
+        notes: Plain text to put below the heading. An empty line begins a paragraph.
+        characteristic: Characteristic values by input name, as in `partial_factors`.
+        quantiles: The probabilities of characteristic values by input name, as in
+            `partial_factors`.
     """
     if not isinstance(result, Result) or checks.is_traced(result) or result.log_pf.ndim:
         raise TypeError(

@@ -1,5 +1,7 @@
 """The result of the loop of active learning."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax
@@ -12,12 +14,14 @@ from jaxrel.surrogates.latent import choice_in_words
 
 
 class ActiveLearningResult(SurrogateResult):
-    """A `SurrogateResult` that tells how it was reached.
+    """The result of `active_learning`, which also says how the estimate was reached.
+
+    `active_kriging`, `gpss`, and `estimate` on a small budget return one too.
 
     Attributes:
-        n_probes: the calls that looked for failure nearer the origin than what had been found.
-        n_corrections: the calls that corrected the surrogate's pf by importance sampling.
-        correction: the factor by which they changed it; 1 if there were none.
+        n_probes: The calls that looked for failure nearer the origin than what had been found.
+        n_corrections: The calls that corrected the surrogate's pf by importance sampling.
+        correction: The factor by which those calls changed pf. It is 1 if there were none.
     """
 
     n_probes: Array
@@ -28,7 +32,7 @@ class ActiveLearningResult(SurrogateResult):
 
     @property
     def method(self) -> Any:
-        """What gave the estimate, in words; for many runs, an array of such."""
+        """The kind of surrogate that gave the estimate, in words. For many runs it is an array."""
         if self.log_pf.ndim:
             runs = (jax.tree.map(lambda x, i=i: x[i], self) for i in range(len(self.log_pf)))
             return np.array([run.method for run in runs])
@@ -38,7 +42,7 @@ class ActiveLearningResult(SurrogateResult):
 
     @property
     def steps(self) -> list[str]:
-        """What one run did, in order."""
+        """What one run did, in order, as a list of sentences."""
         self._require_one_run("steps")
         n_others = int(self._n_first) + int(self.n_probes) + int(self.n_corrections)
         steps = [f"Called g {self._n_first} times for a first design."]

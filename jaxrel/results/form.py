@@ -1,5 +1,7 @@
 """The result of FORM and SORM."""
 
+from __future__ import annotations
+
 from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
@@ -18,21 +20,22 @@ _MOST_SHOWN = 6
 
 
 class FormResult(Result):
-    """A `Result` whose error is unknown: `cov` is infinite, and `interval` is (0, 1).
+    """The result of `form` or `sorm`, with the design points that were found.
 
-    Per-point arrays have one entry for each start, nearest first. Those from `n_design_points` on
-    are NaN.
+    Its error is unknown, so `cov` is infinite and `interval()` is (0, 1). Arrays over design points
+    have an entry for each start of the search. They list the nearest first, and are NaN from
+    `n_design_points` on.
 
     Attributes:
-        n_design_points: how many distinct ones were found.
-        design_points: in the form that g receives, with a leading axis.
-        normal_points: the same in standard normal space.
-        betas: their distances from the origin; negative if the origin fails.
-        shares: of pf that each accounts for.
-        importance: each random input's share of the variance of the linearised g, in the form
-            that g receives, averaged over the design points by `shares`.
-        curvatures: (starts, dimension − 1) from `sorm`, positive where they narrow the failure
-            region. From `form` the last axis is empty.
+        n_design_points: The number of distinct design points.
+        design_points: The points, in the form that g receives, with a leading axis.
+        normal_points: The same points in standard normal space.
+        betas: Their distances from the origin. They are negative if the origin fails.
+        shares: The share of pf that each point accounts for.
+        importance: Each random input's share of the variance of the linearised g, in the form that
+            g receives, averaged over the design points by `shares`.
+        curvatures: The principal curvatures from `sorm`, of shape (starts, dimension − 1). They are
+            positive where they narrow the failure region. From `form` the last axis is empty.
     """
 
     n_design_points: Array
@@ -98,14 +101,17 @@ class FormResult(Result):
 
 
 class SystemFormResult(FormResult):
-    """A `FormResult` whose design points are those of a system's minimal cut sets.
+    """The result of `form` for a system, whose design points are those of its minimal cut sets.
+
+    A minimal cut set is a smallest set of components whose joint failure fails the system.
 
     Attributes:
-        component_betas: each component's own reliability index by FORM; NaN if it has none.
-        component_correlations: (components, components), in that order: those of the margins,
-            each linearised at its nearest design point.
-        cut_sets: (design points, components): which components fail together at each. A function
-            that has several places in the system is marked at its first.
+        component_betas: Each component's own reliability index by FORM, by name. It is NaN if the
+            component has no design point.
+        component_correlations: The matrix of correlations between the components' margins, in that
+            order. Each margin is linearised at its nearest design point.
+        cut_sets: Which components fail together at each design point, of shape (design points,
+            components). A function that has several places in the system is marked at its first.
     """
 
     component_betas: OrderedDict[str, Array]
@@ -115,7 +121,10 @@ class SystemFormResult(FormResult):
 
     @property
     def ditlevsen_bounds(self) -> tuple[Any, Any]:
-        """(low, high) on the pf of the linearised components of a series; else NaN."""
+        """Ditlevsen's bounds (low, high) on the pf of the linearised system.
+
+        They are NaN unless the system is a series of components.
+        """
         exp = np.exp if isinstance(self._log_bounds, np.ndarray) else jnp.exp
         bounds = exp(self._log_bounds)
         return bounds[..., 0], bounds[..., 1]

@@ -1,5 +1,7 @@
 """What can be asked of SuSI's curve q(y): its values and integrals, with their intervals."""
 
+from __future__ import annotations
+
 import abc
 import warnings
 from collections.abc import Callable
@@ -68,10 +70,13 @@ class HasCurve(abc.ABC):
     def _uncertain(self, functional: Functional) -> Uncertain: ...
 
     def conditional(self, y: ArrayLike, interpolation: Interpolation = "cubic") -> Array:
-        """P(failure | variable = y), elementwise. NaN beyond the range that was covered.
+        """P(failure | variable = y), elementwise. It is NaN beyond the range that was covered.
 
-        "cubic" is monotone cubic interpolation of the logarithm. The "upper" and "lower"
-        staircases bound the error of interpolating, and are defined everywhere.
+        Args:
+            y: Values of the variable.
+            interpolation: "cubic" is monotone cubic interpolation of the logarithm. "upper" and
+                "lower" are staircases that bound the error of interpolating, and are defined
+                everywhere.
         """
         functional = for_distribution(as_float(y))
         log_q = self._logs(
@@ -82,14 +87,24 @@ class HasCurve(abc.ABC):
         return jnp.exp(log_q)
 
     def conditional_interval(self, y: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
-        """A pointwise band (low, high) for `conditional`."""
+        """A pointwise confidence band (low, high) for `conditional`.
+
+        Args:
+            y: Values of the variable.
+            level: The confidence level.
+        """
         return self.interval_for(as_float(y), level)
 
     def pf_for(self, distribution: Any, interpolation: Interpolation = "cubic") -> Array:
-        """pf if the variable had this distribution, with no further call of g.
+        """pf if the variable had another distribution, with no further call of g.
 
-        Array parameters give an array of results, and `jax.grad` reaches the parameters. Beyond
-        the range that was covered q is taken at its largest, with a warning if that matters.
+        Beyond the range that the run covered, P(failure | variable) is taken at its largest, with a
+        warning if that matters.
+
+        Args:
+            distribution: The variable's distribution. Array parameters give an array of results,
+                and `jax.grad` reaches the parameters.
+            interpolation: "cubic", or the "upper" or "lower" staircase, as for `conditional`.
         """
         functional = for_distribution(distribution)
         log_pf = self._logs(
@@ -100,21 +115,41 @@ class HasCurve(abc.ABC):
         return jnp.exp(log_pf)
 
     def interval_for(self, distribution: Any, level: float = 0.95) -> tuple[Array, Array]:
-        """A confidence interval for `pf_for`, which allows for what was not covered."""
+        """A confidence interval (low, high) for `pf_for`, which allows for what was not covered.
+
+        Args:
+            distribution: The variable's distribution.
+            level: The confidence level.
+        """
         return interval_of(self, for_distribution(distribution), level)
 
     def fragility(self, y: ArrayLike, interpolation: Interpolation = "cubic") -> Array:
-        """`conditional`, under the name that it has for a hazard."""
+        """The fragility curve, if the variable is a hazard's intensity. It equals `conditional`.
+
+        Args:
+            y: Values of the variable.
+            interpolation: "cubic", or the "upper" or "lower" staircase, as for `conditional`.
+        """
         return self.conditional(y, interpolation)
 
     def fragility_interval(self, y: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
-        """A pointwise band (low, high) for `fragility`."""
+        """A pointwise confidence band (low, high) for `fragility`.
+
+        Args:
+            y: Values of the variable.
+            level: The confidence level.
+        """
         return self.conditional_interval(y, level)
 
     def lognormal_fragility(self, between: tuple[float, float] = (0.001, 0.99)) -> LogNormal:
-        """The lognormal law whose `cdf` fits the fragility where that lies `between` these.
+        """Fit the usual lognormal fragility curve.
 
-        Its `parameters` are the usual two: `median`, and the dispersion `log_std`.
+        Args:
+            between: The fit uses the part of the curve that lies between these two probabilities.
+
+        Returns:
+            The distribution whose `cdf` is the fitted curve. Its `parameters` are the `median` and
+            the dispersion `log_std`.
         """
         low, high = (checks.fraction("between", end) for end in between)
         if self.log_pf.ndim:
@@ -125,10 +160,14 @@ class HasCurve(abc.ABC):
         return lognormal_through(as_float(y), self.conditional(y), (low, high))
 
     def rate_for_hazard(self, intensities: ArrayLike, rates: ArrayLike) -> Array:
-        """The rate of failure ∫ q |dλ|, from a table of the rate λ of exceeding each intensity.
+        """The rate of failure under a hazard curve: the fragility integrated over the rates λ.
 
-        Intensities beyond the table count as its last. It warns if the table is too short at
-        either end, or reaches beyond the range that the run covered.
+        Intensities beyond the table count as its last. It warns if the table is too short at either
+        end, or reaches beyond the range that the run covered.
+
+        Args:
+            intensities: The intensities of the hazard curve, which are values of the variable.
+            rates: The rate λ at which each intensity is exceeded, such as times a year.
         """
         functional = over_hazard(*self._hazard_table(intensities, rates))
         logs = self._logs(functional, "cubic")
@@ -148,7 +187,13 @@ class HasCurve(abc.ABC):
     def interval_for_hazard(
         self, intensities: ArrayLike, rates: ArrayLike, level: float = 0.95
     ) -> tuple[Array, Array]:
-        """A confidence interval for `rate_for_hazard`."""
+        """A confidence interval (low, high) for `rate_for_hazard`.
+
+        Args:
+            intensities: The intensities of the hazard curve, which are values of the variable.
+            rates: The rate λ at which each intensity is exceeded, such as times a year.
+            level: The confidence level.
+        """
         y, hazard = self._hazard_table(intensities, rates)
         # An interval is for a probability, so the rates are taken as shares of the largest.
         largest = jnp.max(hazard)

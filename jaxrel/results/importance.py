@@ -1,5 +1,7 @@
 """The results of importance sampling, and of `estimate`."""
 
+from __future__ import annotations
+
 import functools
 from collections import OrderedDict
 from typing import Any, ClassVar
@@ -16,10 +18,10 @@ PARTS = ("subset_simulation", "robust_susi", "importance_sampling")
 
 
 class MeanResult(Result):
-    """A `Result` for the mean of independent terms: weighted samples, or runs.
+    """A result that is the mean of independent terms, such as each of the `parts` of `estimate`.
 
     Attributes:
-        n_terms: how many went into it.
+        n_terms: The number of weighted samples, or of runs, in the mean.
     """
 
     n_terms: Array
@@ -44,14 +46,14 @@ class MeanResult(Result):
 
 
 class ImportanceResult(MeanResult):
-    """A `Result` with what shows whether the weights can be trusted.
+    """The result of `importance_sampling`, with what shows whether its weights can be trusted.
 
     Attributes:
-        n_terms: the number of fresh samples behind the estimate.
-        effective_samples: how many equally weighted failures they are worth.
-        tail_index: of the largest weights. Above 0.5 their variance would be infinite.
-        n_directions: in how many the proposal was fitted.
-        failure_samples: points of the failure region, as in `SubsetResult`.
+        effective_samples: The number of equally weighted failures that they are worth.
+        tail_index: Hill's index of the largest weights. Above 0.5 their variance would be infinite.
+        n_directions: The number of directions in which the proposal was fitted.
+        failure_samples: Points that fail, in the form that g receives, with a leading axis.
+        n_terms: The number of fresh samples behind the estimate.
     """
 
     effective_samples: Array
@@ -65,12 +67,14 @@ class ImportanceResult(MeanResult):
 
 
 class EstimateResult(MeanResult):
-    """A `Result` that tells how it was reached.
+    """The result of `estimate` when it samples g itself, with the methods that it tried.
 
     Attributes:
-        parts: the result of each method that may be tried, by name. One that was not has no calls.
-        agreed: whether all parts that gave an estimate agree with the final one.
-        failure_samples: points of the failure region, as in `SubsetResult`.
+        parts: The result of each method that may be tried, by name. One that was not run has no
+            calls.
+        agreed: Whether all parts that gave an estimate agree with the final one. A search that
+            found too little makes this false, but the result stays `ok`.
+        failure_samples: Points that fail, in the form that g receives, with a leading axis.
     """
 
     parts: OrderedDict[str, MeanResult]
@@ -80,7 +84,7 @@ class EstimateResult(MeanResult):
 
     @property
     def method(self) -> Any:
-        """The name of the part that gave the estimate; for many runs, an array of names."""
+        """The name of the part that gave the estimate. For many runs it is an array of names."""
         names = np.array(list(self.parts))[np.asarray(self._final)]
         return names if names.ndim else str(names)
 

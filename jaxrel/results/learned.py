@@ -1,5 +1,7 @@
 """The learned g, as a result holds it."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections import OrderedDict
@@ -23,10 +25,12 @@ from jaxrel.x64 import float64
 
 
 class Surrogate(Record):
-    """The learned g. It is accurate where pf depends on it, and may be far off elsewhere.
+    """The approximation of g that a method learned, as a result's `surrogate`.
 
-    It takes what g takes, for one point or with a leading axis of points, and returns float64
-    NumPy values. It also works under `jit`, `vmap` and `grad`, so it can be the g of a `Problem`.
+    It is accurate where pf depends on it, and may be far off elsewhere.
+
+    It takes what g takes, for one point or with a leading axis of points, and returns float64 NumPy
+    values. It also works under `jit`, `vmap` and `grad`, so it can be the g of a `Problem`.
     """
 
     _model: FittedModel
@@ -34,11 +38,19 @@ class Surrogate(Record):
     _outputs: OrderedDict[str, Any] = dataclasses.field(default_factory=OrderedDict)
 
     def __call__(self, x: Any) -> Predictions:
-        """The prediction of g at `x`."""
+        """The prediction of g at `x`.
+
+        Args:
+            x: One point in the form that g receives, or many with a leading axis.
+        """
         return self.predict(x)[0]
 
     def predict(self, x: Any) -> tuple[Predictions, Predictions]:
-        """The prediction of g at `x`, and the standard deviation of its error."""
+        """The prediction of g at `x`, and the standard deviation of its error.
+
+        Args:
+            x: One point in the form that g receives, or many with a leading axis.
+        """
         model = self._of_one_run
         if self._inputs is None:
             raise TypeError(
@@ -57,9 +69,13 @@ class Surrogate(Record):
         return mean.reshape(shape)[()], std.reshape(shape)[()]
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
-        """At each training point, g less its prediction from the others, and the std claimed.
+        """Check the surrogate by predicting each of its calls from the others.
 
         For a sound model, about 95% of the errors are within two of their standard deviations.
+
+        Returns:
+            The errors, which are g less those predictions, and the predictions' standard
+            deviations.
         """
         with float64():
             return self._of_one_run.leave_one_out()
@@ -78,8 +94,12 @@ class Surrogate(Record):
             for name, (member, output) in places_of(self).items()
         }
 
-    def for_problem(self, problem: Problem) -> "Surrogate":
-        """A loaded surrogate, given back the inputs of the problem that it was learned on."""
+    def for_problem(self, problem: Problem) -> Surrogate:
+        """Make a loaded surrogate usable again. A file does not hold the problem's distributions.
+
+        Args:
+            problem: The `Problem` that the surrogate was learned on.
+        """
         problem = checked_problem(problem)
         dimension = self._model.points.shape[-1]
         if problem.dimension != dimension:

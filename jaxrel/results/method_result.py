@@ -1,5 +1,7 @@
 """The result of a method that is written on the public protocol."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from typing import Any
@@ -11,18 +13,20 @@ from jaxrel.results.result import Result, has_estimate
 
 
 class MethodResult(Result):
-    """A `Result` for an unbiased estimate, with an interval on the log scale from its `cov`.
+    """The result of a method of your own: an unbiased estimate, with an interval from its `cov`.
 
-    Give `log_pf` and `cov`; a `log_pf` of −inf or NaN means that there is no estimate. A subclass
-    may declare more fields, which hold arrays or dicts of arrays. They are pooled and saved with
-    it, and printed if they are scalars.
+    Give `log_pf` and `cov` by keyword, and any of the other fields. A `log_pf` of −inf or NaN means
+    that there is no estimate. A subclass may declare more fields, which hold arrays or dicts of
+    arrays. They are pooled and saved with it, and printed if they are scalars. Several of jaxrel's
+    own results are such subclasses.
 
     Attributes:
-        degrees_of_freedom: of `cov`, such as n − 1 if it comes from the scatter of n terms.
-        log_upper_bound: the log of a 97.5% bound on pf, for when there is no estimate.
-        log_nan_probability: the log of the probability of the inputs at which g is NaN, and which
-            the estimate could not get around. By default any NaN clears `ok`.
-        failure_samples: points of the failure region as `Model.physical` gives them, or None.
+        degrees_of_freedom: Those of `cov`, such as n − 1 if it comes from the scatter of n terms.
+            By default they are infinite.
+        log_upper_bound: The log of a 97.5% bound on pf, for when there is no estimate.
+        log_nan_probability: The log of the probability of the inputs at which g is NaN, and which
+            the estimate could not get around. By default, any NaN makes `ok` false.
+        failure_samples: Points of the failure region as `Model.physical` gives them, or None.
     """
 
     degrees_of_freedom: Array | float = math.inf

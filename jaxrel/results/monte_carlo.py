@@ -1,5 +1,7 @@
 """The result of plain Monte Carlo."""
 
+from __future__ import annotations
+
 from typing import Any, ClassVar
 
 import jax
@@ -14,11 +16,12 @@ from jaxrel_kernels.counting import Count
 
 
 class MonteCarloResult(Result):
-    """A `Result` with the exact binomial (Clopper–Pearson) interval.
+    """The result of `monte_carlo`. Its interval is the exact binomial one of Clopper and Pearson.
 
     Attributes:
-        failure_samples: the first failures, as in `SubsetResult`: up to 1000, and a tenth of the
-            samples. If fewer failed, they repeat.
+        failure_samples: The first points that failed, in the form that g receives, with a leading
+            axis. There are up to 1000, and at most a tenth of the samples. If fewer failed, they
+            repeat.
     """
 
     failure_samples: Any = None

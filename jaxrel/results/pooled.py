@@ -1,5 +1,7 @@
 """Many independent runs as one estimate."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections import OrderedDict
@@ -21,10 +23,10 @@ from jaxrel.results.status import Status, first_that_applies
 
 
 class PooledResult(Result):
-    """A `Result` for the mean of independent runs, with its error taken from their scatter.
+    """The result of `replicate`: the mean of independent runs, with an error from their scatter.
 
     Attributes:
-        runs: the runs' results, each field with a leading axis of runs.
+        runs: The method's own result, with a leading axis of runs on each field.
     """
 
     runs: Any
@@ -35,10 +37,18 @@ class PooledResult(Result):
         return self.runs.log_pf.shape[-1]
 
     def summary(self, reference: float | None = None, level: float = 0.95) -> dict[str, Any]:
-        """How single runs do, as one row for `pandas.DataFrame([...])`. Every run counts.
+        """Say how well single runs do, as one row for `pandas.DataFrame([...])`. Every run counts.
 
-        `cov` is the runs' scatter over their mean, and `pooled_cov` that of the mean. `bias`,
-        `relative_rmse` and the `coverage` of `interval(level)` need the true pf, `reference`.
+        Args:
+            reference: The true pf. `bias`, `relative_rmse` and `coverage` are NaN without it.
+            level: The confidence level of the intervals whose coverage is counted.
+
+        Returns:
+            A dict. `pf`, `pooled_cov` and `status` are those of the mean. `cov` is the runs'
+            scatter over their mean, and `reported_cov` is the mean of their own `cov`. `bias`, its
+            standard error `bias_error`, and `relative_rmse` are relative to `reference`. `coverage`
+            is the share of the runs' intervals that hold it. The rest are `mean_calls`, `n_runs`
+            and `n_not_ok`.
         """
         if checks.is_traced(self.log_pf) or self.log_pf.ndim:
             raise TypeError("summary takes one study, outside jax.jit and jax.vmap.")

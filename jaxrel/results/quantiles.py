@@ -1,5 +1,7 @@
 """The inverse of a result's curve P(g ≤ b)."""
 
+from __future__ import annotations
+
 import abc
 from collections.abc import Callable
 
@@ -35,14 +37,22 @@ class HasQuantiles(abc.ABC):
         """Values of g, among them the lowest and the highest that the curve covers."""
 
     def quantile(self, probability: ArrayLike) -> Array:
-        """The b with P(g ≤ b) = `probability`, elementwise; NaN beyond what the run covered.
+        """The b with P(g ≤ b) = `probability`, elementwise. It is NaN beyond what the run covered.
 
-        So g − b would have that pf. For g = limit − response, the limit that does is limit − b.
+        So g − b would have that pf. For g = limit − response, the limit that gives it is limit − b.
+
+        Args:
+            probability: Values of P(g ≤ b).
         """
         return self._inverse(self.cdf, probability)
 
     def quantile_interval(self, probability: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
-        """A confidence interval (low, high) for `quantile`. An end beyond the curve is NaN."""
+        """A confidence interval (low, high) for `quantile`. An end beyond the curve is NaN.
+
+        Args:
+            probability: Values of P(g ≤ b).
+            level: The confidence level.
+        """
         high, low = (
             self._inverse(lambda b, end=end: self.cdf_interval(b, level)[end], probability)  # type: ignore[misc]
             for end in (0, 1)

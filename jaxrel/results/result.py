@@ -1,5 +1,7 @@
 """What every result has."""
 
+from __future__ import annotations
+
 import abc
 import dataclasses
 import os
@@ -34,15 +36,18 @@ _OF_FAILURES = ("_normal_failures", "_coordinates")
 
 
 class Result(Record, WhatGoverns):
-    """An estimate of a failure probability. Under `vmap`, every field gains a leading axis.
+    """An estimate of a failure probability. The result of every method has what is listed here.
 
-    It also says what governs: `alphas`, `design_point`, `regions` and `sobol_indices`.
+    A result is an immutable pytree that prints as a table. Check `ok` before you rely on `pf`.
+    Under `vmap`, every field gains a leading axis.
 
     Attributes:
-        log_pf: the natural logarithm of `pf`.
-        cov: the estimate's coefficient of variation; infinite where there is no estimate.
-        status: how the run ended, as the number of a `Status`.
-        component_shares: for a system, P(component fails | system fails) by name; else empty.
+        log_pf: The natural logarithm of `pf`. Read it where `pf` is too small for float32.
+        cov: The estimate's coefficient of variation, which is its standard error over pf. It is
+            infinite where there is no estimate.
+        status: How the run ended, as the number of a `Status`.
+        component_shares: For a system, P(component fails | system fails) by the component's name.
+            Otherwise it is empty.
     """
 
     log_pf: Array
@@ -61,7 +66,7 @@ class Result(Record, WhatGoverns):
 
     @property
     def pf(self) -> Array | np.ndarray:
-        """The failure probability; NaN where there is no estimate."""
+        """The failure probability. It is NaN where there is no estimate."""
         return np.exp(self.log_pf) if isinstance(self.log_pf, np.ndarray) else jnp.exp(self.log_pf)
 
     @property
@@ -71,7 +76,7 @@ class Result(Record, WhatGoverns):
 
     @property
     def ok(self) -> Array:
-        """Whether the run found nothing wrong with its estimate."""
+        """Whether the run found nothing wrong with its estimate. If it did, `status` says what."""
         return self.status == int(Status.OK)
 
     @property
@@ -81,18 +86,25 @@ class Result(Record, WhatGoverns):
 
     @property
     def n_nan(self) -> Array | np.ndarray:
-        """How many of those returned NaN."""
+        """The number of evaluations of g that returned NaN."""
         return self._nans.as_integer()
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """A confidence interval (low, high) for pf. It bounds pf even where `pf` is NaN."""
+        """A confidence interval (low, high) for pf. It bounds pf even where `pf` is NaN.
+
+        Args:
+            level: The confidence level.
+        """
         is_in_doubt = ~has_estimate(self) | (self.status == int(Status.NAN_NEAR_FAILURE))
         return self._bounds(level, is_in_doubt)
 
     def worst_case_interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """`interval`, whatever g is at the points that on_nan="skip" left out.
+        """An interval for pf that holds whatever g is at the points that `on_nan="skip"` left out.
 
-        At its low end all of those are safe, and at its high end all of them fail.
+        At its low end all of those points are safe, and at its high end all of them fail.
+
+        Args:
+            level: The confidence level.
         """
         return self._bounds(level, True)
 
@@ -110,7 +122,11 @@ class Result(Record, WhatGoverns):
         return low * moved.astype(low.dtype), high * moved.astype(low.dtype)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result for `rel.load`. An old file is replaced whole or not at all."""
+        """Write the result to a file, which `rel.load` reads.
+
+        Args:
+            path: The file. An old one is replaced whole or not at all.
+        """
         archive.save(self, path)
 
     def to_dict(self) -> dict[str, Any]:

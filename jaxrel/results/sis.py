@@ -1,5 +1,7 @@
 """The result of sequential importance sampling."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from jax import Array
@@ -14,16 +16,18 @@ _LEAST_BOUND = 1e-37  # A smaller one would round to 0 in float32.
 
 
 class SisResult(Result):
-    """A `Result` with the history of the levels.
+    """The result of `sis`, with the history of its levels.
 
-    Per-level arrays have `max_levels` entries, of which those from `n_levels` on are NaN.
+    Arrays over levels have `max_levels` entries, and are NaN from `n_levels` on.
 
     Attributes:
-        n_levels: the number of levels sampled.
-        failure_samples: one point of the failure region for each chain, as in `SubsetResult`.
-        smoothing, thresholds: the σ and b that each level's samples set for the next density,
-            Φ((b − g)/σ)·φ(u). The last of each is 0.
-        acceptance_rates: the share of chain steps that moved.
+        n_levels: The number of levels sampled.
+        failure_samples: One failing point for each chain, in the form that g receives, with a
+            leading axis.
+        smoothing: The σ that each level's samples set for the next density, Φ((b − g)/σ)·φ(u). The
+            last is 0.
+        thresholds: The b of that density. The last is 0.
+        acceptance_rates: The share of chain steps that moved, in each level.
     """
 
     n_levels: Array

@@ -1,5 +1,7 @@
 """The result of stochastic spectral embedding-based reliability."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from jaxrel.record import Fields, Record
@@ -7,15 +9,17 @@ from jaxrel.results.surrogate import SurrogateResult
 
 
 class Partition(Record):
-    """The boxes that the input space was cut into, with one entry for each.
+    """The boxes that `sser` cut the input space into. Each array has an entry for each box.
 
     Attributes:
-        low, high: (boxes, dimension), the sides in standard normal space. Φ of them gives quantile
-            space, and for independent inputs `problem.from_normal` gives physical space.
-        probability: that the inputs lie in the box.
-        share: of pf. The shares sum to 1.
-        replications: (boxes, replications), the probability of failure given the box, by each
-            bootstrap replication of its expansion.
+        low: The boxes' lower sides in standard normal space, of shape (boxes, dimension). Φ of them
+            gives quantile space, and for independent inputs `problem.from_normal` gives physical
+            space.
+        high: Their upper sides, in the same form.
+        probability: The probability that the inputs lie in the box.
+        share: The box's share of pf. The shares sum to 1.
+        replications: The probability of failure given the box, by each bootstrap replication of its
+            expansion, of shape (boxes, replications).
     """
 
     low: np.ndarray
@@ -26,7 +30,10 @@ class Partition(Record):
 
     @property
     def variance(self) -> np.ndarray:
-        """Of each box's `replications`. Times `probability`², it is the box's part in pf's."""
+        """The variance of each box's `replications`.
+
+        Times `probability`², it is the box's part in the variance of pf.
+        """
         return np.var(self.replications, axis=-1, ddof=1)
 
     @classmethod
@@ -36,7 +43,11 @@ class Partition(Record):
 
 
 class SserResult(SurrogateResult):
-    """A `SurrogateResult` with its `partition`."""
+    """The result of `sser`.
+
+    Attributes:
+        partition: The boxes that the input space was cut into, with each one's share of pf.
+    """
 
     partition: Partition
 

@@ -1,5 +1,7 @@
 """How a run ended, and what to do about it."""
 
+from __future__ import annotations
+
 import enum
 
 import jax.numpy as jnp
@@ -7,11 +9,46 @@ from jax import Array
 
 
 class ReliabilityWarning(UserWarning):
-    """A result is not `ok`. The message says why, and what to change."""
+    """The warning that a result is not `ok`. Its message says why, and what to change."""
 
 
 class Status(enum.IntEnum):
-    """The values of `result.status`. The numbers never change."""
+    """How a run ended. `Status(int(result.status)).message` gives the cause and the remedy.
+
+    The numbers never change.
+
+    Attributes:
+        OK: The run converged, and found nothing wrong.
+        MODEL_NAN: g returned NaN, which was counted as failure and is not negligible.
+        NO_FAILURE: No sample failed, so there is no estimate.
+        STALLED: g stopped falling before it reached 0, so there is no estimate.
+        MAX_LEVELS: The levels ran out.
+        MAX_CALLS: The budget of calls was spent before the run converged.
+        POOR_MIXING: Nearly all samples descend from one ancestor.
+        INVALID_PARAMETER: A traced constant, parameter or correlation is illegal.
+        RUNS_FAILED: Some runs of a study ended without an estimate or with a fault.
+        NOT_MONOTONE: Failure is not monotone in the variable of `susi`, or in the scale of
+            `robust_susi`.
+        OUT_OF_RANGE: The variable has weight outside the range that the run covered.
+        ROUGH_MODEL: g jumps at the limit state, which the surrogate cannot follow.
+        HEAVY_WEIGHTS: A few importance weights or lines dominate, so pf may be too low.
+        DISAGREEMENT: A search of `estimate` found much more failure than the final estimate allows.
+        NO_DESIGN_POINT: FORM did not converge to the nearest point of g = 0.
+        SHARP_CURVATURE: The limit state bends too sharply for SORM's formula.
+        NO_DERIVATIVE: g jumps or is flat at the limit state, so derivatives of pf are NaN.
+        TARGET_MISSED: The independent check of a design or a solution did not meet the target.
+        LOW_PRECISION: g needs float64, which it could not be given under `jit`, `vmap` or `grad`.
+        NAN_NEAR_FAILURE: The skipped calls cluster near failure, so pf may be too low.
+        UNSEEN_OUTCOME: A discrete input has an outcome that matters, and was too rare to be drawn.
+        HIDDEN_STEPS: g changes in steps that FORM's gradient does not show.
+        NOISY_MODEL: g is too rough for finite differences.
+        NAN_GRADIENT: g is finite where its derivatives are not, which stopped the search.
+        POOR_SURROGATE: True calls do not bear the surrogate out.
+        HIDDEN_REGION: g was seen to fail nearer the origin than the estimate allows for.
+        NO_EVIDENCE: No sample of the inputs agreed with the observations.
+        NAN_LIKELIHOOD: The log-likelihood was NaN or +inf.
+        NO_SOLUTION: β does not cross the target within the bounds of `solve_for`.
+    """
 
     OK = 0
     MODEL_NAN = 1
@@ -185,7 +222,11 @@ def described(status: Status) -> str:
 
 
 def first_that_applies(*cases: tuple[Array | bool, Status | Array]) -> Array:
-    """The status of the first true condition, or OK."""
+    """Choose a method's status in compiled code: that of the first true condition, or else `OK`.
+
+    Args:
+        *cases: Pairs (condition, status), in order of precedence.
+    """
     status = jnp.int32(Status.OK)
     for condition, outcome in reversed(cases):
         status = jnp.where(condition, jnp.int32(outcome), status)

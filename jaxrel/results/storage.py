@@ -1,5 +1,7 @@
 """Results from files, and as bytes for checkpoints and other processes."""
 
+from __future__ import annotations
+
 import io
 import os
 import zipfile
@@ -14,10 +16,13 @@ from jaxrel.results.result import Result, with_precision_kept
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """The result that `result.save(path)` stored, with this or any earlier release.
+    """Read a result that `result.save(path)` stored, with this or any earlier release.
 
     If its class is your own and is not defined in this process, a stand-in of the same name holds
     its fields. Nothing is imported.
+
+    Args:
+        path: The file.
     """
     with Path(path).expanduser().open("rb") as file:
         stored = archive.read(file, path)

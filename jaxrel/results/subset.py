@@ -1,5 +1,7 @@
 """The result of subset simulation."""
 
+from __future__ import annotations
+
 from collections import OrderedDict
 from functools import partial
 from typing import Any
@@ -28,16 +30,16 @@ FEWEST_FAMILIES = 1.5
 
 
 class SubsetResult(Result, HasQuantiles):
-    """A `Result` with the history of the levels.
+    """The result of `subset_simulation`, with its levels and the whole curve P(g ≤ b).
 
-    Per-level arrays have `max_levels` entries, of which those from `n_levels` on are NaN. Entry 0
-    is the first, independent, sample.
+    Arrays over levels have `max_levels` entries, and are NaN from `n_levels` on. Entry 0 is the
+    first level, which is plain Monte Carlo.
 
     Attributes:
-        n_levels: the number of levels sampled.
-        failure_samples: p0·n_samples points of the failure region, in physical space and in the
-            form that g receives, with a leading axis. A dict holds the random inputs only. They
-            are correlated and may repeat. All NaN where there is no estimate.
+        n_levels: The number of levels sampled.
+        failure_samples: `p0` · `n_samples` failing points in physical space, in the form that g
+            receives, with a leading axis. A dict holds the random inputs only. They are correlated
+            and may repeat, and are all NaN where there is no estimate.
     """
 
     n_levels: Array
@@ -52,22 +54,22 @@ class SubsetResult(Result, HasQuantiles):
 
     @property
     def thresholds(self) -> Array:
-        """The threshold on g that each level's samples set; the last is 0."""
+        """The threshold on g that each level's samples set. The last is 0."""
         return self._history.threshold
 
     @property
     def level_probabilities(self) -> Array:
-        """P(g ≤ threshold) for each level; the last is `pf`."""
+        """P(g ≤ threshold) for each level. The last is `pf`."""
         return jnp.exp(self._history.log_probability)
 
     @property
     def acceptance_rates(self) -> Array:
-        """The share of chain steps that moved."""
+        """The share of chain steps that moved, in each level."""
         return self._history.acceptance_rate
 
     @property
     def correlation_factors(self) -> Array:
-        """Au and Beck's γ: a level is worth n_samples / (1 + γ) independent samples."""
+        """Each level's γ, after Au and Beck. It is worth n_samples / (1 + γ) independent samples."""
         return self._history.correlation_factor
 
     @property
@@ -76,7 +78,11 @@ class SubsetResult(Result, HasQuantiles):
         return self._history.spread
 
     def cdf(self, b: ArrayLike) -> Array:
-        """P(g ≤ b), elementwise; NaN below the smallest g that the run kept."""
+        """P(g ≤ b), elementwise. It is NaN below the smallest g that the run kept.
+
+        Args:
+            b: Values of g.
+        """
         curve: Any = log_curve
         for _ in range(self.log_pf.ndim):
             curve = jax.vmap(curve, in_axes=(None, 0, 0, 0, 0, 0))
@@ -85,7 +91,14 @@ class SubsetResult(Result, HasQuantiles):
         return jnp.exp(curve(as_float(b), *levels, self._seed_values))
 
     def cdf_interval(self, b: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
-        """A pointwise band (low, high) for `cdf`. At b = 0 it is `interval`'s, beyond one level."""
+        """A pointwise confidence band (low, high) for `cdf`.
+
+        At b = 0 it equals `interval`, if the run had more than one level.
+
+        Args:
+            b: Values of g.
+            level: The confidence level.
+        """
         level = checks.fraction("level", level)
         errors: Any = _errors_along_curve
         for _ in range(self.log_pf.ndim):

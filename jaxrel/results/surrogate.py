@@ -1,5 +1,7 @@
 """The result of a method that learns a model of g."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -24,13 +26,15 @@ BAND = 2.0
 
 
 class History(Record):
-    """A run's progress, with one entry for each round of learning, or for each level.
+    """A surrogate method's progress, with an entry for each round of learning or for each level.
 
     Attributes:
-        n_calls: the calls made by then.
-        threshold: the threshold on g at that stage; 0 once failure itself is the aim.
-        probability: the estimate of P(g ≤ threshold) then.
-        low, high: the same, at the two edges of the surrogate's band; NaN where it was not needed.
+        n_calls: The calls made by then.
+        threshold: The threshold on g at that stage. It is 0 once failure itself is the aim.
+        probability: The estimate of P(g ≤ threshold) then.
+        low: That probability's lower bound, from one edge of the surrogate's band of two standard
+            deviations. It is NaN where it was not needed.
+        high: Its upper bound, from the other edge.
     """
 
     n_calls: np.ndarray
@@ -41,17 +45,20 @@ class History(Record):
 
 
 class SurrogateResult(Result, HasQuantiles):
-    """A `Result` whose `cov` and `interval` include the surrogate's error.
+    """The result of a surrogate method. Its `cov` and `interval` include the surrogate's error.
 
     Attributes:
-        surrogate: the learned g, as a function.
-        history: the estimate as the run went on.
-        sampling_cov: the part of `cov` that comes from sampling the surrogate.
-        surrogate_cov: the part that comes from the surrogate's error.
-        fit_error: the root mean square of the leave-one-out errors at the half of the calls
-            nearest g = 0, over the standard deviation of all values. Of components, the largest.
-        fit_coverage: the share of all leave-one-out errors within two standard deviations.
-        failure_samples: 1000 points at which the surrogate fails, as in `SubsetResult`.
+        surrogate: The learned approximation of g, which can be called like g.
+        history: The estimate as the run went on.
+        sampling_cov: The part of `cov` that comes from sampling the surrogate.
+        surrogate_cov: The part of `cov` that comes from the surrogate's error.
+        fit_error: The root mean square of the leave-one-out errors at the half of the calls nearest
+            g = 0, over the standard deviation of all values. For a system, it is the largest of the
+            components'.
+        fit_coverage: The share of all leave-one-out errors that are within two of the surrogate's
+            standard deviations. About 0.95 is right.
+        failure_samples: 1000 points at which the surrogate fails, in the form that g receives, with
+            a leading axis.
     """
 
     surrogate: Surrogate
@@ -72,10 +79,10 @@ class SurrogateResult(Result, HasQuantiles):
 
     @property
     def design(self) -> Evaluations:
-        """The true evaluations (x, values), earlier ones first. Pass it on as `evaluations=`.
+        """The experimental design: all true evaluations `(x, values)`, earlier ones first.
 
-        A system's has the points at which all components were called. When it is passed on, it
-        takes all of `component_designs` along.
+        Pass it to another run as `evaluations=`. For a system it holds the points at which all
+        components were called, and takes all of `component_designs` along when it is passed on.
         """
         if self._components is None:
             return Evaluations(self._x, self._values)
@@ -85,31 +92,40 @@ class SurrogateResult(Result, HasQuantiles):
 
     @property
     def component_designs(self) -> dict[str, Evaluations]:
-        """For a system, each component's own (x, values) by its name; else empty."""
+        """For a system, each component's own `(x, values)` by its name. Otherwise it is empty."""
         self._require_one_run("component_designs")
         return {} if self._components is None else self._components.by_name()
 
     @property
     def thresholds(self) -> np.ndarray:
-        """The threshold on g of each level of a run on the finished surrogate; the last is 0."""
+        """The threshold on g in each level of a run on the finished surrogate. The last is 0."""
         return self._levels.threshold
 
     @property
     def level_probabilities(self) -> np.ndarray:
-        """That run's P(g ≤ threshold) for each level."""
+        """P(g ≤ threshold) for each of `thresholds`, on the finished surrogate."""
         return self._levels.probability
 
     @property
     def acceptance_rates(self) -> np.ndarray:
-        """The share of its chains' steps that moved, in each level."""
+        """The share of chain steps that moved, in each level of a run on the finished surrogate."""
         return self._levels.acceptance_rate
 
     def cdf(self, b: ArrayLike) -> Array:
-        """P(g ≤ b) on the surrogate, elementwise; NaN below the smallest g that was sampled."""
+        """P(g ≤ b) on the surrogate, elementwise. It is NaN below the smallest g that was sampled.
+
+        Args:
+            b: Values of g.
+        """
         return jnp.exp(self._curve.logs_at(b)[0])
 
     def cdf_interval(self, b: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
-        """A pointwise band (low, high) for `cdf`. It widens where the surrogate has few calls."""
+        """A pointwise band (low, high) for `cdf`. It widens where the surrogate has few calls.
+
+        Args:
+            b: Values of g.
+            level: The confidence level.
+        """
         from scipy.special import ndtri
 
         reach = float(ndtri((1 + checks.fraction("level", level)) / 2)) / BAND

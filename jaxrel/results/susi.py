@@ -1,5 +1,7 @@
 """Results that hold the failure probability as a function of one variable."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections import OrderedDict
 from functools import partial
@@ -34,12 +36,12 @@ class HasChains:
 
     @property
     def acceptance_rates(self) -> Array:
-        """The share of chain steps that moved."""
+        """The share of chain steps that moved, in each level. It is NaN from `n_levels` on."""
         return self._chains[..., 0]
 
     @property
     def correlation_factors(self) -> Array:
-        """Au and Beck's γ: a level is worth n_samples / (1 + γ) independent samples."""
+        """Each level's γ, after Au and Beck. It is worth n_samples / (1 + γ) independent samples."""
         return self._chains[..., 1]
 
     @property
@@ -54,15 +56,18 @@ def chain_table(history: LevelRecord) -> Array:
 
 
 class SusiResult(Result, HasCurve, HasChains):
-    """A `Result` for the variable's own distribution or value, and the curve for any other.
+    """The result of `susi` or `parameter_state`: the curve P(failure | variable), and its uses.
+
+    `pf` and the other fields of a `Result` refer to the variable's own distribution, or to its
+    value if it is a constant.
 
     Attributes:
-        n_levels: the number of levels sampled.
-        conditional_samples: with `keep_samples`, p0·n_samples points that fail at each value of
-            `grid`; else None. They have the form of a `SubsetResult`'s `failure_samples`, after a
-            leading axis like `grid`'s, and are NaN at a value where none was seen to fail.
-        failure_samples: points of the failure region under the variable's own distribution, as in
-            a `SubsetResult`.
+        n_levels: The number of levels sampled.
+        conditional_samples: With `keep_samples`, `p0` · `n_samples` points that fail at each value
+            of `grid`, and otherwise None. They have the form of `failure_samples`, after a leading
+            axis like that of `grid`. They are NaN at a value where none was seen to fail.
+        failure_samples: Points that fail under the variable's own distribution, in the form that g
+            receives, with a leading axis.
     """
 
     n_levels: Array
@@ -77,7 +82,7 @@ class SusiResult(Result, HasCurve, HasChains):
 
     @property
     def grid(self) -> Array:
-        """The values of the variable at which q was evaluated, from the most dangerous on.
+        """The values of the variable at which the curve was evaluated, from the most dangerous on.
 
         Its length is fixed, so its first and last values repeat.
         """
@@ -116,7 +121,10 @@ class SusiResult(Result, HasCurve, HasChains):
 
 
 class PooledSusiResult(PooledResult, HasCurve):
-    """A `PooledResult` whose curve is the mean of the runs', with errors from their scatter."""
+    """The result of `replicate` for `susi` or `parameter_state`.
+
+    Its curve is the mean of the runs' curves, and its errors come from their scatter.
+    """
 
     @property
     def _knots(self) -> Curve:
@@ -137,7 +145,7 @@ class PooledSusiResult(PooledResult, HasCurve):
             mean, self._mean(inside), jnp.log1p(scatter / self.n_runs), freedom, estimated
         )
 
-    def _judged(self) -> "PooledSusiResult":
+    def _judged(self) -> PooledSusiResult:
         """What a run may leave uncovered does not average out, and may be too much for the mean."""
         is_short = is_outside(self.log_pf, self._mean(self.runs._log_inside), self.cov)
         status = first_that_applies((self.ok & is_short, Status.OUT_OF_RANGE), (True, self.status))
@@ -153,12 +161,13 @@ def _pool_with_curves(runs: SusiResult) -> PooledSusiResult:
 
 
 class RobustSusiResult(Result, HasChains):
-    """A `Result` from a search that began at a larger scale.
+    """The result of `robust_susi`, with pf as a function of the scale on the inputs' scatter.
 
     Attributes:
-        n_levels: the number of levels sampled.
-        start_scale: the factor on standard normal space at which it began.
-        failure_samples: failing points at scale 1, as in a `SubsetResult`.
+        n_levels: The number of levels sampled.
+        start_scale: The scale at which the search began.
+        failure_samples: Points that fail at scale 1, in the form that g receives, with a leading
+            axis.
     """
 
     n_levels: Array
@@ -179,13 +188,22 @@ class RobustSusiResult(Result, HasChains):
         return grid_of(self._curve)
 
     def conditional(self, scale: ArrayLike) -> Array:
-        """P(g(scale · U) ≤ 0), elementwise. NaN outside the range from 1 to `start_scale`."""
+        """P(g(scale · U) ≤ 0), elementwise. It is NaN outside the range from 1 to `start_scale`.
+
+        Args:
+            scale: Factors on the inputs' scatter in standard normal space.
+        """
         functional = Partial(_log_q_at_scale, as_float(scale))
         logs = _of_each_run(functional, _trimmed(self._curve), "cubic")
         return jnp.where(jnp.isnan(_like(self.log_pf, logs)), jnp.nan, jnp.exp(logs))
 
     def conditional_interval(self, scale: ArrayLike, level: float = 0.95) -> tuple[Array, Array]:
-        """A pointwise band (low, high) for `conditional`, and NaN where that is."""
+        """A pointwise confidence band (low, high) for `conditional`. It is NaN where that is.
+
+        Args:
+            scale: Factors on the inputs' scatter in standard normal space.
+            level: The confidence level.
+        """
         functional = Partial(_log_q_at_scale, as_float(scale))
         found = _uncertain_on(self._curve, functional, self.log_pf, self._freedom)
         low, high = found.interval(checks.fraction("level", level))

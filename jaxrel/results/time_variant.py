@@ -1,5 +1,7 @@
 """The result of reliability over time."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any, ClassVar, Literal, get_args
 
@@ -19,14 +21,14 @@ _N_TIMES_SHOWN = 6
 
 
 class TimeVariantResult(MethodResult):
-    """A `Result` whose `pf` is that of failure at any of the times.
+    """The result of `time_variant`. Its `pf` is the probability of failure at any of the times.
 
-    The curves have an entry for each time, which is NaN where no failure was found.
+    Each curve has an entry for each time, which is NaN where no failure was found.
 
     Attributes:
-        times: as given.
-        critical_time: the one with the largest `instantaneous_pf`. `failure_samples`, `alphas` and
-            `design_point` are of that time.
+        times: The times, as they were given.
+        critical_time: The time with the largest `instantaneous_pf`. `failure_samples`, `alphas` and
+            `design_point` refer to that time.
     """
 
     times: Array
@@ -52,13 +54,21 @@ class TimeVariantResult(MethodResult):
 
     @property
     def failure_rate(self) -> Any:
-        """The same as a rate in each unit of time. The first period is as long as the second."""
+        """`pf_given_survival` as a rate for each unit of time.
+
+        The first period is taken to be as long as the second.
+        """
         return self._as_rate(self.pf_given_survival)
 
     def curve_interval(
         self, quantity: Quantity = "cumulative_pf", level: float = 0.95
     ) -> tuple[Any, Any]:
-        """A confidence interval (low, high) at each time, for the attribute of this name."""
+        """A confidence interval (low, high) at each time, for one of the curves.
+
+        Args:
+            quantity: "instantaneous_pf", "cumulative_pf", "pf_given_survival" or "failure_rate".
+            level: The confidence level.
+        """
         row = min(QUANTITIES.index(checks.one_of("quantity", quantity, QUANTITIES)), 2)
         bounds = partial(_band, checks.fraction("level", level))
         own = self._logs[..., row, :], self._variances[..., row, :], self._logs[..., 0, :]

@@ -1,5 +1,7 @@
 """The result of Bayesian updating."""
 
+from __future__ import annotations
+
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -11,16 +13,21 @@ from jaxrel.results.status import Status
 
 
 class UpdateResult(MethodResult):
-    """A `Result` whose `pf` is conditional on the observations.
+    """The result of `update`. Its `pf` is conditional on the observations.
+
+    It has no `alphas` or `design_point`, which are defined for standard normal inputs. Compare
+    `failure_samples` with `posterior_samples` instead.
 
     Attributes:
-        prior: the `SubsetResult` without them.
-        posterior_samples: `n_samples` points of the posterior, in the form of `failure_samples`.
-        failure_samples: points of the posterior that fail.
-        log_evidence: the logarithm of the likelihood's mean under the prior.
-        evidence_cov: that mean's coefficient of variation.
-        n_levels: toward the posterior, and from there toward failure.
-        n_likelihood_calls: the evaluations of the likelihood. `n_calls` counts g in both runs.
+        prior: The `SubsetResult` without the observations.
+        posterior_samples: `n_samples` points of the posterior, in the form that g receives, with a
+            leading axis.
+        log_evidence: The logarithm of `evidence`, which is the likelihood's mean under the prior.
+        evidence_cov: The coefficient of variation of `evidence`.
+        n_levels: The number of levels toward the posterior, and from there toward failure.
+        n_likelihood_calls: The number of evaluations of the likelihood. `n_calls` counts those of
+            g, for the prior and the posterior together.
+        failure_samples: Points of the posterior that fail, in the same form.
     """
 
     prior: Any = None

@@ -1,5 +1,7 @@
 """A method's steps inside compiled code. Every way of running a method goes through these."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any
 
@@ -86,8 +88,13 @@ def steps_until_done(
 def run_to_end(key: Array, method: Method[StateT, ResultT], model: Model) -> tuple[ResultT, StateT]:
     """Run one method inside another. Its calls count in the outer run too.
 
+    Args:
+        key: A JAX random key.
+        method: The inner `Method`.
+        model: The `Model` that the outer method was given.
+
     Returns:
-        Its result, and its last state.
+        The inner method's result, and its last state.
     """
     batched = uncounted(model)
     # Steps count up from a stream, which must not run into those of the outer method's steps.

@@ -1,5 +1,7 @@
 """What a method is: frozen options, and four functions of a state."""
 
+from __future__ import annotations
+
 import abc
 import dataclasses
 from collections.abc import Hashable, Iterable
@@ -17,11 +19,11 @@ ResultT = TypeVar("ResultT", bound=Result)
 
 
 class Samples(NamedTuple):
-    """The samples behind one step.
+    """The samples behind one step of a method, as a named tuple.
 
     Attributes:
-        points: (n, dimension), in standard normal space.
-        values: (n,) g at those points, with NaN replaced as `on_nan` says.
+        points: The points in standard normal space, of shape (n, dimension).
+        values: g at those points, with NaN replaced as the problem's `on_nan` says.
     """
 
     points: Array
@@ -34,16 +36,16 @@ class NeedsPython(TypeError):
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 class Method(abc.ABC, Generic[StateT, ResultT]):
-    """An algorithm with its options. Subclasses are frozen dataclasses of those options.
+    """The base of a method of your own. A subclass is a frozen dataclass of the method's options.
 
-    A run is `init`, then `step` until `is_done`, then `result`. All four are compiled, so they
-    are written in `jax.numpy`, and a state is any pytree of arrays whose shapes do not change.
+    A run is `init`, then `step` until `is_done`, then `result`. All four are compiled, so they are
+    written in `jax.numpy`, and a state is any pytree of arrays whose shapes do not change.
 
     An option that holds arrays is traced. Any other is a Python value inside the four functions,
     where it may set a shape. It must be hashable, and a new value compiles a new program.
 
     Attributes:
-        unit: what the progress bar calls a step.
+        unit: What the progress bar calls a step.
     """
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
@@ -51,22 +53,49 @@ class Method(abc.ABC, Generic[StateT, ResultT]):
 
     @abc.abstractmethod
     def init(self, model: Model) -> StateT:
-        """The state before the first step."""
+        """Return the state before the first step. It may call g.
+
+        Args:
+            model: The limit state in standard normal space, which counts every call.
+        """
 
     @abc.abstractmethod
     def step(self, model: Model, key: Array, index: Array, state: StateT) -> tuple[StateT, Samples]:
-        """Step number `index`, counting from 0. Each step gets a key of its own."""
+        """Take one step, and return the next state and the step's samples.
+
+        Args:
+            model: The limit state in standard normal space, which counts every call.
+            key: A random key for this step alone.
+            index: The step's number, counting from 0.
+            state: The current state.
+        """
 
     @abc.abstractmethod
     def is_done(self, model: Model, state: StateT) -> Array:
-        """Whether to stop. It is asked after each step."""
+        """Say whether to stop. It is asked after each step, and must become true in the end.
+
+        Args:
+            model: The limit state in standard normal space, which counts every call.
+            state: The current state.
+        """
 
     @abc.abstractmethod
     def result(self, model: Model, state: StateT) -> ResultT:
-        """The estimate. The runtime adds the counts, and the statuses that all methods share."""
+        """Return the estimate, usually as a `MethodResult`.
+
+        The runtime adds the counts of calls, and the statuses that all methods share.
+
+        Args:
+            model: The limit state in standard normal space, which counts every call.
+            state: The last state.
+        """
 
     def describe(self, state: StateT) -> str:
-        """A remark for the progress bar, from a state of NumPy arrays."""
+        """Return a remark for the progress bar. A subclass need not define this.
+
+        Args:
+            state: The current state, as NumPy arrays.
+        """
         return ""
 
     def __init_subclass__(cls) -> None:
@@ -75,7 +104,7 @@ class Method(abc.ABC, Generic[StateT, ResultT]):
         jax.tree_util.register_pytree_node(cls, _flatten, cls._unflatten)
 
     @classmethod
-    def _unflatten(cls, static: "_Static", children: Iterable[Any]) -> Self:
+    def _unflatten(cls, static: _Static, children: Iterable[Any]) -> Self:
         method = object.__new__(cls)
         vars(method).update(zip(static.traced_names, children, strict=True))
         vars(method).update((name, value) for name, _, value in static.settings)

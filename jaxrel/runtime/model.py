@@ -1,5 +1,7 @@
 """A problem as a method sees it: g in standard normal space, with every call counted."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections import OrderedDict
@@ -26,13 +28,14 @@ _N_PARTS = 16
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Values:
-    """What g says of n points.
+    """What g gave at n points, as `Model.evaluate` returns it.
 
     Attributes:
-        values: (n,) g, with NaN replaced as the problem's `on_nan` says: by −inf where it counts
-            as failure, and by +inf where it counts as safe or is skipped.
-        is_nan: (n,) where g was NaN.
-        failed_components: (n, components) which components of a system fail at each point.
+        values: g, of shape (n,). NaN is replaced as the problem's `on_nan` says: by −inf where it
+            counts as failure, and by +inf where it counts as safe or is skipped.
+        is_nan: Whether g was NaN at each point.
+        failed_components: Which components of a system fail at each point, of shape (n,
+            components).
     """
 
     values: Array
@@ -41,7 +44,9 @@ class Values:
 
 
 class Model:
-    """g on batches of standard normal points, whether it is JAX code or a black box.
+    """A problem as a `Method` sees it: g on batches of standard normal points.
+
+    It is the same whether g is JAX code or a black box.
 
     It keeps the run's counts. So a loop or a conditional in which g is called must be the model's
     own `while_loop` or `cond`, and not that of `jax.lax`, which would lose them.
@@ -58,7 +63,7 @@ class Model:
 
     @property
     def n_components(self) -> int:
-        """The number of a system's components and subsystems; 0 if g is no system."""
+        """The number of a system's components and subsystems. It is 0 if g is not a system."""
         return self._batched.n_components
 
     @property
@@ -68,7 +73,7 @@ class Model:
 
     @functools.cached_property
     def has_gradients(self) -> bool:
-        """False for a black box, and for a g that JAX cannot differentiate."""
+        """Whether g has gradients. A black box has none, nor a g that JAX cannot differentiate."""
         point = jax.ShapeDtypeStruct((1, self.dimension), jnp.result_type(float))
         return jax.eval_shape(self._batched.slopes, point) is not None
 
@@ -78,7 +83,13 @@ class Model:
         return self._calls.total.as_float()
 
     def evaluate(self, points: Array, where: Array | None = None) -> Values:
-        """g at `points` (n, dimension). Rows that `where` (n,) leaves out get the value NaN."""
+        """Evaluate g at many points.
+
+        Args:
+            points: Points of standard normal space, of shape (n, dimension).
+            where: Booleans of shape (n,) that pick the rows to evaluate. The others get the value
+                NaN. By default all are evaluated.
+        """
         points = self._checked(points)
         if self._batched.has_black_box:  # Whole batches, so that its executor has work for all.
             found = self._batched.evaluate_some(points, where)
@@ -90,9 +101,16 @@ class Model:
         return self._counted(found, where)
 
     def gradients(self, points: Array, where: Array | None = None) -> tuple[Values, Array] | None:
-        """`evaluate`, and g's gradients (n, dimension). A value with its gradient is one call.
+        """Evaluate g and its gradient at many points. A value with its gradient is one call.
 
-        It is None, with no call made, unless the model `has_gradients`.
+        Args:
+            points: Points of standard normal space, of shape (n, dimension).
+            where: Booleans of shape (n,) that pick the rows to evaluate. The others get the value
+                NaN. By default all are evaluated.
+
+        Returns:
+            The values, and the gradients of shape (n, dimension). Unless the model `has_gradients`,
+            it returns None and makes no call.
         """
         points = self._checked(points)
         if not self.has_gradients:
@@ -107,7 +125,13 @@ class Model:
     def while_loop(
         self, goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
     ) -> Carry:
-        """`jax.lax.while_loop`, whose `body` may call g."""
+        """Loop as `jax.lax.while_loop` does, with a body that may call g.
+
+        Args:
+            goes_on: A function of the carry that says whether to go on. It may not call g.
+            body: A function that returns the next carry.
+            carry: The first carry, which is any pytree of arrays.
+        """
 
         def counted_goes_on(both: tuple[Calls, Carry]) -> Array:
             self._calls = both[0]
@@ -127,7 +151,13 @@ class Model:
     def cond(
         self, condition: Array, if_true: Callable[[], Carry], if_false: Callable[[], Carry]
     ) -> Carry:
-        """`jax.lax.cond`, whose branches may call g."""
+        """Branch as `jax.lax.cond` does, with branches that may call g.
+
+        Args:
+            condition: A boolean scalar.
+            if_true: The function to call if it is true. It takes no argument.
+            if_false: The function to call otherwise.
+        """
         before = self._calls
 
         def counted(branch: Callable[[], Carry]) -> tuple[Calls, Carry]:
@@ -141,11 +171,19 @@ class Model:
         return output
 
     def physical(self, points: Array) -> Any:
-        """The random inputs at `points` (n, dimension) as g receives them, with a leading axis."""
+        """Map points to the random inputs as g receives them, as for a result's `failure_samples`.
+
+        Args:
+            points: Points of standard normal space, of shape (n, dimension).
+        """
         return self._batched.physical(points)
 
     def by_component(self, shares: Array) -> OrderedDict[str, Array]:
-        """A result's `component_shares`, from one number for each column of `failed_components`."""
+        """Name the numbers of a system's components, as for a result's `component_shares`.
+
+        Args:
+            shares: One number for each column of `failed_components`.
+        """
         return self._batched.by_component(shares)
 
     def _checked(self, points: Array) -> Array:

@@ -1,5 +1,7 @@
 """The methods by name, for the command line."""
 
+from __future__ import annotations
+
 import inspect
 import traceback
 from collections.abc import Callable
@@ -14,10 +16,13 @@ METHODS: dict[str, Callable[..., Result]] = {}
 
 
 def register(function: Function) -> Function:
-    """Offer `function(key, problem, **options)` to `jaxrel run --method`, under its own name.
+    """Offer a method on the command line, as `jaxrel run --method` with the function's name.
 
-    It is a decorator, and returns the function unchanged. A method that draws no random numbers
-    leaves out `key`.
+    It is a decorator, and returns the function unchanged.
+
+    Args:
+        function: A function `function(key, problem, **options)` that returns a result. A method
+            that draws no random numbers leaves out `key`.
     """
     name = function.__name__
     leading = list(inspect.signature(function).parameters)[:2]

@@ -1,5 +1,7 @@
 """One call of a method: its precision, loop, black boxes, progress bar and derivative."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from functools import partial
@@ -46,15 +48,16 @@ Call = Callable[..., Any]
 def run(
     key: Array, method: Method[Any, ResultT], problem: Problem, *, progress: bool | None = None
 ) -> ResultT:
-    """Run a method on a problem, and return its result.
+    """Run a `Method` on a problem, and return its result.
 
-    Call it from the function that users call, whose caller any warning then blames.
+    Call it straight from the function that your users call. Any warning then points at their line.
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        method: an instance of a `Method`.
-        problem: the problem.
-        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        method: An instance of a `Method`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
     """
     key = checks.random_key(key)
     method = checked_method(method)

@@ -1,5 +1,7 @@
 """A method one step at a time, for a loop of the user's."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable
 from typing import Any, Generic, Self
 
@@ -19,10 +21,15 @@ from jaxrel.runtime.tuning import unchecked, without_nan_checks
 
 
 class Sampler(Generic[StateT, ResultT]):
-    """A method bound to a problem. A pytree, whose leaves are mostly the problem's.
+    """A method that you run one step at a time, in a loop of your own.
 
-    Every state has `n_steps`, which `init` sets to 1, and `done`. Step until it is done. A state
-    also shows the attributes of the method's own.
+    Call `init`, then `step` until the state is `done`, then `result`. Every state has `done` and
+    `n_steps`, which `init` sets to 1. It also shows the attributes of the method's own state. A
+    sampler is a pytree, whose leaves are mostly the problem's.
+
+    Args:
+        method: An instance of a `Method`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
     """
 
     _bridge: Bridge | None = None  # Remembers a black box's points from one `step` to the next.
@@ -36,16 +43,29 @@ class Sampler(Generic[StateT, ResultT]):
         _register(cls)
 
     def init(self, key: Array) -> tuple[RunState[StateT], Samples]:
-        """Take the first step."""
+        """Take the first step, and return the state and that step's samples.
+
+        Args:
+            key: A JAX random key, such as `jax.random.key(0)`.
+        """
         self._bridge = None
         return self._take_step(key, None)
 
     def step(self, key: Array, state: RunState[StateT]) -> tuple[RunState[StateT], Samples]:
-        """Take the next step from a state that is not done. Give each step a new key."""
+        """Take the next step, and return the new state and that step's samples.
+
+        Args:
+            key: A new JAX random key for each step.
+            state: A state that is not yet `done`.
+        """
         return self._take_step(key, state)
 
     def result(self, state: RunState[StateT]) -> ResultT:
-        """The estimate that `state` amounts to."""
+        """Turn a state into the method's result.
+
+        Args:
+            state: The last state.
+        """
         with without_nan_checks():
             if _is_widened(state):
                 model = Examined(in_float64(self._problem), True, False)

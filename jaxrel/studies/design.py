@@ -1,5 +1,7 @@
 """Reliability-based design: the least cost at which β meets its target."""
 
+from __future__ import annotations
+
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping
@@ -29,15 +31,17 @@ _CHECK_COV = 0.02
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Design(tables.Tabular):
-    """A design with its independent check.
+    """The result of `optimise_design`: the cheapest design found, with its independent check.
 
     Attributes:
-        parameters: in the form of `start`.
-        cost: of those.
-        check: the result of the check; for several problems, in the form that they came in.
-        history: "parameters", "cost" and "beta" at each step, with a leading axis of steps.
-        n_calls: of the search and the check, without those for derivatives.
-        status: `TARGET_MISSED`, `NO_DERIVATIVE` or the check's own.
+        parameters: The design's parameters, in the form of `start`.
+        cost: Their cost.
+        check: The result of a new run at the design. For several problems, the results have the
+            form in which `problem_for` returns them.
+        history: A dict of the "parameters", "cost" and "beta" at each step, with a leading axis of
+            steps.
+        n_calls: The calls of g in the search and the check, without those for derivatives.
+        status: `TARGET_MISSED`, `NO_DERIVATIVE`, or else the status of the check.
     """
 
     parameters: Any
@@ -84,28 +88,35 @@ def optimise_design(
     progress: bool | None = None,
     **options: Any,
 ) -> Design:
-    """Minimise `cost(parameters)` within `bounds`, subject to β ≥ `target_beta`.
+    """Find the cheapest design whose reliability index β is at least `target_beta`.
 
-    Each step takes β and its gradient from one new run. The design is the mean of the last third
-    of the steps, and is then checked by a run of another method that the search never saw.
+    Each step takes β and its gradient from one new run. The design is the mean of the last third of
+    the steps, and is then checked by a run of another method that the search never saw.
+
+    It needs derivatives of g, so g cannot be a black box. For one parameter, `solve_for` needs
+    none.
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem_for: builds the `Problem` from parameters, or a dict or list of problems.
-        cost: a function of the parameters, in `jax.numpy`.
-        start: the first parameters: a number, an array, or a dict or list of them.
-        target_beta: one number, or one for each problem.
-        bounds: (low, high), each a number or in the form of `start`; or a dict of such pairs.
-        method: a method that has derivatives.
-        optimizer: an optax optimiser, for parameters whose bounds are scaled to 0 and 1. By
-            default Adam, with a rate that falls from 0.05. It gets gradients, and nothing else.
-        n_steps: the number of steps.
-        tolerance: by how much the check's β may fall short, beyond its own 95% interval.
-        check: `check(key, problem)`; by default `estimate` with `target_cov=0.02`.
-        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
-        **options: passed to `method`.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem_for: A function that builds the `Problem` from the parameters. It may also return a
+            dict or list of problems.
+        cost: The function of the parameters to minimise, written with `jax.numpy`.
+        start: The first parameters: a number, an array, or a dict or list of them.
+        target_beta: The reliability index that is required: one number, or one for each problem.
+        bounds: The parameters' range (low, high), where each is a number or has the form of
+            `start`. It may also be a dict of such pairs.
+        method: The method of each step's run. It must have derivatives.
+        optimizer: An optax optimiser, for parameters whose bounds are scaled to 0 and 1. By default
+            Adam, with a rate that falls from 0.05. It gets gradients, and nothing else.
+        n_steps: The number of steps of the optimiser.
+        tolerance: By how much the check's β may fall short, beyond its own 95% interval.
+        check: A function `check(key, problem)` that checks the design. By default it is `estimate`
+            with `target_cov=0.02`.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
+        **options: Options for `method`, such as `n_samples`.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> def problem_for(capacity):
         ...     return rel.Problem(lambda load: capacity - load, rel.Normal(10.0, 2.0))

@@ -1,5 +1,7 @@
 """Design values, and the partial factors that lead to them from characteristic values."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
@@ -26,13 +28,13 @@ _LEAST_ALPHA = 0.05  # for a factor to be shown
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class PartialFactors(tables.Tabular):
-    """Four dicts by input name, or by position in a list. Indexing gives an input's factor.
+    """The result of `partial_factors`: four dicts by input name, or by position in a list.
 
     Attributes:
-        alphas: positive for a resistance.
-        characteristic_values: xₖ.
-        design_values: x_d.
-        factors: xₖ/x_d for a resistance, and x_d/xₖ for a load.
+        alphas: The α factors, which are positive for a resistance.
+        characteristic_values: The characteristic values xₖ.
+        design_values: The design values x_d.
+        factors: The partial factors: xₖ/x_d for a resistance, and x_d/xₖ for a load.
     """
 
     alphas: dict[Any, Any]
@@ -41,6 +43,11 @@ class PartialFactors(tables.Tabular):
     factors: dict[Any, Any]
 
     def __getitem__(self, name: str | int) -> Any:
+        """One input's partial factor, as in `factors["fy"]`.
+
+        Args:
+            name: The input's name, or its position in a list.
+        """
         return self.factors[name]
 
     def _summary(self) -> tuple[str, tables.Rows]:
@@ -78,20 +85,23 @@ def partial_factors(
     target_beta: float | None = None,
     region: int = 0,
 ) -> PartialFactors:
-    """Each input's design value against its characteristic value, with no call of g.
+    """Find the partial safety factors that lead from characteristic values to the design point.
 
-    By default that is the 5% quantile of a resistance, and the 95% quantile of a load. An input
-    with no law of its own, such as a `Conditional`, is left out unless it is given a value.
+    It makes no call of g. By default, the characteristic value is the 5% quantile of a resistance,
+    and the 95% quantile of a load. An input with no law of its own, such as a `Conditional`, is
+    left out unless it is given a value.
 
     Args:
-        result: of any method, for this problem.
-        problem: the problem.
-        characteristic: values by input name, such as {"fy": 355.0}.
-        quantiles: or probabilities by name, such as {"snow": 0.98, "weight": 0.5}.
-        target_beta: move the design point along its ray to this distance, as a code does.
-        region: the number of the failure region in `result.regions`.
+        result: The result of any method for this problem.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        characteristic: Characteristic values by input name, such as `{"fy": 355.0}`.
+        quantiles: The probabilities of characteristic values by input name, such as
+            `{"snow": 0.98, "weight": 0.5}`.
+        target_beta: A reliability index to which the design point is moved along its ray, as a
+            design code does. By default it stays where it is.
+        region: The position of the failure region in `result.regions`.
 
-    Example:
+    Examples:
         >>> import jaxrel as rel
         >>> inputs = {"R": rel.Normal(8.0, 0.8), "S": rel.Normal(3.0, 0.6)}
         >>> problem = rel.Problem(lambda R, S: R - S, inputs)

@@ -1,5 +1,7 @@
 """Many independent runs of a method."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import inspect
@@ -44,25 +46,27 @@ def replicate(
     progress: bool | None = None,
     **options: Any,
 ) -> PooledResult:
-    """Run `method(key, problem, **options)` `n_runs` times, and pool the estimates.
+    """Run a method many times and pool the estimates, for more precision or to test the method.
 
     The pooled pf is the mean of the runs, and its error comes from their scatter. The runs are
     spread over all devices, which changes results by rounding only.
 
     Args:
-        key: a JAX key. Each run gets its own key from it, whatever `n_runs` is.
-        method: a method such as `rel.subset_simulation`.
-        problem: the problem.
-        n_runs: the number of runs, at least 2.
-        runs_per_batch: how many runs go side by side on a device. By default, what suits it and
-            its memory. It changes results by rounding only.
-        checkpoint: a file that keeps finished runs. The same call goes on where it was stopped.
-        distributed: whether the processes of `jax.distributed` share the runs. Each must then
-            make this call, and each gets the whole result.
-        progress: whether to show a bar. By default, on long studies in a terminal or notebook.
-        **options: passed to `method`.
+        key: A JAX random key. Each run gets its own key from it, whatever `n_runs` is.
+        method: A function `method(key, problem, **options)`, such as `rel.subset_simulation`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        n_runs: The number of runs, at least 2.
+        runs_per_batch: How many runs go side by side on a device. By default, what suits the device
+            and its memory. It changes results by rounding only.
+        checkpoint: The path of a file that keeps finished runs. The same call then goes on where it
+            was stopped.
+        distributed: Whether the processes of `jax.distributed` share the runs. Each must then make
+            this call, and each gets the whole result.
+        progress: Whether to show a progress bar. By default it appears on long studies in a
+            terminal or notebook.
+        **options: Options for `method`, such as `n_samples`.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> problem = rel.Problem(lambda u: 4 - u, rel.Normal(0.0, 1.0))
         >>> study = rel.replicate(jax.random.key(0), rel.subset_simulation, problem, n_runs=50)

@@ -1,5 +1,7 @@
 """How pf changes with each parameter of a problem's inputs."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import inspect
@@ -38,19 +40,24 @@ _BLACK_BOX_SAMPLES = 1000
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Sensitivities(tables.Tabular):
-    """Derivatives of pf, one for each name. NaN marks one that is not available.
+    """The result of `sensitivities`: the derivatives of pf, with an entry for each parameter θ.
+
+    NaN marks a derivative that is not available.
 
     Attributes:
-        names: such as "R.mean", "P.std[2]", "k" or "correlation(R, S)". A SciPy input has SciPy's
-            names, and an input with nothing to vary has one row of NaN under its own name.
-        values: of the parameters.
+        names: The parameters' names, such as `"R.mean"`, `"P.std[2]"`, `"k"` or
+            `"correlation(R, S)"`. A SciPy input has SciPy's names, and an input with nothing to
+            vary has one row of NaN under its own name.
+        values: The parameters' values.
         derivatives: d pf/dθ.
+        derivative_errors: The standard errors of `derivatives`.
         elasticities: d log pf/d log θ, the percent by which pf grows for one percent of θ.
+        elasticity_errors: The standard errors of `elasticities`.
         beta_derivatives: dβ/dθ.
-        derivative_errors, elasticity_errors, beta_derivative_errors: their standard errors.
-        estimator: "pathwise" or "score".
-        result: the pooled runs.
-        status: theirs, or `NO_DERIVATIVE` if g was seen to jump.
+        beta_derivative_errors: The standard errors of `beta_derivatives`.
+        estimator: The estimator that was used, "pathwise" or "score".
+        result: The pooled runs, which also give pf itself.
+        status: The status of those runs, or `NO_DERIVATIVE` if g was seen to jump.
     """
 
     names: tuple[str, ...]
@@ -71,7 +78,7 @@ class Sensitivities(tables.Tabular):
         return self.status == Status.OK
 
     def table(self) -> dict[str, Any]:
-        """Columns for `pandas.DataFrame`."""
+        """The names, values, derivatives and errors as columns for `pandas.DataFrame`."""
         return {
             "name": list(self.names),
             "value": self.values,
@@ -84,7 +91,11 @@ class Sensitivities(tables.Tabular):
         }
 
     def __getitem__(self, name: str) -> dict[str, Any]:
-        """One row of the table."""
+        """One row of `table`, as a dict.
+
+        Args:
+            name: One of `names`.
+        """
         index = self.names.index(checks.one_of("name", name, self.names))
         return {column: cells[index] for column, cells in self.table().items()}
 
@@ -120,22 +131,25 @@ def sensitivities(
     progress: bool | None = None,
     **options: Any,
 ) -> Sensitivities:
-    """Derivatives and elasticities of pf for all constants, parameters and correlations.
+    """Find how pf and β change with each constant, distribution parameter and correlation.
 
     Standard errors come from the scatter between independent runs.
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: the problem.
-        method: such as `rel.subset_simulation` or `rel.importance_sampling`.
-        estimator: "pathwise" differentiates g near the limit state. "score" averages d log f/dθ
-            of the inputs' density f over failure samples; it needs no derivative of g, and gives
-            none for constants and bounds. By default the first, unless g is a black box or jumps.
-        n_runs: the number of runs, at least 2.
-        progress: whether to show a bar. By default, on long studies in a terminal or notebook.
-        **options: passed to `method`. A black box gets subset runs of 1000 samples by default.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        method: The method of each run, such as `rel.subset_simulation` or
+            `rel.importance_sampling`.
+        estimator: "pathwise" differentiates g near the limit state. "score" averages d log f/dθ of
+            the inputs' density f over failure samples. It needs no derivative of g, but gives none
+            for constants and bounds. The default is "pathwise", unless g is a black box or jumps.
+        n_runs: The number of runs, at least 2.
+        progress: Whether to show a progress bar. By default it appears on long studies in a
+            terminal or notebook.
+        **options: Options for `method`. A black box gets subset simulations of 1000 samples a level
+            by default.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> problem = rel.Problem(lambda x: x["R"] - x["S"], {"R": 3.0, "S": rel.Normal(0.0, 1.0)})
         >>> print(f"{rel.sensitivities(jax.random.key(0), problem)['R']['beta_derivative']:.1f}")

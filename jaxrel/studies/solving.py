@@ -1,5 +1,7 @@
 """The value of one parameter at which β meets its target."""
 
+from __future__ import annotations
+
 import dataclasses
 import inspect
 import math
@@ -25,17 +27,19 @@ _SIGNIFICANT = 3.0
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
 class Solution(Returned, tables.Tabular):
-    """A parameter's value, with its independent check.
+    """The result of `solve_for`: the value that meets the target, with its independent check.
 
     Attributes:
-        value: at which β is the target. NaN if no value within the bounds gives that.
-        target_beta: as given.
-        standard_error: of `value`; infinite for FORM, whose error is unknown.
-        slope: dβ/d`value` there.
-        check: a new run at `value`, which had no part in finding it; else None.
-        history: "value" and "beta" of each run of the search.
-        n_calls: of the search and the check.
-        status: `NO_SOLUTION`, `TARGET_MISSED` or the check's own.
+        value: The value at which β is the target. It is NaN if none within the bounds gives that.
+        target_beta: The target, as it was given.
+        standard_error: The standard error of `value`. It is infinite for FORM, whose error is
+            unknown.
+        slope: The derivative of β with respect to the value, at `value`.
+        check: The result of a new run at `value`, which had no part in finding it. It is None if
+            there is no solution.
+        history: A dict of the "value" and "beta" of each run of the search.
+        n_calls: The calls of g in the search and the check.
+        status: `NO_SOLUTION`, `TARGET_MISSED`, or else the status of the check.
     """
 
     value: float
@@ -55,7 +59,11 @@ class Solution(Returned, tables.Tabular):
         return self.status == Status.OK
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """A confidence interval (low, high) for the value, within the bounds."""
+        """A confidence interval (low, high) for the value, within the bounds.
+
+        Args:
+            level: The confidence level.
+        """
         from scipy.special import ndtri
 
         reach = ndtri((1 + checks.fraction("level", level)) / 2) * self.standard_error
@@ -63,6 +71,7 @@ class Solution(Returned, tables.Tabular):
         return float(np.clip(ends[0], *self._bounds)), float(np.clip(ends[1], *self._bounds))
 
     def to_dict(self) -> dict[str, Any]:
+        """The attributes, `interval` and `ok` as plain values, ready for JSON. NaN becomes None."""
         return super().to_dict() | tables.plain({"interval": self.interval(), "ok": self.ok})
 
     def _summary(self) -> tuple[str, tables.Rows]:
@@ -94,23 +103,24 @@ def solve_for(
     check: Callable[[Array, Problem], Result] | None = None,
     **options: Any,
 ) -> Solution:
-    """Find the value within `bounds` at which `problem_for(value)` has β = `target_beta`.
+    """Find the value of one parameter, such as a thickness, at which β meets a target.
 
     Small subset simulations bracket it, `estimate` refines it, and a new `estimate` checks it. No
     derivative is taken, so black boxes work too.
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem_for: builds the `Problem` from one number.
-        target_beta: the reliability index that is wanted.
-        bounds: (low, high). β must lie on either side of the target at the two.
-        tolerance: how near the target β should be.
-        method: make every run with this one instead, such as `rel.form`.
-        check: `check(key, problem)`; by default, one more run of the same kind.
-        **options: passed to `method`, or to `estimate`. With `max_calls`, which is for each run,
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem_for: A function that builds the `Problem` from one number.
+        target_beta: The reliability index that is wanted.
+        bounds: The range (low, high) to search. β must lie on either side of the target at the two.
+        tolerance: How near the target β should be.
+        method: A method with which to make every run instead, such as `rel.form`.
+        check: A function `check(key, problem)` that checks the value. By default it is one more run
+            of the same kind.
+        **options: Options for `method`, or for `estimate`. With `max_calls`, which is for each run,
             `estimate` makes every run.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> def problem_for(R):
         ...     return rel.Problem(lambda R, S: R - S, {"R": R, "S": rel.Normal(10.0, 2.0)})

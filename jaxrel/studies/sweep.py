@@ -1,5 +1,7 @@
 """A study at each point of a grid of a problem's parameters."""
 
+from __future__ import annotations
+
 import dataclasses
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -20,12 +22,14 @@ _SHOWN = {"pf": ".3e", "cov": ".3g", "bias": "+.1%", "coverage": ".1%", "mean_ca
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Sweep(tables.Tabular):
-    """Three lists, with an entry for each point of the grid. The last parameter varies fastest.
+    """The result of `sweep`: three lists, with an entry for each point of the grid.
+
+    The last parameter varies fastest.
 
     Attributes:
-        points: the parameters, by name.
-        studies: what `replicate` gives there.
-        references: the true pf of a catalogue problem, or None.
+        points: The parameters at each point, by name.
+        studies: What `replicate` gives at each point.
+        references: The true pf at each point of a catalogue problem, or None.
     """
 
     points: list[dict[str, Any]]
@@ -34,7 +38,7 @@ class Sweep(tables.Tabular):
 
     @property
     def ok(self) -> bool:
-        """Whether every study is."""
+        """Whether every study is `ok`."""
         return all(study.ok for study in self.studies)
 
     def summary(
@@ -42,8 +46,12 @@ class Sweep(tables.Tabular):
     ) -> list[dict[str, Any]]:
         """Rows for `pandas.DataFrame`: each point's parameters and `PooledResult.summary`.
 
-        `reference(**point)` gives the true pf. A parameter with the name of a column, such as
-        `cov`, is called `parameter_cov`.
+        A parameter with the name of a column, such as `cov`, is called `parameter_cov`.
+
+        Args:
+            reference: A function of the parameters by name that gives the true pf. By default,
+                `references` are used.
+            level: The confidence level of the intervals whose coverage is counted.
         """
         if not (reference is None or callable(reference)):
             raise TypeError(f"reference must be a function of the parameters; got {reference!r}.")
@@ -79,16 +87,30 @@ def sweep(
     progress: bool | None = None,
     **options: Any,
 ) -> Sweep:
-    """`replicate` at every combination of the `parameters`, compiled once where shapes allow.
+    """Make a parameter study: `replicate` at every combination of the `parameters`.
 
-    Every point gets the same key, so its study does not depend on the rest of the grid.
+    It compiles once where shapes allow. Every point gets the same key, so its study does not depend
+    on the rest of the grid.
 
     Args:
-        problem_for: takes the parameters by name, and returns a `Problem` or a catalogue entry.
-            It is called at every point before any run, and again just before each study.
-        parameters: the values of each, by name. The other arguments are those of `replicate`.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        method: A function `method(key, problem, **options)`, such as `rel.subset_simulation`.
+        problem_for: A function that takes the parameters by name, and returns a `Problem` or a
+            catalogue entry. It is called at every point before any run, and again just before each
+            study.
+        parameters: The values that each parameter takes, by name.
+        n_runs: The number of runs at each point, at least 2.
+        runs_per_batch: How many runs go side by side on a device. By default, what suits the device
+            and its memory. It changes results by rounding only.
+        checkpoint: The path of a file that keeps finished runs. The same call then goes on where it
+            was stopped.
+        distributed: Whether the processes of `jax.distributed` share the runs. Each must then make
+            this call, and each gets the whole result.
+        progress: Whether to show a progress bar. By default it appears on long studies in a
+            terminal or notebook.
+        **options: Options for `method`, such as `n_samples`.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> def problem_for(capacity):
         ...     return rel.Problem(lambda u: capacity - u, rel.Normal(0.0, 1.0))

@@ -1,5 +1,7 @@
 """Reliability over time in the parameter state model (Blandfort, chapter 7)."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import itertools
@@ -36,16 +38,21 @@ _CAPACITY_REACH = 10.0
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Lifetime(tables.Tabular):
-    """Failure probabilities by period. Every attribute has one entry a period.
+    """The result of `lifetime`. Every attribute has an entry for each period.
 
     Attributes:
-        periods: 1, 2, ….
-        pf: the probability that the period's demand exceeds its capacity.
-        pf_given_survival: the same, given that no earlier period failed.
-        cumulative_pf: the probability of failure by the end of the period.
-        cumulative_pf_ignoring_survival: 1 − Π(1 − pf), which is larger.
-        load_growth, deterioration, curing: the time effects.
-        state_mean, state_cov: the counterpart that would give the same `pf` with no time effects.
+        periods: The periods' numbers 1, 2, ….
+        pf: The probability that the period's demand exceeds its capacity, whatever happened before.
+        pf_given_survival: The same, given that no earlier period failed.
+        cumulative_pf: The probability of failure by the end of the period.
+        cumulative_pf_ignoring_survival: 1 − Π(1 − pf), which takes the periods to be independent,
+            and is larger.
+        load_growth: The factor on the demand.
+        deterioration: The factor by which deterioration changes the capacity.
+        curing: The factor by which curing changes the capacity.
+        state_mean: The mean that the given demand or capacity would need, to give the same `pf`
+            with no time effects.
+        state_cov: Its coefficient of variation.
     """
 
     periods: np.ndarray
@@ -62,7 +69,13 @@ class Lifetime(tables.Tabular):
     _functional: Partial = dataclasses.field(repr=False)
 
     def interval(self, quantity: Quantity = "pf", level: float = 0.95) -> tuple[Array, Array]:
-        """A confidence interval (low, high) in each period, for the attribute of this name."""
+        """A confidence interval (low, high) in each period, for one of the probabilities.
+
+        Args:
+            quantity: "pf", "pf_given_survival", "cumulative_pf" or
+                "cumulative_pf_ignoring_survival".
+            level: The confidence level.
+        """
         row = _QUANTITIES.index(checks.one_of("quantity", quantity, _QUANTITIES))
         low, high = interval_of(self._result, self._functional, level)
         return low[..., row, :], high[..., row, :]
@@ -98,21 +111,23 @@ def lifetime(
     deterioration: Effect = 1.0,
     curing: Effect = 1.0,
 ) -> Lifetime:
-    """Failure over time from one `parameter_state` result, with no further call of the model.
+    """Find pf over a service life from one `parameter_state` result, with no call of the model.
 
     In period j the structure fails if curing · deterioration · R ≤ load_growth · Sⱼ. The capacity R
     is drawn once, and the demand Sⱼ anew in each period.
 
     Args:
-        result: of `parameter_state`, or several pooled.
-        n_periods: the number of periods.
-        demand: one period's demand, a distribution or a number, if `result` is of a capacity. For
-            one that changes in time: a function of one period 1, 2, …, a list with an entry for
-            each period, or a distribution whose parameters have one.
-        capacity: the initial capacity, a distribution or a number, if `result` is of one period's
+        result: The result of `parameter_state`, or of `replicate` for it.
+        n_periods: The number of periods, such as years.
+        demand: One period's demand, as a distribution or a number, if `result` is of a capacity. If
+            it changes in time, give a function of one period 1, 2, …, a list with an entry for each
+            period, or a distribution whose parameters have one.
+        capacity: The initial capacity, a distribution or a number, if `result` is of one period's
             demand.
-        load_growth, deterioration, curing: positive factors, each a number, an array with one for
-            each period, or a function of the array of periods 1, 2, ….
+        load_growth: A positive factor on the demand. It is a number, an array with one for each
+            period, or a function of the array of periods 1, 2, ….
+        deterioration: A positive factor on the capacity for its decay, in the same forms.
+        curing: A positive factor on the capacity for its gain in strength, in the same forms.
     """
     if not isinstance(result, HasCurve):
         raise TypeError(f"result must come from rel.parameter_state; got {type(result).__name__}.")
@@ -156,9 +171,14 @@ def lifetime(
 
 
 def change_period(distribution: Distribution, *, old: float, new: float) -> Distribution:
-    """The extreme over a reference period of length `new`, from that over one of length `old`.
+    """Convert an extreme value to another reference period, such as from 50 years to one.
 
-    `Gumbel` and `Frechet` are maxima, and `GumbelMin` and `Weibull` minima, of independent periods.
+    The periods are taken to be independent.
+
+    Args:
+        distribution: A `Gumbel` or `Frechet` for maxima, or a `GumbelMin` or `Weibull` for minima.
+        old: The length of the period that `distribution` refers to.
+        new: The length of the period that is wanted, in the same unit.
     """
     if not isinstance(distribution, Gumbel | GumbelMin | Frechet | Weibull):
         raise TypeError(

@@ -1,5 +1,7 @@
 """The surrogates on their own, for any data. This is what `jaxrel.surrogates` exports."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -38,7 +40,7 @@ Predictions = np.ndarray | Array
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class FittedSurrogate(Returned):
-    """A fitted model. It is an immutable pytree, and predicts under `jit`, `vmap` and `grad`.
+    """What every fit has. It is an immutable pytree, and predicts under `jit`, `vmap` and `grad`.
 
     Whatever JAX's precision, it computes in float64.
     """
@@ -53,14 +55,20 @@ class FittedSurrogate(Returned):
         _register(cls)
 
     def __call__(self, x: Any) -> Predictions:
-        """The prediction at `x`."""
+        """The prediction at `x`.
+
+        Args:
+            x: One point or many, in the form that `fit` was given.
+        """
         return self.predict(x)[0]
 
     def predict(self, x: Any) -> tuple[Predictions, Predictions]:
         """The prediction at `x`, and the standard deviation of its error.
 
-        `x` is one point or many, in the form that `fit` was given. Outside a trace the answers are
-        float64 NumPy values.
+        Outside `jit`, `vmap` and `grad`, the two are float64 NumPy values.
+
+        Args:
+            x: One point or many, in the form that `fit` was given.
         """
         dimension = self._model.points.shape[-1]
         mean: Predictions
@@ -76,14 +84,19 @@ class FittedSurrogate(Returned):
         return mean.reshape(shape)[()], std.reshape(shape)[()]
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
-        """At each training point, its value less the prediction without it, and the std claimed."""
+        """Check the fit by predicting each training point from the others.
+
+        Returns:
+            The errors, which are the values less those predictions, and the predictions' standard
+            deviations.
+        """
         with float64():
             errors, std = self._on_host().leave_one_out()
         return self._own(errors), self._own(std)
 
     @property
     def leave_one_out_error(self) -> float:
-        """The mean square of those errors over the values' variance, which is 1 − Q²."""
+        """The mean square of the leave-one-out errors over the values' variance, which is 1 − Q²."""
         spread = spread_of(self._own(np.asarray(self._model.values)))
         return float(np.mean((self.leave_one_out()[0] / spread) ** 2))
 
@@ -121,7 +134,10 @@ _register(FittedSurrogate)
 class _Process(FittedSurrogate):
     @property
     def length_scales(self) -> np.ndarray:
-        """One for each input, in its units; or one for each direction, if rotated or with PLS."""
+        """The correlation length along each input, in its units.
+
+        If the process is rotated or uses PLS, there is one for each direction instead.
+        """
         space = self._model.space
         lengths = np.asarray(self._model.lengths)
         if space.directions.size:
@@ -148,24 +164,27 @@ class _Process(FittedSurrogate):
 class _Polynomial(FittedSurrogate):
     @property
     def degrees(self) -> np.ndarray:
-        """(terms, variables): the degree of each variable in each polynomial."""
+        """The degree of each variable in each polynomial term, of shape (terms, variables)."""
         model = self._model
         n_variables = np.asarray(model.space.directions).any(axis=0).sum() or model.points.shape[1]
         return Terms(*map(np.asarray, model.trend.terms)).dense(int(n_variables))
 
     @property
     def coefficients(self) -> np.ndarray:
-        """(terms,), of orthonormal polynomials, in y's units. With a warp, they hold near y = 0."""
+        """The coefficient of each orthonormal polynomial term, in y's units.
+
+        With a warp, they hold near y = 0.
+        """
         with float64():
             return np.asarray(self._model.coefficients[:, self._output or 0])
 
 
 class GaussianProcess(_Process, _Polynomial):
-    """A Gaussian process about a polynomial trend. Make one with `fit`."""
+    """A Gaussian process (Kriging) about a polynomial trend. Make one with `fit`."""
 
     @property
     def directions(self) -> np.ndarray:
-        """(inputs, any): the axes of the length scales, for inputs of unit standard deviation."""
+        """The axes of the length scales as columns, for inputs of unit standard deviation."""
         directions = np.asarray(self._model.space.directions)
         return directions if directions.size else np.eye(len(directions))
 
@@ -179,20 +198,25 @@ class GaussianProcess(_Process, _Polynomial):
         trend: Trend = "linear",
         rotate: bool = False,
         warp: bool = False,
-        optimizer: "optax.GradientTransformation | None" = None,
+        optimizer: optax.GradientTransformation | None = None,
     ) -> Self:
-        """Choose the length scales and the nugget by restricted maximum likelihood.
+        """Fit a process, choosing its length scales and nugget by restricted maximum likelihood.
 
         Args:
-            x: (n, inputs), or a dict or DataFrame of columns.
-            y: (n,) finite values.
-            covariance: the covariance function. With "auto", the likelihood chooses.
-            trend: it is lowered while there are too few points for it.
-            rotate: whether the length scales may lie along other axes than the inputs'.
-            warp: whether y may be modelled on a scale such as a logarithm, which keeps its sign.
-            optimizer: any of optax's, for 300 steps. By default, L-BFGS until it has converged.
+            x: The training points, as an array of shape (n, inputs), or a dict or DataFrame of
+                columns.
+            y: The n values there, which must be finite.
+            covariance: The covariance function: "squared_exponential", "matern52" or "matern32".
+                With "auto", the likeliest is taken.
+            trend: "constant", "linear" or "quadratic". It is lowered while there are too few points
+                for it.
+            rotate: Whether the length scales may lie along other axes than the inputs'.
+            warp: Whether y may be modelled on another scale, such as a logarithmic one, that keeps
+                its sign.
+            optimizer: An optax optimiser for the likelihood, which takes 300 steps. By default,
+                L-BFGS runs until it has converged.
 
-        Example:
+        Examples:
             >>> import numpy as np, jaxrel as rel
             >>> x = np.linspace(0, 6, 12)[:, None]
             >>> process = rel.surrogates.GaussianProcess.fit(x, np.sin(x[:, 0]))
@@ -205,7 +229,7 @@ class GaussianProcess(_Process, _Polynomial):
 
 
 class PolynomialChaos(_Polynomial):
-    """A sparse expansion in orthonormal polynomials. Make one with `fit`."""
+    """A sparse polynomial chaos expansion, which also gives Sobol indices. Make one with `fit`."""
 
     @classmethod
     def fit(
@@ -218,18 +242,22 @@ class PolynomialChaos(_Polynomial):
         q_norm: float = 0.75,
         max_interaction: int = 3,
     ) -> Self:
-        """Rank terms by least-angle regression, and keep as many as leave-one-out asks for.
+        """Fit an expansion, whose terms are ranked by least-angle regression.
+
+        The leave-one-out error decides how many are kept.
 
         Args:
-            x: (n, inputs), or a dict or DataFrame of columns.
-            y: (n,) finite values.
-            inputs: the distribution of each column, under which the polynomials are orthonormal.
-                By default, that of its values in `x`.
-            max_degree: the greatest degree.
-            q_norm: 1 bounds a term's total degree, and less leaves out more interactions.
-            max_interaction: the most inputs in one term, up to 4.
+            x: The training points, as an array of shape (n, inputs), or a dict or DataFrame of
+                columns.
+            y: The n values there, which must be finite.
+            inputs: The distribution of each column, under which the polynomials are orthonormal. By
+                default it is that of the column's values in `x`.
+            max_degree: The expansion's greatest degree.
+            q_norm: Which terms the expansion may have. 1 bounds a term's total degree, and less
+                leaves out more interactions.
+            max_interaction: The most inputs in one term, up to 4.
 
-        Example:
+        Examples:
             >>> import numpy as np, jaxrel as rel
             >>> x = np.random.default_rng(0).normal(size=(40, 2))
             >>> inputs = [rel.Normal(0.0, 1.0)] * 2
@@ -244,8 +272,12 @@ class PolynomialChaos(_Polynomial):
     def sobol_indices(self, total: bool = False) -> np.ndarray | dict[str, float]:
         """Each input's share of the expansion's variance, if the inputs are independent.
 
-        It counts the terms in that input alone, or with `total` all terms that hold it. Named
-        inputs give a dict.
+        Args:
+            total: Whether to count all terms that hold the input. By default, only those in that
+                input alone count, which gives the first-order indices.
+
+        Returns:
+            An array, or a dict if the inputs have names.
         """
         holds = self.degrees > 0
         shares = self.coefficients**2 * holds.any(axis=1)
@@ -261,7 +293,10 @@ class PolynomialChaos(_Polynomial):
 
 
 class PCKriging(_Process, _Polynomial):
-    """A Gaussian process whose trend is a sparse chaos, after Schöbi, Sudret and Wiart."""
+    """A Gaussian process whose trend is a sparse polynomial chaos. Make one with `fit`.
+
+    This is PC-Kriging, after Schöbi, Sudret and Wiart.
+    """
 
     @classmethod
     def fit(
@@ -275,9 +310,27 @@ class PCKriging(_Process, _Polynomial):
         max_interaction: int = 3,
         covariance: Covariance = "auto",
         warp: bool = False,
-        optimizer: "optax.GradientTransformation | None" = None,
+        optimizer: optax.GradientTransformation | None = None,
     ) -> Self:
-        """Choose the trend as `PolynomialChaos.fit` does, and the rest as `GaussianProcess.fit`."""
+        """Fit the trend as `PolynomialChaos.fit` does, and the rest as `GaussianProcess.fit`.
+
+        Args:
+            x: The training points, as an array of shape (n, inputs), or a dict or DataFrame of
+                columns.
+            y: The n values there, which must be finite.
+            inputs: The distribution of each column, under which the polynomials are orthonormal. By
+                default it is that of the column's values in `x`.
+            max_degree: The expansion's greatest degree.
+            q_norm: Which terms the expansion may have. 1 bounds a term's total degree, and less
+                leaves out more interactions.
+            max_interaction: The most inputs in one term, up to 4.
+            covariance: The covariance function: "squared_exponential", "matern52" or "matern32".
+                With "auto", the likeliest is taken.
+            warp: Whether y may be modelled on another scale, such as a logarithmic one, that keeps
+                its sign.
+            optimizer: An optax optimiser for the likelihood, which takes 300 steps. By default,
+                L-BFGS runs until it has converged.
+        """
         options = {
             "max_degree": max_degree,
             "q_norm": q_norm,
@@ -290,7 +343,7 @@ class PCKriging(_Process, _Polynomial):
 
 
 class PLS(FittedSurrogate):
-    """A model along the few directions in which y varies most. Make one with `fit`."""
+    """A model of many inputs, along the few directions in which y varies. Make one with `fit`."""
 
     @classmethod
     def fit(
@@ -302,16 +355,18 @@ class PLS(FittedSurrogate):
         max_directions: int = 4,
         **options: Any,
     ) -> Self:
-        """Start from partial least squares, and turn the directions to where a cubic fits best.
+        """Find the directions, and fit a model along them.
 
-        It takes more points than there are inputs.
+        It starts from partial least squares, and turns the directions to where a cubic fits best.
+        It needs more points than there are inputs.
 
         Args:
-            x: (n, inputs), or a dict or DataFrame of columns.
-            y: (n,) finite values.
-            model: what is fitted along the directions.
-            max_directions: they are added while cross-validation gains, up to this many.
-            **options: those of that model's `fit`, but for `inputs`.
+            x: The training points, as an array of shape (n, inputs), or a dict or DataFrame of
+                columns.
+            y: The n values there, which must be finite.
+            model: The kind of model that is fitted along the directions.
+            max_directions: The most directions. They are added while cross-validation gains.
+            **options: Those of that model's `fit`, except `inputs`.
         """
         name = "pls_" + checks.one_of("model", model, KINDS[:ROTATED])
         options = {"warp": False, "max_directions": max_directions} | options
@@ -319,7 +374,7 @@ class PLS(FittedSurrogate):
 
     @property
     def directions(self) -> np.ndarray:
-        """(inputs, directions): orthonormal, for inputs scaled to a standard deviation of 1."""
+        """The orthonormal directions as columns, for inputs of unit standard deviation."""
         model = _unwarped(self._model)
         directions = np.asarray((model.space if isinstance(model, Kriging) else model).directions)
         return directions[:, np.nan_to_num(directions).any(axis=0)]

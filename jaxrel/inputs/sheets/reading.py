@@ -1,5 +1,7 @@
 """Inputs from a spreadsheet."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Any, Literal
 
@@ -22,25 +24,27 @@ def read_inputs(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
 ) -> InputTable:
-    """The inputs of a `Problem`, from a table with a row for each variable.
+    r"""Read the inputs of a `Problem` from a spreadsheet or table, with a row for each variable.
 
     The table has columns for the name, the distribution and its parameters, such as the mean and
     the std or cov. Correlations, as a matrix with labels or a list of pairs, may stand below it,
     beside it or on another sheet. What is ambiguous raises `ValueError` with its row and column.
 
     Args:
-        source: the path of a CSV or xlsx file, an open file, or a DataFrame.
-        correlation: the same, if the correlations are a table of their own.
-        sheet: the sheet with the variables, if the workbook has several such.
-        decimal: the decimal mark, if no number shows it.
-        encoding: of a CSV file that is neither Unicode nor Western European, such as "cp1251".
+        source: The path of a CSV or xlsx file, an open file, or a DataFrame.
+        correlation: A second source of the same kinds, if the correlations are a table of their
+            own.
+        sheet: The name of the sheet with the variables, if the workbook has several such sheets.
+        decimal: The decimal mark. It is needed only if no number shows which it is.
+        encoding: The encoding of a CSV file that is neither Unicode nor Western European, such as
+            "cp1251".
 
     Returns:
         A dict in the table's order, which also carries the correlations to the `Problem`.
 
-    Example:
+    Examples:
         >>> import io, jaxrel as rel
-        >>> table = "Name;Distribution;Mean;CoV\\nfy;Lognormal;355;7 %\\nL;constant;4,5"
+        >>> table = "Name;Distribution;Mean;CoV\nfy;Lognormal;355;7 %\nL;constant;4,5"
         >>> rel.read_inputs(io.StringIO(table))
         {'fy': LogNormal(mean=355.0, cov=0.07), 'L': 4.5}
     """

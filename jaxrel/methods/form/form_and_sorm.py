@@ -1,5 +1,7 @@
 """FORM and SORM as calls."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, Literal
 
@@ -38,23 +40,33 @@ def form(
     max_calls: int | None = None,
     progress: bool | None = None,
 ) -> FormResult:
-    """Approximate pf by Φ(−β), with β the distance from the origin to the nearest failure.
+    """Find the likeliest way to fail, and approximate pf, by the first-order reliability method.
 
-    With several design points, pf is that of the union of their half-spaces. A system is
-    linearised at the joint design point of each minimal cut set, and gives a `SystemFormResult`.
+    The design point is the point of g = 0 that is nearest the origin of standard normal space. With
+    β its distance, pf ≈ Φ(−β). With several design points, pf is that of the union of their
+    half-spaces. The method does not know its own error. For an error bar, pass the result to
+    `importance_sampling` as `start`.
 
     Args:
-        problem: the problem. Its gradients are automatic, or for a black box finite differences.
-        n_starts: how many searches to make, the first from the origin: 17, or 9 for a black box.
-        starts: further starting points, in the form that g receives, with a leading axis.
-        tolerance: how far from a design point a search may end, in standard deviations.
-        step: of a black box's forward differences, in standard deviations. By default the
+        problem: The `Problem`. g must be smooth. Its gradients are automatic, or finite differences
+            for a black box.
+        n_starts: The number of searches for design points, of which the first starts at the origin.
+            By default it is 17, or 9 for a black box.
+        starts: Further starting points of your own, in the form that g receives, with a leading
+            axis.
+        tolerance: How far from a design point a search may end, in standard deviations.
+        step: The step of a black box's forward differences, in standard deviations. By default the
             differences are chosen from the noise that g shows.
-        max_iterations: of each search.
-        max_calls: never call g more often than this. A value with its derivatives is one call.
-        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+        max_iterations: The most steps of each search.
+        max_calls: The most calls of g. A value with its derivatives counts as one call.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
 
-    Example:
+    Returns:
+        A `FormResult`. A system is linearised at the joint design point of each minimal cut set,
+        and gives a `SystemFormResult`.
+
+    Examples:
         >>> import jaxrel as rel
         >>> inputs = {"R": rel.Normal(8.0, 0.8), "S": rel.Normal(3.0, 0.6)}
         >>> result = rel.form(rel.Problem(lambda x: x["R"] - x["S"], inputs))
@@ -83,12 +95,28 @@ def sorm(
     max_calls: int | None = None,
     progress: bool | None = None,
 ) -> FormResult:
-    """`form`, with each design point's Φ(−β) multiplied by Π (1 + β κᵢ)^−½ for its curvatures κ.
+    """Approximate pf by the second-order reliability method, which adds curvature to `form`.
 
-    That is Breitung's formula. Hohenbichler's has φ(β)/Φ(−β) for β in the product. The other
-    options are those of `form`. A black box's curvatures take d(d − 1) calls at each point.
+    Each design point's Φ(−β) is multiplied by Π (1 + β κᵢ)^−½, for the principal curvatures κᵢ
+    there. A black box's curvatures take d(d − 1) calls at each point, for d inputs.
 
-    Example:
+    Args:
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        formula: "breitung" for the product above, or "hohenbichler", which has φ(β)/Φ(−β) in the
+            place of β there.
+        n_starts: The number of searches for design points, of which the first starts at the origin.
+            By default it is 17, or 9 for a black box.
+        starts: Further starting points of your own, in the form that g receives, with a leading
+            axis.
+        tolerance: How far from a design point a search may end, in standard deviations.
+        step: The step of a black box's forward differences, in standard deviations. By default the
+            differences are chosen from the noise that g shows.
+        max_iterations: The most steps of each search.
+        max_calls: The most calls of g. A value with its derivatives counts as one call.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
+
+    Examples:
         >>> import jaxrel as rel
         >>> print(f"{rel.sorm(rel.problems.get('quadratic').problem).pf:.2e}")
         6.91e-06

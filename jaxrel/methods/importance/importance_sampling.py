@@ -1,5 +1,7 @@
 """Importance sampling as one call."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -41,28 +43,35 @@ def importance_sampling(
     batch_size: int | None = None,
     progress: bool | None = None,
 ) -> ImportanceResult:
-    """Estimate pf as the mean of 1[g(u) ≤ 0] · φ(u)/q(u), over fresh samples u of a proposal q.
+    """Estimate pf precisely by sampling around known failures or design points.
 
-    q is a defensive Gaussian mixture, fitted to failures or design points and refined by
-    cross-entropy. In many dimensions it is fitted in the subspace that g's gradients pick out.
+    Use it to put an error bar on a result of FORM, or to sharpen an earlier run. pf is the mean of
+    1[g(u) ≤ 0] · φ(u)/q(u) over fresh samples u of a proposal density q. That is a Gaussian
+    mixture, which is fitted to the failures, widened for safety, and refined by cross-entropy. In
+    many dimensions it is fitted in the subspace that g's gradients pick out.
+
     The estimator is (3.2) of Ehre, Papaioannou, Sudret and Straub, "Sequential active learning of
     low-dimensional model representations for reliability analysis".
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: the problem.
-        start: a result of `form` or `sorm`, a result with `failure_samples`, or a list of such
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        start: A result of `form` or `sorm`, a result with `failure_samples`, or a list of such
             results. By default, a small subset simulation is run.
-        n_samples: the samples behind the estimate: 10,000, or at most 1e8 with `target_cov`.
-        target_cov: stop after the first batch at which `cov` is at most this.
-        max_calls: never call g more often than this, the search and refinements included.
-        n_components: the number of Gaussians that are fitted.
-        n_refinements: the batches that are spent on refining them.
-        max_directions: the most directions to fit in. By default all of up to 16, and else 8.
-        batch_size: the samples in a batch; 2000 by default.
-        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+        n_samples: The samples behind the estimate, which are 10,000 by default. With `target_cov`
+            it is the most that are drawn, and 1e8 by default.
+        target_cov: Stop after the first batch at which `cov`, the coefficient of variation of the
+            estimate, is at most this.
+        max_calls: The most calls of g, including those of the search and the refinements.
+        n_components: The number of Gaussians in the proposal.
+        n_refinements: The batches that are spent on refitting the proposal.
+        max_directions: The most directions in which the proposal is fitted. By default it is all of
+            up to 16 dimensions, and otherwise 8.
+        batch_size: The samples in a batch, which are 2000 by default.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> problem = rel.Problem(lambda u: 5 - u, rel.Normal(0.0, 1.0))
         >>> print(f"{rel.importance_sampling(jax.random.key(0), problem).beta:.1f}")

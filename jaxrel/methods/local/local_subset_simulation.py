@@ -1,5 +1,7 @@
 """Local subset simulation: the options, and the estimate from its levels."""
 
+from __future__ import annotations
+
 import math
 import numbers
 from collections.abc import Callable, Iterable
@@ -72,46 +74,54 @@ def local_subset_simulation(
     evaluations: EarlierEvaluations | None = None,
     progress: bool | None = None,
 ) -> SurrogateResult:
-    """Subset simulation in which local models of g take the place of most calls.
+    """Estimate pf for a costly g that may jump, by subset simulation on local surrogates.
 
     Each candidate of a chain is predicted from its nearest true evaluations, and g is called only
     where that leaves the move in doubt. After Šehić and Karamehmedović, "Estimation of failure
-    probabilities via local subset approximations". Where g is too rough to predict, it costs
-    about as much as plain subset simulation.
+    probabilities via local subset approximations". Where g is too rough to predict, it costs about
+    as much as plain subset simulation.
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: the problem.
-        preset: "paper" runs the published algorithm, and changes the defaults to its settings.
-        n_samples: the samples in each level.
-        p0: the share of them that seeds the next level.
-        steps_per_sample: chain steps from one sample to the next. More lower the scatter, and
-            cost few calls. After a level in which predictions were poor, there is only one.
-        max_levels: give up after this many levels. By default, enough to reach pf = 1e-30.
-        max_calls: never call g more often than this. The run then ends on predictions alone.
-        n_initial: how many samples of the first level are evaluated at the start. By default a
-            tenth, and with PLS at least twice the dimension.
-        batch_size: the most points that are evaluated at once to settle doubts. With PLS, or
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        preset: With "paper", it runs the published algorithm, and the defaults change to the
+            paper's settings. Options that you give still stand.
+        n_samples: The samples in each level.
+        p0: The share of a level's samples that seeds the next level.
+        steps_per_sample: The chain steps from one sample to the next. More steps lower the scatter,
+            and cost few calls. After a level in which predictions were poor, there is only one.
+        max_levels: Give up after this many levels. By default, enough to reach pf = 1e-30.
+        max_calls: The most calls of g. Once they are spent, the run ends on predictions alone.
+        n_initial: How many samples of the first level are evaluated at the start. By default it is
+            a tenth, and with `pls` at least twice the dimension.
+        batch_size: The most points that are evaluated at once to settle doubts. With `pls`, or
             where predictions are poor, it grows to a tenth of the doubtful points.
-        n_probes: the most calls that look for failure nearer the origin than what was found.
-        tolerance: g is called where the model's 95% band holds the threshold and is wider than
-            this share of the fall of g in a level. Under the preset, wherever the band is wider
-            than this share of the prediction.
-        beta0, beta1, beta2: at step s of level j, g is also called near a candidate with the
-            probability beta1·s^(−beta0·j^beta2).
-        local_model: a Gaussian process, or quadratic regression.
-        covariance: the Gaussian process's covariance function.
-        trend: its trend.
-        n_neighbours: the evaluations that each local model is fitted to.
-        pls: whether to model g in a subspace found by partial least squares. By default, in more
+        n_probes: The most calls that are spent looking for a hidden failure region, nearer the
+            origin than what was found.
+        tolerance: g is called where the model's 95% band holds the threshold and is wider than this
+            share of the fall of g in a level. Under the preset, wherever the band is wider than
+            this share of the prediction.
+        beta0: At step s of level j, g is also called near a candidate at random, with the
+            probability beta1·s^(−beta0·j^beta2). So this sets how fast that falls along a chain.
+        beta1: That probability at a chain's first step.
+        beta2: How much faster that probability falls in later levels.
+        local_model: "gp" for a Gaussian process, or "quadratic" for quadratic regression.
+        covariance: The Gaussian process's covariance function.
+        trend: Its trend: "constant", "linear" or "quadratic".
+        n_neighbours: The number of evaluations that each local model is fitted to. By default it
+            grows with the dimension, up to 64 unless the model needs more.
+        pls: Whether to model g in a subspace found by partial least squares. By default, in more
             than 15 dimensions.
-        pca: a cheap function that takes what g takes, and returns the array through which the
+        pca: A cheap function that takes what g takes, and returns the array through which the
             inputs act, such as a load's history. The models then work on its principal components.
-        random_directions: whether the chains also try turning about the origin.
-        evaluations: earlier calls of g as (x, values), such as a result's `design`.
-        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+        random_directions: Whether the Markov chains on the surrogate also try a random direction at
+            the same distance from the origin, which carries them between failure regions.
+        evaluations: Earlier calls of g as `(x, values)`, such as a result's `design` or what
+            `read_journal` gives. They do not count toward `max_calls`.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> problem = rel.Problem(lambda u: 4 - u.sum() / 2**0.5, rel.Normal(0.0, 1.0, shape=2))
         >>> result = rel.local_subset_simulation(jax.random.key(0), problem)

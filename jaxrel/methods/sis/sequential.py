@@ -1,5 +1,7 @@
 """Sequential importance sampling, as one call and as `init` and `step`."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, Literal, Self
 
@@ -41,30 +43,34 @@ def sis(
     max_calls: int | None = None,
     progress: bool | None = None,
 ) -> SisResult:
-    """Estimate pf through ever sharper densities Φ(−g(u)/σ)·φ(u), which close in on failure.
+    """Estimate pf by sequential importance sampling, through densities that close in on failure.
 
-    pf is the product of the mean weights from each density to the next, and from the last to the
-    failure region. This is Algorithm 3.1 of Ehre, Papaioannou, Sudret and Straub, "Sequential
-    active learning of low-dimensional model representations for reliability analysis".
+    It is an alternative to subset simulation, and with `proposal="mixture"` it suits a few inputs
+    and several failure regions. Each level samples a density Φ(−g(u)/σ)·φ(u) with a smaller σ than
+    the last. pf is the product of the mean weights from each density to the next, and from the last
+    to the failure region. This is Algorithm 3.1 of Ehre, Papaioannou, Sudret and Straub,
+    "Sequential active learning of low-dimensional model representations for reliability analysis".
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: the problem.
-        n_samples: the samples in each level, rounded down to whole chains.
-        weight_cov: the coefficient of variation of each level's weights, which sets the next σ.
-        shift: whether a density may aim at g ≤ b > 0 while all samples are many σ from failure.
-            Without it, as in the paper, rare huge weights may spoil the estimate and its error,
-            and the status is then `HEAVY_WEIGHTS`.
-        chain_length: the samples that a chain gives.
-        burn_in: the steps that it takes before those.
-        proposal: "conditional" (conditional sampling, for any dimension), or "mixture"
-            (independent draws from a Gaussian mixture, which is better in a few dimensions).
-        n_components: the size of that mixture.
-        max_levels: give up after this many levels.
-        max_calls: never call g more often than this.
-        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        n_samples: The samples in each level, rounded down to whole chains.
+        weight_cov: The coefficient of variation of each level's weights, which sets the next σ.
+        shift: Whether a density may aim at g ≤ b > 0 while all samples are many σ from failure.
+            Without it, as in the paper, rare huge weights may spoil the estimate and its error, and
+            the status is then `HEAVY_WEIGHTS`.
+        chain_length: The samples that each Markov chain gives.
+        burn_in: The steps that a chain takes before its first sample.
+        proposal: How the chains move. "conditional" is conditional sampling, for any dimension.
+            "mixture" draws from a fitted Gaussian mixture, which is better in a few dimensions and
+            is refused above 30.
+        n_components: The number of Gaussians in that mixture.
+        max_levels: Give up after this many levels.
+        max_calls: The most calls of g. It is never exceeded.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> problem = rel.Problem(lambda u: 5 - u, rel.Normal(0.0, 1.0))
         >>> print(f"{rel.sis(jax.random.key(0), problem).beta:.0f}")
@@ -86,7 +92,17 @@ def sis(
 
 
 class SisSampler(Sampler[SisState, SisResult]):
-    """`sis` one level at a time. It takes the same options, except `progress`."""
+    """`sis` one level at a time, for a loop of your own or to see every level.
+
+    It has the methods `init`, `step` and `result` of `protocol.Sampler`. Besides `done` and
+    `n_steps`, the state has the next `density` Φ((b − g)/σ)·φ(u) as (1/σ, b), the log of its
+    normalising constant as `log_probability`, the `seeds` in standard normal space, g at those as
+    `seed_values`, and the next `spread`.
+
+    Args:
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        **options: Those of `sis`, except `progress`.
+    """
 
     def __init__(self, problem: Problem, **options: Any) -> None:
         options = checks.with_defaults("SisSampler", options, sis)

@@ -1,5 +1,7 @@
 """Stochastic spectral embedding-based reliability: the method and its options."""
 
+from __future__ import annotations
+
 from typing import Literal
 
 from jax import Array
@@ -43,7 +45,9 @@ def sser(
     evaluations: EarlierEvaluations | None = None,
     progress: bool | None = None,
 ) -> SserResult:
-    """Estimate pf on polynomial expansions in ever smaller boxes around the limit state.
+    """Estimate pf for a costly g by stochastic spectral embedding (SSER).
+
+    The surrogate is made of polynomial expansions in ever smaller boxes around the limit state.
 
     Each round splits the box whose share of pf is least certain, calls g in both halves, and
     expands what the surrogate still misses there. After Wagner, Marelli, Papaioannou, Straub and
@@ -51,31 +55,38 @@ def sser(
     several failure regions, and one that depends mainly on a few of many inputs.
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: the problem.
-        preset: "paper" runs the published algorithm, and changes the defaults to its settings.
-        tolerance: stop when, three rounds running, the 95% bounds on β are at most this share of
-            β apart.
-        max_calls: never call g more often than this. By default 50 times `n_per_domain`.
-        n_initial: the size of the first design. By default twice `n_per_domain`.
-        n_per_domain: the calls in each new box. By default 12, and 0.6 for each dimension, up to
-            100. The executor gets as many at a time.
-        n_probes: the most calls that look for failure nearer the origin than what was found.
-            As many look beyond the sides of the boxes that fail.
-        global_fit: whether a new box may take an expansion of g from all calls, if that predicts
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        preset: With "paper", it runs the published algorithm, and the defaults change to the
+            paper's settings. Options that you give still stand.
+        tolerance: Stop when the 95% bounds on β have been at most this share of β apart for three
+            rounds running.
+        max_calls: The most calls of g. By default it is 50 times `n_per_domain`.
+        n_initial: The number of calls before the first fit. By default it is twice `n_per_domain`.
+        n_per_domain: The calls in each new box. By default it is 12, plus 0.6 for each dimension,
+            up to 100. The executor gets as many at a time.
+        n_probes: The most calls that are spent looking for a hidden failure region, nearer the
+            origin than what was found. As many look beyond the sides of the boxes that fail.
+        global_fit: Whether a new box may take an expansion of g from all calls, if that predicts
             better than one of its residuals. Without it, the surrogate is a pure embedding.
-        max_degree: an expansion's greatest degree.
-        q_norm: 1 bounds a term's total degree, and less leaves out more interactions.
-        max_interaction: the most inputs in one term, up to 4.
-        n_replications: the bootstrap's.
-        n_samples: the samples of the surrogate in a box, or in each level where failure is rare.
-        p0: the probability of each such level.
-        max_levels: their greatest number. By default, enough to reach pf = 1e-30.
-        random_directions: whether their chains also try turning about the origin.
-        evaluations: earlier calls of g as (x, values), such as a result's `design`.
-        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+        max_degree: An expansion's greatest degree.
+        q_norm: Which terms an expansion may have. 1 bounds a term's total degree, and less leaves
+            out more interactions.
+        max_interaction: The most inputs in one term, up to 4.
+        n_replications: The number of bootstrap replications that measure an expansion's error.
+        n_samples: The samples of the surrogate in a box, or in each level of subset simulation
+            where failure is rare.
+        p0: The probability of each such level within the one before.
+        max_levels: The most such levels. By default, enough to reach pf = 1e-30.
+        random_directions: Whether the Markov chains of subset simulation on the surrogate also try
+            a random direction at the same distance from the origin, which carries them between
+            failure regions.
+        evaluations: Earlier calls of g as `(x, values)`, such as a result's `design` or what
+            `read_journal` gives. They do not count toward `max_calls`.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> result = rel.sser(jax.random.key(0), rel.problems.get("piecewise_linear").problem)
         >>> print(f"{result.beta:.1f}", f"{result.partition.share.sum():.1f}")

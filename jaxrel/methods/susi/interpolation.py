@@ -1,5 +1,7 @@
 """Subset simulation interpolation, as one call and as `init` and `step`."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from typing import Any, Self
@@ -65,35 +67,42 @@ def susi(
     keep_samples: bool = False,
     progress: bool | None = None,
 ) -> SusiResult:
-    """Estimate q(y) = P(g ≤ 0 | variable = y), and so pf = ∫ q(y) f(y) dy for any density f.
+    """Estimate pf as a function of one variable, by subset simulation interpolation (SuSI).
 
-    Levels of subset simulation reach failure at the variable's most dangerous value. Further
-    levels each move the variable toward safety, so that about `p0` of the samples still fail.
-    This is Algorithm 2 of Blandfort, "Subset Simulation and Interpolation". The variable must be
-    independent of the other inputs, and failure monotone in it.
+    One run gives the curve q(y) = P(g ≤ 0 | variable = y), such as a fragility curve. Then pf = ∫
+    q(y) f(y) dy costs no further call for any density f. The variable must be independent of the
+    other inputs, and failure must be monotone in it.
+
+    Levels of subset simulation reach failure at the variable's most dangerous value. Further levels
+    each move the variable toward safety, so that about `p0` of the samples still fail. This is
+    Algorithm 2 of Blandfort, "Subset Simulation and Interpolation".
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: the problem.
-        variable: a random input or a constant, named as in `Problem(correlation=)`.
-        bounds: the range of values to cover; needed for a constant. Without it, the run covers
-            what matters for the variable's own distribution.
-        whole: whether the variable takes whole numbers only. By default, if it is discrete.
-        failure_grows: whether failure grows with the variable. By default this is found out.
-        previous: an earlier result, whose curve then places the levels at no cost in calls.
-        min_pf: go on until q is below this, or the bounds are reached. 1e-12 with `bounds`.
-        n_samples: the samples in each level. By default 5000, or what `max_calls` suggests.
-        p0: the share of them that should go on to the next level.
-        chain_length: as for `subset_simulation`.
-        max_levels: give up after this many levels.
-        max_calls: never call g more often than this.
-        kernel, spread, adaptive: as for `subset_simulation`. A kernel that asks for `g` gets it
-            at the level's value of the variable.
-        keep_samples: whether the result has `conditional_samples`, which fail at each value of
-            its `grid`.
-        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        variable: The random input or constant to vary: its name, its position in a list, or (name,
+            flat index) for an element of an array.
+        bounds: The range (low, high) of values to cover. A constant needs it. Without it, the run
+            covers what matters for the variable's own distribution.
+        whole: Whether the variable takes whole numbers only. By default, it does if it is discrete.
+        failure_grows: Whether failure grows with the variable. By default this is found out.
+        previous: An earlier result, whose curve then places the levels at no cost in calls.
+        min_pf: Go on until q is below this, or the range ends. With `bounds` the default is 1e-12.
+        n_samples: The samples in each level. By default it is 5000, or what `max_calls` allows.
+        p0: The share of a level's samples that should go on to the next level.
+        chain_length: The samples in a Markov chain. By default it is 10, or 1/`p0` if that is more.
+        max_levels: Give up after this many levels.
+        max_calls: The most calls of g. It is never exceeded.
+        kernel: How the Markov chains move, as in `subset_simulation`. A kernel that asks for `g`
+            gets it at the level's value of the variable.
+        spread: The standard deviation of a proposed move in the first chains, at most 1.
+        adaptive: Whether the spread is adapted between levels.
+        keep_samples: Whether the result has `conditional_samples`, which are points that fail at
+            each value of its `grid`.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> inputs = {"R": rel.Normal(8.0, 0.8), "S": rel.Normal(3.0, 0.6)}
         >>> problem = rel.Problem(lambda x: x["R"] - x["S"], inputs)
@@ -123,7 +132,17 @@ def susi(
 
 
 class SusiSampler(Sampler[SusiState, SusiResult]):
-    """`susi` one level at a time. It takes the same options, except `progress`."""
+    """`susi` one level at a time, for a loop of your own or to see every level.
+
+    It has the methods `init`, `step` and `result` of `protocol.Sampler`. The state has `done` and
+    `n_steps`.
+
+    Args:
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        variable: The random input or constant to vary: its name, its position in a list, or (name,
+            flat index) for an element of an array.
+        **options: The others of `susi`, except `progress`.
+    """
 
     def __init__(self, problem: Problem, *, variable: Variable, **options: Any) -> None:
         options = checks.with_defaults("SusiSampler", options, susi)

@@ -1,5 +1,7 @@
 """The distribution of a capacity or a demand from one run, against any counterpart."""
 
+from __future__ import annotations
+
 import dataclasses
 from functools import partial
 from typing import Any
@@ -56,21 +58,33 @@ def parameter_state(
     keep_samples: bool = False,
     progress: bool | None = None,
 ) -> SusiResult:
-    """Estimate P(capacity ≤ demand), where the problem's function gives one of the two.
+    """Estimate P(capacity ≤ demand), where only one of the two needs the model.
 
-    Subset simulation finds that quantity's whole tail, so the result's `conditional` and `pf_for`
-    serve any other counterpart (Blandfort, "Subset Simulation and Interpolation", Algorithm 3).
+    Subset simulation finds the whole tail of that one. So the result's `conditional` and `pf_for`
+    serve any other distribution of its counterpart, and `lifetime` adds time, with no further call.
+    This is Algorithm 3 of Blandfort, "Subset Simulation and Interpolation".
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: its function returns the capacity or the demand itself, not a margin.
-        demand: a distribution or a number, if the function returns the capacity.
-        capacity: a distribution or a number, if the function returns the demand.
-        min_pf: follow the tail down to this probability, or further if the counterpart needs it.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: A `Problem` whose function returns the capacity or the demand itself, and not a
+            margin.
+        demand: A distribution or a number, if the function returns the capacity.
+        capacity: A distribution or a number, if the function returns the demand.
+        min_pf: Follow the tail down to this probability, or further if the counterpart needs it.
+        n_samples: The samples in each level. By default it is 5000, or what `max_calls` allows.
+        p0: The share of a level's samples that should go on to the next level.
+        chain_length: The samples in a Markov chain. By default it is 10, or 1/`p0` if that is more.
+        max_levels: Give up after this many levels.
+        max_calls: The most calls of g. It is never exceeded.
+        kernel: How the Markov chains move, as in `subset_simulation`. A kernel that asks for `g`
+            gets the capacity, or minus the demand.
+        spread: The standard deviation of a proposed move in the first chains, at most 1.
+        adaptive: Whether the spread is adapted between levels.
+        keep_samples: Whether the result has `conditional_samples`, as in `susi`.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
 
-    The other options are those of `susi`. A kernel's `g` is the capacity, or minus the demand.
-
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> problem = rel.Problem(sum, [rel.Normal(4.0, 0.6), rel.Normal(4.0, 0.8)])
         >>> result = rel.parameter_state(jax.random.key(0), problem, demand=3.0)

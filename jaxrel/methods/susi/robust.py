@@ -1,5 +1,7 @@
 """A search for failure that starts from widely scattered inputs."""
 
+from __future__ import annotations
+
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -43,21 +45,31 @@ def robust_susi(
     adaptive: bool = True,
     progress: bool | None = None,
 ) -> RobustSusiResult:
-    """Estimate pf without trusting the direction in which g falls.
+    """Estimate pf by a search that finds failure regions which subset simulation would miss.
 
-    Standard normal space is scaled up until failure is common, so that every failure region is
+    Subset simulation follows the direction in which g falls, and this method does not. It widens
+    the scatter of all inputs by a scale s until failure is common, so that every failure region is
     seen. Levels then estimate P(g(s·U) ≤ 0) for falling s, down to exactly 1 (Blandfort, "Subset
-    Simulation and Interpolation", 6.2.3).
+    Simulation and Interpolation", 6.2.3). So g must bear inputs far out in the tails.
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: the problem.
-        start_scale: the first s, which is at least 1. By default, the smallest at which about a
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: The `Problem`, which holds the limit-state function g and its inputs.
+        start_scale: The first s, which is at least 1. By default, the smallest at which about a
             quarter of some trial points fail.
+        n_samples: The samples in each level. By default it is 5000, or what `max_calls` allows.
+        p0: The share of a level's samples that should go on to the next level.
+        chain_length: The samples in a Markov chain. By default it is 10, or 1/`p0` if that is more.
+        max_levels: Give up after this many levels.
+        max_calls: The most calls of g. It is never exceeded.
+        kernel: How the Markov chains move: "conditional", "metropolis" or your own function, as in
+            `subset_simulation`.
+        spread: The standard deviation of a proposed move in the first chains, at most 1.
+        adaptive: Whether the spread is adapted between levels.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
 
-    The other options are those of `susi`.
-
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> problem = rel.problems.get("hidden_branch").problem
         >>> print(f"{rel.robust_susi(jax.random.key(0), problem).beta:.1f}")

@@ -1,5 +1,7 @@
 """Reliability over time as one call."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections import OrderedDict
@@ -41,24 +43,26 @@ def time_variant(
     max_calls: int | None = None,
     progress: bool | None = None,
 ) -> TimeVariantResult:
-    """Estimate pf at each of `times`, up to each, and given survival until then.
+    """Estimate pf over a service life, for any g of the inputs and the time.
 
-    One search follows the design points through time, and importance sampling about them gives pf
-    at all times together. Failures are then followed back in time, to see how many are the first.
+    It gives pf at each time, up to each time, and given survival until then. One search follows the
+    design points through time, and importance sampling about them gives pf at all times together.
+    Failures are then followed back in time, to see how many are the first.
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: its inputs are a dict. g reads the time as the constant `t`, whose value is
-            replaced. A load that is a random process is a `RandomField` over the times.
-        times: at least two, in rising order. Failure between them is not seen.
-        renewed: the names of the inputs that are drawn anew at each time, such as a yearly
-            maximum. The others keep their values.
-        variable: the name of the time, if that is not `t`.
-        target_cov: of pf at each time.
-        max_calls: never call g more often than this. A call is g at one point and one time.
-        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: A `Problem` whose inputs are a dict. g reads the time as the constant `t`, whose
+            value is replaced. A load that is a random process is a `RandomField` over the times.
+        times: At least two times, in rising order. Failure between them is not seen.
+        renewed: The names of the inputs that are drawn anew at each time, such as a yearly maximum.
+            The others keep their values.
+        variable: The name of the time, if that is not `t`.
+        target_cov: The coefficient of variation to reach for pf at each time.
+        max_calls: The most calls of g. A call is g at one point and one time.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> inputs = {"R": rel.Normal(8.0, 0.5), "S": rel.Gumbel(mean=3.0, std=0.4), "t": 0.0}
         >>> problem = rel.Problem(lambda R, S, t: R * (1 - 0.005 * t) - S, inputs)

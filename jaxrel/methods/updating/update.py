@@ -1,5 +1,7 @@
 """pf given what has been observed."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import math
@@ -44,24 +46,30 @@ def update(
     max_calls: int | None = None,
     progress: bool | None = None,
 ) -> UpdateResult:
-    """Estimate P(g ≤ 0 | observations), by Bayesian updating with subset simulation.
+    """Estimate pf given observations, such as measurements, an inspection or a proof load.
 
-    After Straub and Papaioannou, "Bayesian updating with structural reliability methods", in the
-    adaptive form of Betz, Papaioannou, Beck and Straub. It needs no bound on the likelihood.
+    This is Bayesian updating with subset simulation, after Straub and Papaioannou, "Bayesian
+    updating with structural reliability methods", in the adaptive form of Betz, Papaioannou, Beck
+    and Straub. It needs no bound on the likelihood.
 
     Args:
-        key: a JAX key, such as `jax.random.key(0)`.
-        problem: the problem, whose inputs are the prior.
-        log_likelihood: takes the inputs as g does, with any responses of the problem's model, and
-            returns the log probability or density of the observations. For an exact fact, such as
-            a survived proof load, a function in JAX may return True or False. Or a `BlackBox`.
-        n_samples: the samples in each level. By default 10,000, or what `max_calls` suggests.
-        p0: the probability of each level in the one before.
-        max_levels: give up after this many levels, toward the posterior and toward failure.
-        max_calls: never call g more often than this, for pf before and after together.
-        progress: whether to show a bar. By default, on long runs in a terminal or notebook.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        problem: The `Problem`, whose inputs are the prior distributions.
+        log_likelihood: A function or `BlackBox` that returns the log of the probability or density
+            of the observations. It takes the inputs as g does, with any responses of the problem's
+            model. For an exact fact, such as a survived proof load, a function in JAX may return
+            True or False.
+        n_samples: The samples in each level. By default it is 10,000, or a 16th of `max_calls` if
+            that is less.
+        p0: The probability of each level within the one before.
+        max_levels: Give up after this many levels, toward the posterior and toward failure
+            together.
+        max_calls: The most calls of g. Half are for pf before the observations, and half for pf
+            after.
+        progress: Whether to show a progress bar. By default it appears on long runs in a terminal
+            or notebook.
 
-    Example:
+    Examples:
         >>> import jax, jaxrel as rel
         >>> inputs = {"R": rel.Normal(8.0, 1.2), "S": rel.Normal(3.0, 0.5)}
         >>> problem = rel.Problem(lambda R, S: R - S, inputs)

@@ -1,5 +1,7 @@
 """A black box whose calls the user makes elsewhere. docs/stored-formats.md gives the files."""
 
+from __future__ import annotations
+
 import csv
 import dataclasses
 import hashlib
@@ -25,11 +27,11 @@ _ROUNDING = 0.01
 
 
 class PointsPending(Exception):
-    """A run has stopped for values of an `Offline` model. Fill them in, and run it again.
+    """Raised when a run needs values of an `Offline` model. Fill them in, and run it again.
 
     Attributes:
-        path: the CSV file that lacks them.
-        n_points: how many of its rows do.
+        path: The CSV file that lacks values.
+        n_points: The number of its rows that lack them.
     """
 
     def __init__(self, path: Path, n_points: int) -> None:
@@ -45,14 +47,16 @@ class PointsPending(Exception):
 
 
 class Offline(BlackBox):
-    """A model that is run elsewhere. The run stops with its next points in a CSV file.
+    """A model whose calls you make yourself, on another machine or in a laboratory.
 
-    It raises `PointsPending`. Once the file's values are filled in, the same call goes on.
+    A run writes its next points to a CSV file, and raises `PointsPending`. Fill in the values and
+    make the same call again. It goes on until it needs more.
 
     Args:
-        folder: where the files points-001.csv, points-002.csv, … are kept. None is ever changed.
-        responses: the names of the columns to fill in, if it is a problem's `model`.
-        version: a string or number that you change whenever the model's values change.
+        folder: Where the files points-001.csv, points-002.csv and so on are kept. jaxrel never
+            changes one. Keep them all, since they are the run's only memory.
+        responses: The names of the columns to fill in, if this is a problem's `model`.
+        version: A string or number that you change whenever the model's values change.
     """
 
     def __init__(

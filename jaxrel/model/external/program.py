@@ -1,5 +1,7 @@
 """A black box that runs a solver."""
 
+from __future__ import annotations
+
 import dataclasses
 import hashlib
 import os
@@ -28,13 +30,13 @@ Where = str | tuple[PathLike, str]
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class DryRun:
-    """One call, as `Program.dry_run` made it.
+    """The record of one trial call by `Program.dry_run`. Print it to see all of it.
 
     Attributes:
-        command: the program and its arguments.
-        decks: the text of each filled template, by its name.
-        output: what was read.
-        folder: the work folder, which is kept.
+        command: The program and its arguments.
+        decks: The text of each filled template, by its name.
+        output: What was read from the solver's output.
+        folder: The work folder, which is kept.
     """
 
     command: list[str]
@@ -49,25 +51,38 @@ class DryRun:
 
 
 class Program(BlackBox):
-    r"""A solver as a black box. Each call fills templates in a new folder, and runs it there.
+    """An external solver, such as a finite element program, as a black box.
+
+    Each call makes a new folder, writes the solver's input there from your templates, runs the
+    command, and reads numbers from its output.
 
     Args:
-        command: the program and its arguments, as a list. No shell sees them.
-        templates: the paths of text files with placeholders such as {{E:.6e}}. Or a dict, by the
-            names that they get in the folder, of paths or of the texts themselves.
-        read: a function of the folder's `Path`; or a regular expression for standard output, or a
-            pair (file, expression); or a dict of such expressions, one for each response. In an
-            expression, {value} is the number to read, and {number} one to pass over.
-        files: files and folders to copy there unchanged, as a list or a dict like `templates`.
-        stdin: the name of a file in the folder, which the program gets as standard input.
-        env: environment variables to add.
-        timeout: the seconds after which the program, and all that it started, is ended.
-        folder: where to make the work folders. By default, among the temporary files.
-        keep: whether to keep the folders of calls that succeed. Those of others always stay.
-        version: as for `BlackBox`. The command, templates, files and patterns count as part of it.
-        responses, executor, journal, retries, on_error: as for `BlackBox`.
+        command: The program and its arguments, as a list. No shell sees them.
+        templates: The paths of text files with placeholders for the inputs, such as `{{E:.6e}}`. It
+            may also be a dict of paths, or of the texts themselves, by the names that they get in
+            the folder.
+        read: How to read the output. Give a regular expression for standard output, a pair (file,
+            expression), a dict of those with one for each response, or a function of the folder's
+            `Path`. In an expression, `{value}` marks the number to read, and `{number}` one to pass
+            over.
+        files: Files and folders to copy unchanged, such as a mesh, as a list or a dict like
+            `templates`.
+        stdin: The name of a file in the folder, which the program gets as standard input.
+        env: Environment variables to add.
+        timeout: The seconds after which the program is ended, with all that it started.
+        folder: Where to make the work folders. By default, among the temporary files.
+        keep: Whether to keep the folders of calls that succeed. Those of failed calls always stay.
+        responses: The names of the numbers that are read, if this is a problem's `model`. By
+            default they are the keys of `read`, if that is a dict.
+        executor: A `concurrent.futures.Executor` that makes calls in parallel. Threads are enough.
+        journal: The path of an SQLite file that keeps every evaluation, as for `BlackBox`.
+        version: A string or number that you change whenever the solver's values change. Changes to
+            the command, templates, files and patterns are noticed without it.
+        retries: How often a point is tried again after an error, a time-out or a NaN.
+        on_error: What an error or time-out does once the retries are spent: "raise" ends the run,
+            and "nan" makes the point's value NaN.
 
-    Example:
+    Examples:
         >>> import sys, jaxrel as rel
         >>> solver = rel.Program(
         ...     [sys.executable, "deck.py"],
@@ -129,7 +144,13 @@ class Program(BlackBox):
         object.__setattr__(self, "version", digest if version is None else f"{version}, {digest}")
 
     def dry_run(self, inputs: Problem | InputSpec) -> DryRun:
-        """One call at the inputs' medians, without executor or journal. Printed, it shows all."""
+        """Make one call at the inputs' medians, to check the templates and the reading.
+
+        It uses neither the executor nor the journal, and keeps its folder.
+
+        Args:
+            inputs: A `Problem`, or the inputs of one.
+        """
         parsed = (
             inputs_of(checked_problem(inputs))
             if isinstance(inputs, Problem)

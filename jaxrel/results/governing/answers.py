@@ -1,5 +1,7 @@
 """What every result says of what governs its failures."""
 
+from __future__ import annotations
+
 import abc
 import dataclasses
 import functools
@@ -19,13 +21,14 @@ _LEAST_SHARE_SHOWN = 0.005
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class FailureRegion(tables.Tabular):
-    """One part of the failure domain, such as one mode of failure.
+    """One part of the failure domain, such as one mode of failure. A result's `regions` lists them.
 
     Attributes:
-        share: of pf.
-        beta: the design point's distance from the origin of standard normal space.
-        alphas, design_point: as a result's, for this region.
-        normal_point: the design point in standard normal space, for `problem.from_normal`.
+        share: The region's share of pf.
+        beta: The distance of its design point from the origin of standard normal space.
+        alphas: Its α factors, in the form of `Result.alphas`.
+        design_point: The inputs' values at its likeliest failure, in the form that g receives.
+        normal_point: That point in standard normal space, as `problem.from_normal` takes it.
     """
 
     share: float
@@ -52,23 +55,28 @@ class WhatGoverns(abc.ABC):
 
     @property
     def alphas(self) -> Any:
-        """The α factors of the most probable failure region. Their squares sum to 1.
+        """The α factors, which say how much each input's scatter matters for failure.
 
-        As in the Eurocodes, α is positive for a resistance and negative for a load. All are NaN
-        where there is no estimate, or where failures lie all around the origin.
+        They are those of the most probable failure region, and their squares sum to 1. They have
+        the form that g receives, less the constants of a dict. As in the Eurocodes, α is positive
+        for a resistance and negative for a load. All are NaN where there is no estimate, or where
+        failures lie all around the origin.
         """
         analysis = self._required("alphas")
         return analysis.by_input(analysis.found.alphas[..., 0, :])
 
     @property
     def design_point(self) -> Any:
-        """The inputs' values at the likeliest failure of that region."""
+        """The inputs' values at the likeliest failure, in the form of `alphas`."""
         analysis = self._required("design_point")
         return analysis.physical(analysis.found.values[..., 0, :])
 
     @property
     def regions(self) -> list[FailureRegion]:
-        """Each separate failure region of one run, from the most probable on."""
+        """The separate failure regions of one run, from the most probable on.
+
+        It is not available under `jit` or `vmap`.
+        """
         analysis = self._required("regions")
         found = analysis.found
         if checks.is_traced(found) or found.shares.ndim > 1:
@@ -86,7 +94,11 @@ class WhatGoverns(abc.ABC):
 
     @property
     def sobol_indices(self) -> Any:
-        """For each input, the share of the variance of failure that knowing it would remove."""
+        """For each input, the share of the variance of failure that knowing it would remove.
+
+        These are first-order Sobol indices of the indicator of failure, in the form of `alphas`.
+        For a rare failure they are tiny, unless one input nearly decides alone.
+        """
         analysis = self._required("sobol_indices")
         return analysis.by_input(analysis.found.sobol_indices)
 
