@@ -87,7 +87,7 @@ def check_kernel(
         problem: A `Problem` whose g is JAX code. It is called n_chains · (1/p0 + n_steps) times.
         kernel: The kernel to test, in the form that `subset_simulation` takes.
         p0: The probability of the level that is tested.
-        spread: The spread that the kernel is given.
+        spread: The spread that the kernel is given, which is 0.65 by default.
         n_chains: The number of chains.
         n_steps: The number of steps that each chain takes.
 

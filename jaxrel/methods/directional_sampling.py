@@ -31,7 +31,7 @@ class DirectionalSamplingResult(MethodResult):
 
     Attributes:
         n_directions: The number of directions behind the estimate.
-        failure_samples: Points of the failure region, as in `SubsetResult`.
+        failure_samples: Points that fail, in the form that g receives, with a leading axis.
     """
 
     n_directions: Array

@@ -50,7 +50,7 @@ class LineSamplingResult(MethodResult):
     Attributes:
         n_lines: The number of lines behind the estimate.
         direction: The lines' last direction, as a unit vector in standard normal space.
-        failure_samples: Points of the failure region, as in `SubsetResult`.
+        failure_samples: Points that fail, in the form that g receives, with a leading axis.
     """
 
     n_lines: Array

@@ -77,7 +77,8 @@ def subset_simulation(
             candidate. Your own must be reversible with respect to the standard normal distribution,
             which `rel.protocol.check_kernel` tests. It also gets `g` and `threshold` if it has
             parameters of those names.
-        spread: The standard deviation of a proposed move in the first chains, at most 1.
+        spread: The standard deviation of a proposed move in the first chains. It is 0.65 by
+            default, and at most 1.
         adaptive: Whether the spread is adapted between levels.
         reuse_seeds: Whether seeds count among the next level's samples.
         drop_threshold_seeds: Whether the sample that set the threshold, and its repeats, are left

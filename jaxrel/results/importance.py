@@ -75,6 +75,7 @@ class EstimateResult(MeanResult):
         agreed: Whether all parts that gave an estimate agree with the final one. A search that
             found too little makes this false, but the result stays `ok`.
         failure_samples: Points that fail, in the form that g receives, with a leading axis.
+        n_terms: The number of weighted samples, or of runs, behind the estimate.
     """
 
     parts: OrderedDict[str, MeanResult]

@@ -69,7 +69,7 @@ class SubsetResult(Result, HasQuantiles):
 
     @property
     def correlation_factors(self) -> Array:
-        """Each level's γ, after Au and Beck. It is worth n_samples / (1 + γ) independent samples."""
+        """Au and Beck's γ for each level, which is worth n_samples / (1 + γ) plain samples."""
         return self._history.correlation_factor
 
     @property

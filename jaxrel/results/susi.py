@@ -41,7 +41,7 @@ class HasChains:
 
     @property
     def correlation_factors(self) -> Array:
-        """Each level's γ, after Au and Beck. It is worth n_samples / (1 + γ) independent samples."""
+        """Au and Beck's γ for each level, which is worth n_samples / (1 + γ) plain samples."""
         return self._chains[..., 1]
 
     @property

@@ -96,7 +96,7 @@ class FittedSurrogate(Returned):
 
     @property
     def leave_one_out_error(self) -> float:
-        """The mean square of the leave-one-out errors over the values' variance, which is 1 − Q²."""
+        """The mean square of the leave-one-out errors over the values' variance, or 1 − Q²."""
         spread = spread_of(self._own(np.asarray(self._model.values)))
         return float(np.mean((self.leave_one_out()[0] / spread) ** 2))
 

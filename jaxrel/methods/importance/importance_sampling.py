@@ -63,8 +63,9 @@ def importance_sampling(
         target_cov: Stop after the first batch at which `cov`, the coefficient of variation of the
             estimate, is at most this.
         max_calls: The most calls of g, including those of the search and the refinements.
-        n_components: The number of Gaussians in the proposal.
-        n_refinements: The batches that are spent on refitting the proposal.
+        n_components: The number of Gaussians in the proposal, which is 8 by default.
+        n_refinements: The number of batches that are spent on refitting the proposal, which is 2 by
+            default.
         max_directions: The most directions in which the proposal is fitted. By default it is all of
             up to 16 dimensions, and otherwise 8.
         batch_size: The samples in a batch, which are 2000 by default.

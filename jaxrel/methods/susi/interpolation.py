@@ -95,7 +95,8 @@ def susi(
         max_calls: The most calls of g. It is never exceeded.
         kernel: How the Markov chains move, as in `subset_simulation`. A kernel that asks for `g`
             gets it at the level's value of the variable.
-        spread: The standard deviation of a proposed move in the first chains, at most 1.
+        spread: The standard deviation of a proposed move in the first chains. It is 0.65 by
+            default, and at most 1.
         adaptive: Whether the spread is adapted between levels.
         keep_samples: Whether the result has `conditional_samples`, which are points that fail at
             each value of its `grid`.

@@ -70,7 +70,8 @@ def parameter_state(
             margin.
         demand: A distribution or a number, if the function returns the capacity.
         capacity: A distribution or a number, if the function returns the demand.
-        min_pf: Follow the tail down to this probability, or further if the counterpart needs it.
+        min_pf: Follow the tail down to this probability, which is 1e-12 by default, or further if
+            the counterpart needs it.
         n_samples: The samples in each level. By default it is 5000, or what `max_calls` allows.
         p0: The share of a level's samples that should go on to the next level.
         chain_length: The samples in a Markov chain. By default it is 10, or 1/`p0` if that is more.
@@ -78,7 +79,8 @@ def parameter_state(
         max_calls: The most calls of g. It is never exceeded.
         kernel: How the Markov chains move, as in `subset_simulation`. A kernel that asks for `g`
             gets the capacity, or minus the demand.
-        spread: The standard deviation of a proposed move in the first chains, at most 1.
+        spread: The standard deviation of a proposed move in the first chains. It is 0.65 by
+            default, and at most 1.
         adaptive: Whether the spread is adapted between levels.
         keep_samples: Whether the result has `conditional_samples`, as in `susi`.
         progress: Whether to show a progress bar. By default it appears on long runs in a terminal

@@ -64,7 +64,8 @@ def robust_susi(
         max_calls: The most calls of g. It is never exceeded.
         kernel: How the Markov chains move: "conditional", "metropolis" or your own function, as in
             `subset_simulation`.
-        spread: The standard deviation of a proposed move in the first chains, at most 1.
+        spread: The standard deviation of a proposed move in the first chains. It is 0.65 by
+            default, and at most 1.
         adaptive: Whether the spread is adapted between levels.
         progress: Whether to show a progress bar. By default it appears on long runs in a terminal
             or notebook.
