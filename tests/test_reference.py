@@ -123,7 +123,7 @@ def annotated_names(function):
     signature = inspect.signature(function)
     annotations = [each.annotation for each in signature.parameters.values()]
     for text in (*annotations, signature.return_annotation):
-        if text is not signature.empty:
+        if text not in (signature.empty, None):  # A dataclass writes its own `-> None`.
             assert isinstance(text, str), f"{function} needs `from __future__ import annotations`"
             yield from (x.id for x in ast.walk(ast.parse(text)) if isinstance(x, ast.Name))
 

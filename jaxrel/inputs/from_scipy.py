@@ -100,7 +100,7 @@ def _described(frozen: FrozenLaw | None, moments: dict[str, Any]) -> tuple[str, 
         return "from_scipy", moments
     from scipy import stats
 
-    family = frozen.dist
+    family: Any = frozen.dist
     if type(getattr(stats, family.name, None)) is type(family):
         return f"scipy.stats.{family.name}", parameters_in(frozen)
     is_unnamed = family.name == "Distribution"  # SciPy's default

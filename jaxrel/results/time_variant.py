@@ -15,7 +15,7 @@ from jaxrel.results.governing.analysis import Planes, Sampled
 from jaxrel.results.method_result import MethodResult
 
 Quantity = Literal["instantaneous_pf", "cumulative_pf", "pf_given_survival", "failure_rate"]
-QUANTITIES: tuple[str, ...] = get_args(Quantity)
+QUANTITIES: tuple[Quantity, ...] = get_args(Quantity)
 
 _N_TIMES_SHOWN = 6
 
