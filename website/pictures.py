@@ -105,8 +105,8 @@ def lines():
         ax.plot(*ends.T, color="C0", linewidth=0.8)
         ax.scatter(*ends.T, color=["C0", "k"], s=14, zorder=3)
     ax.axline((0, 0), across, color="0.6", linewidth=0.8)
-    ax.annotate("", (0.2, -1.3), (-1.4, -2.5), arrowprops={"arrowstyle": "->"})
-    ax.text(-0.5, -2.4, "important direction")
+    ax.annotate("", (-0.4, 4.6), (-2.0, 3.4), arrowprops={"arrowstyle": "->"})
+    ax.text(-2.7, 4.9, "important direction")
 
 
 def sis():
@@ -129,8 +129,8 @@ def susi():
 def active_learning():
     problem = rel.problems.get("four_branch").problem
     result = rel.active_learning(KEY, problem, n_initial=12)
-    ax = draw_plane(new_axes(), problem.g, -6, 6)
-    points = np.asarray(result.design[0])
+    ax = draw_plane(new_axes(), lambda u: problem.g(problem.from_normal(u)), -6, 6)
+    points = np.asarray(result.design[0]["x"])
     ax.scatter(*points[:12].T, marker="s", s=22, color="C0", label="first design")
     ax.scatter(*points[12:].T, s=16, color="k", label="later calls")
     ax.legend(loc="lower right")
