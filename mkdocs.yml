@@ -56,8 +56,21 @@ plugins:
           paths: [.]
           options:
             docstring_style: google
+            docstring_section_style: list
+            docstring_options:
+              ignore_init_summary: true
+            heading_level: 3
             show_root_heading: true
+            show_symbol_type_heading: true
             show_source: false
+            show_bases: false
+            show_labels: false
+            members_order: source
+            group_by_category: false
+            filters: ["!^_", "^__call__$", "^__getitem__$", "!^tree_"]
+            merge_init_into_class: true
+            separate_signature: true
+            line_length: 88
 
 nav:
   - Home: index.md
@@ -121,6 +134,18 @@ nav:
           - fits.md
   - API:
       - reference/index.md
+      - reference/problems.md
+      - reference/distributions.md
+      - reference/inputs.md
+      - reference/methods.md
+      - reference/curves.md
+      - reference/surrogate-methods.md
+      - reference/fits.md
+      - reference/results.md
+      - reference/studies.md
+      - reference/plots.md
+      - reference/protocol.md
+      - reference/catalogue.md
   - Background:
       - figures.md
       - sources.md

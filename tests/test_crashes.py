@@ -71,6 +71,7 @@ def test_an_error_is_recorded_as_nan_and_a_resumed_run_does_not_meet_it(
         (message,) = caplog.messages
         assert words in message
         assert "diverged" in message
+        assert "np.float" not in message
     assert seen == []
     x, values = rel.read_journal(tmp_path / "j")
     np.testing.assert_array_equal(np.isnan(values), x["a"] > 2)

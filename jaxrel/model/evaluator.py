@@ -236,8 +236,8 @@ class Evaluator:
         words = _in_words(error)
         self._store(task, np.full((1, len(self._outputs or [None])), np.nan), words)
         self._log_once(
-            f"The model raised {words} at {self._calls.argument(task.rows)}. That counts as NaN, "
-            "and so will further errors in this run."
+            f"The model raised {words} at {_shown(self._calls.argument(task.rows))}. That counts "
+            "as NaN, and so will further errors in this run."
         )
         return []
 
@@ -263,11 +263,17 @@ class Evaluator:
 
     def _annotate(self, error: BaseException, words: str, point: object) -> None:
         # An exception class may be frozen, and must still reach the user.
-        with contextlib.suppress(Exception), np.printoptions(threshold=200, floatmode="unique"):
-            error.add_note(f"{words}: {point}")
+        with contextlib.suppress(Exception):
+            error.add_note(f"{words}: {_shown(point)}")
             if self._journal is not None:
                 error.add_note(f"Finished calls are in {self._box.journal}; run again to resume.")
             error.jaxrel_point = point  # type: ignore[attr-defined]
+
+
+def _shown(point: object) -> str:
+    """With every digit, and with 1.5 in the place of NumPy's `np.float64(1.5)`."""
+    with np.printoptions(threshold=200, floatmode="unique", legacy="1.25"):
+        return str(point)
 
 
 def _is_executors(error: BaseException) -> bool:

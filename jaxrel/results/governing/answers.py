@@ -163,14 +163,15 @@ def governing_rows(result: WhatGoverns) -> list[tuple[str, str]]:
 def by_label(by_input: Any, whole: Callable[[Any], Any] | None = None) -> dict[str, float]:
     """Each number under a label such as "R" or "x[2]".
 
-    With `whole`, a named input that has several gets that function of them, as "name[:]".
+    With `whole`, a named input that has several gets that function of them, as "name[:]", unless
+    it is the only input.
     """
     labelled: dict[str, float] = {}
     is_named = isinstance(by_input, Mapping)
     for name, entry in by_input.items() if is_named else [("x", by_input)]:
         if isinstance(entry, Mapping):
             labelled |= {f"{name}.{inner}": x for inner, x in by_label(entry, whole).items()}
-        elif whole and is_named and np.size(entry) > 1:
+        elif whole and is_named and len(by_input) > 1 and np.size(entry) > 1:
             labelled[f"{name}[:]"] = float(whole(entry))
         else:
             elements = np.ndenumerate(jax.device_get(entry))
