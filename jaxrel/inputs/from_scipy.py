@@ -100,8 +100,9 @@ def _described(frozen: FrozenLaw | None, moments: dict[str, Any]) -> tuple[str, 
         return "from_scipy", moments
     from scipy import stats
 
-    family: Any = frozen.dist
-    if type(getattr(stats, family.name, None)) is type(family):
+    family = frozen.dist
+    namesake: Any = getattr(stats, family.name, None)
+    if type(namesake) is type(family):
         return f"scipy.stats.{family.name}", parameters_in(frozen)
     is_unnamed = family.name == "Distribution"  # SciPy's default
     return f"from_scipy[{type(family).__name__ if is_unnamed else family.name}]", moments
