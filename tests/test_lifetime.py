@@ -135,6 +135,20 @@ def test_a_demand_whose_family_and_cov_change_matches_quadrature(exact_capacity)
 
 
 @pytest.mark.thorough
+def test_the_derivative_by_a_demands_parameter_matches_quadrature(exact_capacity):
+    def exact(loc):
+        lives = exact_lifetime(lambda u: np.exp(0.2 * u), stats.gumbel_r(loc, 0.03).sf)
+        return lives["cumulative_pf"]
+
+    def cumulative_pf(loc):
+        demand = rel.Gumbel(loc=loc, scale=0.03)
+        life = rel.lifetime(exact_capacity, n_periods=20, demand=demand, load_growth=GROWTH)
+        return life.cumulative_pf[-1]
+
+    expected = (exact(0.40001) - exact(0.39999))[-1] / 2e-5
+    np.testing.assert_allclose(jax.grad(cumulative_pf)(0.4), expected, rtol=0.002)
+
+
 def test_the_ways_to_give_a_changing_demand_agree(exact_capacity):
     result, periods = exact_capacity, np.arange(1, 21)
 

@@ -221,10 +221,11 @@ def _against_demand(demands: Demands, severity: Array, curve: Curve, interpolati
     slices = jnp.where(
         fall < -1e-7, logs[:-1] + tails.log_one_minus_exp(jnp.minimum(fall, -1e-7)), LOG_ZERO
     )
-    # Capacities below the last knot always fail, or at best are no worse than it.
-    weakest = edges[-1:] if interpolation == INSIDE else jnp.full_like(edges[:1], -jnp.inf)
-    capacities = jnp.concatenate([edges[:1], (edges[1:] + edges[:-1]) / 2, weakest])
+    capacities = jnp.concatenate([edges[:1], (edges[1:] + edges[:-1]) / 2, edges[-1:]])
     log_hazards = demands.log_exceedance(capacities[None] / severity[:, None])
+    # Capacities below the last knot always fail, or at best are no worse than it.
+    if interpolation != INSIDE:
+        log_hazards = log_hazards.at[:, -1].set(0)
     return _over_periods(jnp.append(slices, logs[-1]), log_hazards)
 
 
