@@ -78,7 +78,7 @@ from jaxrel.studies.solving import Solution, solve_for
 from jaxrel.studies.sweep import Sweep, sweep
 from jaxrel.studies.time_dependence import Lifetime, change_period, lifetime
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ActiveLearningResult",

@@ -136,8 +136,8 @@ def flags_of(command, parser):
 
 
 def hashes_of(samples):
-    """Of the stored files. JSON files are left out, since git may change their line ends."""
-    paths = sorted(path for path in samples.iterdir() if path.suffix != ".json")
+    """Of the stored files. Text files are left out, since git may change their line ends."""
+    paths = sorted(path for path in samples.iterdir() if path.suffix not in (".csv", ".json"))
     return {path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in paths}
 
 

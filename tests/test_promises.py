@@ -88,9 +88,9 @@ def test_a_released_file_is_unchanged_and_opens(name, tmp_path):
     path = shutil.copy(SAMPLES / name, tmp_path)
     if name.endswith(".jaxrel"):
         assert "status" in str(rel.load(path))
-    elif name.startswith("journal"):
+    elif name.startswith(("journal", "responses")):
         assert len(rel.read_journal(path).values) > 0
-    else:
+    elif name == "checkpoint-v1.sqlite":  # The others need their studies, which their tests have.
         options = {"n_runs": 5, "n_samples": 1000, "checkpoint": path}
         assert rel.sweep(KEY, rel.monte_carlo, tail_problem, {"beta": [1, 2]}, **options).ok
     assert promises.hashes_of(tmp_path) == {name: FILES[name]}
