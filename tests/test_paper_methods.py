@@ -197,6 +197,17 @@ def test_the_published_assis_leaves_a_level_though_a_kink_keeps_it_unsure_of_cal
     assert len(result.history.threshold) > 2
 
 
+def test_the_published_sser_is_not_ok_where_it_leaves_out_many_small_effects():
+    weights = np.append([3.0, 2.0], np.full(148, 0.12)).astype(np.float32)
+    weights /= np.linalg.norm(weights)
+    problem = rel.Problem(lambda x: 3 - x @ weights, rel.Normal(0.0, 1.0, shape=150))
+    options = {"n_per_domain": 40, "max_degree": 1, "n_replications": 50, "n_samples": 2000}
+    with quietly():
+        result = rel.sser(KEY, problem, preset="paper", **options)
+    assert result.pf < 0.9 * tail(3) < tail(3) < result.interval()[1]
+    assert result.status == rel.Status.POOR_SURROGATE
+
+
 def test_the_published_sser_is_a_pure_embedding_that_stops_by_its_bootstrap():
     benchmark = rel.problems.get("four_branch")
     options = {"n_samples": 1000, "n_per_domain": 15, "max_degree": 2}

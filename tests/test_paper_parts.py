@@ -116,12 +116,13 @@ def test_a_wide_band_or_no_failed_call_is_not_vouched_for(has_failure, log_width
 
 
 def test_the_errors_of_boxes_that_share_a_fit_add_up():
-    def box(n_expansions):
+    def box(n_expansions, omitted=0.0):
         local = SimpleNamespace(piece=SimpleNamespace(expansions=[None] * n_expansions))
-        return SimpleNamespace(low=0.09, pf=0.1, high=0.11, local=local)
+        return SimpleNamespace(low=0.09, pf=0.1, omitted=omitted, high=0.11 + omitted, local=local)
 
     np.testing.assert_allclose(np.exp(bounds_of([box(1)] * 4)), [0.4, 0.36, 0.44])
     np.testing.assert_allclose(np.exp(bounds_of([box(2)] * 4)), [0.4, 0.38, 0.42])
+    np.testing.assert_allclose(np.exp(bounds_of([box(2, 0.05)] * 4)), [0.4, 0.38, 0.62])
 
 
 def test_the_published_variance_is_equation_5_5():

@@ -1,5 +1,7 @@
 """When a surrogate method may not say ok, whatever its own rule for stopping says."""
 
+import math
+
 from jaxrel.active.design import ExperimentalDesign
 from jaxrel.active.report import Outcome
 from jaxrel.results.status import Status
@@ -15,7 +17,11 @@ def lacks_calls(design: ExperimentalDesign) -> bool:
     return design.was_cut_short
 
 
-def vouched_for(design: ExperimentalDesign, outcome: Outcome) -> Outcome:
-    """A rule that does not look at the band can end a run on a surrogate known to be poor."""
-    is_sound = design.has_failure and outcome.bounds.cov <= _LARGEST_SURROGATE_COV
+def vouched_for(design: ExperimentalDesign, outcome: Outcome, bias: float = 0.0) -> Outcome:
+    """A rule that does not look at the band can end a run on a surrogate known to be poor.
+
+    `bias` is the share by which pf is known to be off.
+    """
+    error = math.hypot(outcome.bounds.cov, bias)
+    is_sound = design.has_failure and error <= _LARGEST_SURROGATE_COV
     return outcome if is_sound or outcome.status else outcome._replace(status=Status.POOR_SURROGATE)

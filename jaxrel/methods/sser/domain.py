@@ -42,8 +42,11 @@ class Domain:
     Attributes:
         low, pf, high: P(failure and in the box), between the bounds that its errors allow.
         replications: the same by each bootstrap replication, which knows nothing of the misfit.
+        omitted: what the inputs left out would add to `pf`, if it does not count them.
         samples: weighted points of the box, with predictions on the warped scale.
     """
+
+    counts_noise = True
 
     def __init__(self, setting: Setting, box: Box, local: Local, log_negligible: float) -> None:
         self.setting = setting
@@ -55,14 +58,18 @@ class Domain:
         thinned = candidates.thinned(random)
         replicated = self.replicated(thinned)
         weights = np.exp(thinned.log_weights + box.log_probability)
-        self.pf = float(_pf_of(weights, thinned.mean, self.noise()))
-        self.replications = _pf_of(weights, replicated, self.noise())
+        noise = self._noise_of_inputs_left_out()
+        self._noise = noise if self.counts_noise else 0.0
+        self.pf = float(_pf_of(weights, thinned.mean, self._noise))
+        self.replications = _pf_of(weights, replicated, self._noise)
         # The misfit has a part that is common to the box, and one that is each point's own.
         replicated += local.misfit.shared * random.standard_normal(replicated.shape[1])
         low = np.quantile(_pf_of(weights, replicated, 0), _TAIL)
         high = np.quantile(_pf_of(weights, replicated, local.misfit.scatter), 1 - _TAIL)
         self.low = min(float(low), self.pf)
         self.high = max(float(high), self.pf)
+        with_noise = float(np.clip(_pf_of(weights, thinned.mean, noise), self.pf, self.high))
+        self.omitted = with_noise - self.pf
         self._doubtful = self.doubtful_among(candidates)
         self.samples = self._kept(candidates)
 
@@ -85,7 +92,7 @@ class Domain:
         variables = self.setting.marginals.variables(self.box.squeezed_in(candidates.points))
         return candidates.mean[:, None] + self.local.piece.shifts(variables)
 
-    def noise(self) -> float:
+    def _noise_of_inputs_left_out(self) -> float:
         """The scatter that is put down to the inputs left out. It is as random as they are."""
         expansions = jax.device_get(self.local.piece.expansions)
         used = np.unique(np.concatenate([each.variables[each.degrees > 0] for each in expansions]))
@@ -121,7 +128,7 @@ class Domain:
             setting.plan,
             setting.random,
             len(self.box.low) + 1,
-            Partial(_mean_with_noise, *self._arrays, np.float64(self.noise())),
+            Partial(_mean_with_noise, *self._arrays, np.float64(self._noise)),
             target_cov,
             _FINAL_POOL_FACTOR * setting.plan.n_samples,
             setting.is_turning,

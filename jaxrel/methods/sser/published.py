@@ -21,6 +21,8 @@ _MOST_ASKED = 4000
 class PublishedDomain(Domain):
     """A box that knows of no error but its replications'."""
 
+    counts_noise = False  # pf is that of the expansions as they are (7).
+
     @property
     def doubt(self) -> float:
         """The root of equation 14, which ranks alike and does not underflow."""
@@ -40,10 +42,6 @@ class PublishedDomain(Domain):
             return asked.rows(is_misclassified)
         return asked.rows((np.abs(replicated).min(axis=1) <= margin) | (abs(asked.mean) <= margin))
 
-    def noise(self) -> float:
-        """None: pf is that of the expansions as they are (7)."""
-        return 0.0
-
 
 class PublishedPartitioning(Partitioning):
     """Section 2.2.4."""
@@ -55,7 +53,9 @@ class PublishedPartitioning(Partitioning):
 
     def run(self) -> tuple[Outcome, Partition]:
         outcome, partition = super().run()
-        return vouched_for(self.design, outcome), partition
+        pf = sum(each.pf for each in self.domains)
+        bias = sum(each.omitted for each in self.domains) / pf if pf else 0.0
+        return vouched_for(self.design, outcome, bias), partition
 
     def first_design(self) -> np.ndarray:
         """A random sample of the inputs."""

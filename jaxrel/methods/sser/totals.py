@@ -38,11 +38,17 @@ def bounds_of(domains: Sequence[Domain]) -> PfBounds:
     """Independent errors add as squares (equation 12). Those of a shared fit add as they are.
 
     A domain with a lone expansion has a fit of g to all calls. Even fits of different rounds share
-    most of those, and so go wrong together.
+    most of those, and so go wrong together. So do all domains that omit the inputs left out.
     """
-    low, pf, high = np.array([[each.low, each.pf, each.high] for each in domains]).T
+    rows = [[each.low, each.pf, each.omitted, each.high] for each in domains]
+    low, pf, omitted, high = np.array(rows).T
     is_shared = np.array([len(each.local.piece.expansions) == 1 for each in domains])
-    below, above = (math.hypot(x[is_shared].sum(), *x[~is_shared]) for x in (pf - low, high - pf))
+
+    def summed(errors: np.ndarray) -> float:
+        return math.hypot(errors[is_shared].sum(), *errors[~is_shared])
+
+    below = summed(pf - low)
+    above = omitted.sum() + summed(high - pf - omitted)
     with np.errstate(divide="ignore"):
         return PfBounds(*np.log(np.clip(pf.sum() + np.array([0, -below, above]), 0, 1)))
 
