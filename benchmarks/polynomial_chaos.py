@@ -32,7 +32,12 @@ ROWS = [
         for each in TABLE_1[:3]
     ),
     *(Row("ssis", *each, 20, "", as_published(), {}) for each in TABLE_1),
-    *(Row("assis", *each, 20, "", as_published(**ASSIS.get(each[0], {})), {}) for each in TABLE_1),
+    *(
+        Row("assis", *each, 20, "", as_published(**ASSIS.get(each[0], {})), {})
+        for each in TABLE_1[:-1]
+    ),
+    # Two runs of the preset were still in their first level after ten minutes and 1000 calls.
+    Row("assis", *TABLE_1[-1], 20, "", None, {}),
     # Strongly nonlinear, and unlike the quadratic with no few directions to find. It is not the
     # paper's, and one run of the preset had not ended after a quarter of an hour.
     Row("assis", "exponential_convex", {"d": 100}, 20, "", None, {}),
