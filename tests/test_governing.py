@@ -97,8 +97,8 @@ def test_fields_and_conditional_inputs_have_design_values():
 
 
 def test_the_printout_lists_the_elements_of_an_array_that_is_the_only_input():
-    problem = rel.Problem(lambda u: 5 - 0.6 * u[0] + 0.8 * u[1], {"u": rel.Normal(0, 1, shape=2)})
-    assert "u[1] +0.80, u[0] -0.60" in str(rel.form(problem))
+    problem = rel.Problem(lambda x: 5 - 0.6 * x[0] + 0.8 * x[1], rel.Normal(0, 1, shape=2))
+    assert "x[1] +0.80, x[0] -0.60" in str(rel.form(problem))
 
 
 def test_each_failure_region_has_its_own():

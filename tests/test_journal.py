@@ -42,7 +42,7 @@ def test_a_crash_keeps_the_finished_calls_and_a_resume_repeats_none(tmp_path):
         run(counting(before, 30, error), path)
     assert caught.value is error
     assert error.jaxrel_point["a"] == before[-1]
-    assert repr(before[-1]) in error.__notes__[0]
+    assert f"'a': {float(before[-1])!r}" in error.__notes__[0]
     x, values = rel.read_journal(path)
     assert (list(x), x["a"].tolist()) == (["b", "a"], before[:29])
     np.testing.assert_array_equal(values, 3 - x["a"] - x["b"])

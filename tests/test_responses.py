@@ -163,3 +163,8 @@ BOX = rel.BlackBox(beam, responses=RESPONSES)
 def test_misuse_is_explained(build, words):
     with pytest.raises((TypeError, ValueError), match=words):
         build()
+
+
+def test_an_error_says_so_if_a_lone_parameter_was_taken_for_its_input():
+    with pytest.raises(TypeError, match=r"S is the dict of all inputs.*\(\*, S\)"):
+        rel.form(rel.Problem(lambda S: 3 - S, {"S": rel.Normal(0.0, 1.0)}))

@@ -80,9 +80,26 @@ def called_at(owner: str, function: Callable[..., Any], x: Any) -> Any:
     """The function at one point, in whichever way it takes it."""
     names = x if isinstance(x, Mapping) else None
     if (arguments := Arguments.of(function, names or ())) is None:
-        return function(x)
+        try:
+            return function(x)
+        except (AttributeError, KeyError, TypeError) as error:
+            _note_a_misleading_name(error, owner, function, names or ())
+            raise
     arguments.require_among(owner, names)
     return arguments.call_at(function, x)()
+
+
+def _note_a_misleading_name(
+    error: Exception, owner: str, function: Callable[..., Any], names: Collection[str]
+) -> None:
+    """A lone parameter that is named after an input still gets the whole point."""
+    signature = _signature_of(function, follow_wrapped=True)
+    name = next(iter(signature.parameters), None) if signature else None
+    if name in names:
+        error.add_note(
+            f"{owner} can be called with one argument, so {name} is the dict of all inputs. "
+            f"To take only the input of that name, write the parameters as (*, {name})."
+        )
 
 
 def _signature_of(function: Callable[..., Any], follow_wrapped: bool) -> inspect.Signature | None:
