@@ -216,6 +216,7 @@ def test_thinning_picks_rows_that_have_weight_and_keeps_the_total(numbers):
     assert new.sum() == pytest.approx(weights.sum(), rel=1e-5)
 
 
+@pytest.mark.thorough
 def test_the_manuals_recipe_for_training_stays_finite_beyond_max_levels():
     page = (Path(__file__).parent.parent / "docs/how-to/train-on-log-pf.md").read_text("utf-8")
     recipe = re.search(r"```python\n(.*?)```", page, re.S)[1]

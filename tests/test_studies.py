@@ -59,6 +59,7 @@ def new_runs(monkeypatch):
     return numbers
 
 
+@pytest.mark.thorough
 def test_results_do_not_depend_on_the_devices_or_the_cores(tmp_path, monkeypatch):
     with started("on_devices", tmp_path) as process:
         assert set(output_of(process).split()) == {"3"}
@@ -72,6 +73,7 @@ def test_results_do_not_depend_on_the_devices_or_the_cores(tmp_path, monkeypatch
     assert alone.interval(0.999)[0] < tail(3.2) + 2 * tail(3.4) < alone.interval(0.999)[1]
 
 
+@pytest.mark.thorough
 def test_two_processes_share_a_study_and_resume_it(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
