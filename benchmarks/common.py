@@ -8,6 +8,9 @@ from pathlib import Path
 
 import jax
 
+# For published figures. Tuning has never used it.
+SEED = 5000
+
 
 def describe_machine() -> str:
     processor = platform.processor() or platform.machine()

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxrel as rel
-from common import describe_machine, print_header, print_row
+from common import SEED, describe_machine, print_header, print_row
 
 
 def crashing(problem, rate, random):
@@ -44,7 +44,7 @@ if __name__ == "__main__":
     parser.add_argument("methods", nargs="*", default=["active_kriging", "estimate"])
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--rate", type=float, default=0.05)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=SEED, help="0 for tuning")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rel.ReliabilityWarning)
     print(describe_machine())

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrel as rel
-from common import describe_machine, print_header, print_row
+from common import SEED, describe_machine, print_header, print_row
 
 TARGET = 3.5
 LOAD, STRENGTH = rel.LogNormal(log_mean=0.0, log_std=0.4), rel.LogNormal(log_mean=0.0, log_std=0.3)
@@ -54,7 +54,7 @@ CASES = {
 
 def measure(problem_for, prices, bounds, optimum, n_runs):
     prices, rows = np.array(prices, float), []
-    for key in jax.random.split(jax.random.key(0), n_runs):
+    for key in jax.random.split(jax.random.key(SEED), n_runs):
         began = time.perf_counter()
         design = rel.optimise_design(
             key,

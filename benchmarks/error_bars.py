@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxrel as rel
-from common import describe_machine, print_header, print_row
+from common import SEED, describe_machine, print_header, print_row
 
 MAIN_PROBLEMS = ["linear", "four_branch", "truss", "oscillator"]
 CLOSED_FORM = [name for name in rel.problems.names() if name not in ("bouc_wen", "frame", "plate")]
@@ -15,7 +15,7 @@ CLOSED_FORM = [name for name in rel.problems.names() if name not in ("bouc_wen",
 
 def measure(name: str, n_runs: int, **options: float) -> list[str]:
     benchmark = rel.problems.get(name)
-    key, truth = jax.random.key(0), benchmark.reference_pf
+    key, truth = jax.random.key(SEED), benchmark.reference_pf
     runs = rel.replicate(
         key, rel.subset_simulation, benchmark.problem, n_runs=n_runs, **options
     ).runs

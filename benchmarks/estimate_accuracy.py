@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jaxrel as rel
-from common import describe_machine, print_header, print_row
+from common import SEED, describe_machine, print_header, print_row
 
 
 def measure(name, n_runs, seed, options):
@@ -40,7 +40,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", help="such as hat or linear,d=10; by default all")
     parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=SEED, help="0 for tuning")
     parser.add_argument("--max-calls", type=int)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rel.ReliabilityWarning)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import integrate, stats
 
 import jaxrel as rel
-from common import describe_machine, print_header, print_row
+from common import SEED, describe_machine, print_header, print_row
 
 
 def linear(theta):
@@ -99,7 +99,7 @@ def measure(method, case, n_runs):
         return getattr(rel, method)(key, build(theta), **METHODS[method]).log_pf
 
     value, both = jax.jit(log_pf), jax.jit(jax.value_and_grad(log_pf))
-    keys = list(jax.random.split(jax.random.key(0), n_runs))
+    keys = list(jax.random.split(jax.random.key(SEED), n_runs))
     ratios = np.array([both(theta, key)[1] for key in keys]) / exact_gradient(exact, theta)
     value(theta, keys[0])
     times = np.array(

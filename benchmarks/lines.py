@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jaxrel as rel
-from common import describe_machine, print_header, print_row
+from common import SEED, describe_machine, print_header, print_row
 
 PROBLEMS = {
     "line_sampling": [
@@ -49,7 +49,7 @@ if __name__ == "__main__":
     parser.add_argument("method", choices=PROBLEMS)
     parser.add_argument("problems", nargs="*")
     parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=SEED, help="0 for tuning")
     parser.add_argument("--target-cov", type=float)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rel.ReliabilityWarning)

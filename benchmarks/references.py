@@ -5,7 +5,7 @@ import argparse
 import jax
 
 import jaxrel as rel
-from common import describe_machine, print_header, print_row
+from common import SEED, describe_machine, print_header, print_row
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -17,7 +17,7 @@ if __name__ == "__main__":
     print_header("Problem", "Reference", "Estimate", "95% interval", "Standard errors apart")
     for name in arguments.names:
         benchmark, options = rel.problems.get(name), {"n_samples": arguments.n_samples}
-        key, method = jax.random.key(0), rel.subset_simulation
+        key, method = jax.random.key(SEED), rel.subset_simulation
         study = rel.replicate(key, method, benchmark.problem, n_runs=arguments.runs, **options)
         pf, truth = float(study.pf), benchmark.reference_pf
         error = ((pf * float(study.cov)) ** 2 + benchmark.reference_error**2) ** 0.5

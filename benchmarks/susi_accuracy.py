@@ -9,9 +9,9 @@ from scipy.special import ndtri
 
 import jaxrel as rel
 import slab_references
-from common import describe_machine, print_header, print_row
+from common import SEED, describe_machine, print_header, print_row
 
-KEY = jax.random.key(0)
+KEY = jax.random.key(SEED)
 COLUMNS = "Bias", "Relative RMSE", "Covers", "Within ×3", "Not ok", "Calls, mean (most)"
 
 

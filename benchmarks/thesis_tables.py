@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 import jaxrel as rel
-from common import describe_machine, print_header, print_row
+from common import SEED, describe_machine, print_header, print_row
 
 # (p0, N): {chain length: CoV}, for implementation I4 at pf = 1e-8.
 TABLE_4_4 = {
@@ -41,7 +41,7 @@ def ratios_to_truth(pf: float, n_runs: int, **options: object) -> tuple[np.ndarr
     """Each run's estimate over pf on the linear problem in 10 dimensions, and the mean calls."""
     problem = rel.problems.get("linear", d=10, beta=-ndtri(pf)).problem
     study = rel.replicate(
-        jax.random.key(0), rel.subset_simulation, problem, n_runs=n_runs, **options
+        jax.random.key(SEED), rel.subset_simulation, problem, n_runs=n_runs, **options
     )
     return np.nan_to_num(np.asarray(study.runs.pf, float)) / pf, study.n_calls / n_runs
 

@@ -15,7 +15,7 @@ import numpy as np
 import jaxrel as rel
 import numpy_baseline
 import numpy_models
-from common import describe_machine, print_header, print_row
+from common import SEED, describe_machine, print_header, print_row
 
 TARGET = 0.01
 
@@ -35,7 +35,7 @@ def timed(call):
 
 def measure(name, n_turns):
     benchmark, random = rel.problems.get(name), np.random.default_rng(0)
-    keys = iter(list(jax.random.split(jax.random.key(0), 3 + 30 * n_turns)))
+    keys = iter(list(jax.random.split(jax.random.key(SEED), 3 + 30 * n_turns)))
 
     def baseline(n_samples):
         dimension = benchmark.problem.dimension
