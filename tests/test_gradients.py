@@ -64,7 +64,8 @@ def test_every_way_of_differentiating_agrees_and_leaves_the_value_alone():
         return rel.subset_simulation(KEY, tail_problem(beta))
 
     result, (value, slope) = run(3.0), jax.value_and_grad(lambda beta: run(beta).log_pf)(3.0)
-    assert value == result.log_pf
+    # The plain call is compiled in pieces, which round otherwise. One sample would be 1e-4.
+    assert value == pytest.approx(float(result.log_pf), rel=1e-6)
     assert slope == pytest.approx(-hazard(3), rel=0.2)
     _, change = jax.jvp(
         lambda beta: (r := run(beta), (r.pf, r.beta, r.cov, r.interval()[1]))[1], (3.0,), (1.0,)

@@ -42,7 +42,7 @@ class Layout:
 
     @classmethod
     def of(cls, inputs: Inputs) -> Self:
-        point = jax.ShapeDtypeStruct((inputs.dimension,), float)
+        point = jax.ShapeDtypeStruct((inputs.dimension,), jnp.result_type(float))
         return cls.like(output_of(_physical, inputs, point))
 
     @classmethod
