@@ -55,6 +55,7 @@ def margins(problem, points):
     return np.asarray(values_at(problem, points.astype(np.float32)))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name",
     [

@@ -45,6 +45,7 @@ def test_the_readme_run(capsys):
     assert f"{output['pf']:.3e}" in capsys.readouterr().out
 
 
+@pytest.mark.thorough
 def test_the_commands_in_the_manual(capsys, tmp_path, monkeypatch):
     page = (Path(__file__).parent.parent / "docs" / "command-line.md").read_text("utf-8")
     monkeypatch.chdir(tmp_path)

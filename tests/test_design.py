@@ -39,6 +39,7 @@ def assert_within_errors(found, errors, expected, resolution):
     assert np.all(errors <= resolution * np.abs(expected).max())
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("g", [margin, rel.BlackBox(margin)], ids=["pathwise", "score"])
 def test_sensitivities_against_exact_values(g):
     found = rel.sensitivities(KEY, normals(g))

@@ -193,6 +193,7 @@ def test_gumbel_tail_does_not_overflow(x64, u, x):
 FAMILIES = [rel.LogNormal, rel.Gumbel, rel.GumbelMin, rel.Weibull, rel.Frechet, rel.Gamma, rel.Beta]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", FAMILIES)
 @given(mean=st.floats(0.05, 0.6), cov=st.floats(0.002, 0.5))
 def test_mean_and_cov_are_what_was_asked_for(family, precision, mean, cov):
@@ -312,6 +313,7 @@ def test_bad_parameters_are_named(build, error, words):
         build()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("dist", "low", "high"),
     [

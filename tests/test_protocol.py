@@ -278,6 +278,7 @@ def unadjusted_langevin(key, point, spread, g):
     return jnp.sqrt(1 - spread**2) * point + drift + spread * jax.random.normal(key, point.shape)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("kernel", "is_invariant"),
     [
@@ -295,6 +296,7 @@ def test_the_check_tells_sound_kernels_from_others(kernel, is_invariant):
     assert ("no drift" in str(check)) == is_invariant
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "g", [lambda u: 3 - u[0], lambda u: jnp.ceil(3 - u[0])], ids=["plane", "steps"]
 )

@@ -60,6 +60,7 @@ def test_a_bin_beyond_the_trusted_quantiles_keeps_its_probability(float64):
     assert special.ndtr(-score) == pytest.approx(1 / 1.3e7, rel=0.05)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kappa", [0.5, 4, 100])
 def test_von_mises_stays_within_one_turn(kappa, precision):
     x = np.asarray(rel.from_scipy(stats.vonmises(kappa, loc=1)).from_normal(SCORES), np.float64)

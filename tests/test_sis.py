@@ -90,6 +90,7 @@ def test_the_papers_densities_say_when_their_weights_are_heavy():
     assert runs_without_shift("hat").ok.sum() >= 36
 
 
+@pytest.mark.thorough
 def test_the_mixture_proposal_is_unbiased_where_its_components_differ():
     benchmark = rel.problems.get("hat")
     options = {"n_samples": 2000, "proposal": "mixture"}

@@ -89,6 +89,7 @@ def test_two_processes_share_a_study_and_resume_it(tmp_path):
         assert_same(rel.load(tmp_path / f"own{index}"), study_process.study(3, seed=index))
 
 
+@pytest.mark.thorough
 def test_a_killed_study_resumes_with_nothing_lost(tmp_path, new_runs):
     with started("until_killed", tmp_path) as process:
         bar = b""

@@ -86,6 +86,7 @@ def test_pf_for_other_distributions_pooled(study):
     )
 
 
+@pytest.mark.thorough
 def test_pf_for_is_differentiable(study):
     def log_pf(parameters):
         return jnp.log(study.pf_for(rel.Normal(*parameters)))
