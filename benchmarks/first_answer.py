@@ -5,6 +5,7 @@ measured before each case. A process builds its problem, runs the method and pri
 """
 
 import argparse
+import compileall
 import os
 import subprocess
 import sys
@@ -113,6 +114,8 @@ if __name__ == "__main__":
     parser.add_argument("problems", nargs="*", help="of the catalogue; by default all")
     parser.add_argument("--turns", type=int, default=3)
     arguments = parser.parse_args()
+    # As pip does on installing. Otherwise PYTHONDONTWRITEBYTECODE makes each process do it.
+    compileall.compile_dir(Path(rel.__file__).parent, quiet=1)
     print(describe_machine())
     if arguments.table == "small":
         small_jobs(arguments.turns)
