@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel.methods.form.place import Place, dot
+from jaxrel.methods.form.place import Place
 from jaxrel.methods.form.search import SearchState
+from jaxrel_kernels.rows import dot
 
 _CLEARLY_NEARER = 0.02  # in β, and well above the tolerance to which a search converges
 

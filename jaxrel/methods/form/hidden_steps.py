@@ -16,8 +16,9 @@ from jaxrel.inputs.copulas import Coupling
 from jaxrel.methods.form.calls import Caller, Tally
 from jaxrel.methods.form.differences import FINE_STEP
 from jaxrel.methods.form.lines import NEAR_REACH, oblique, unexplained
-from jaxrel.methods.form.place import Place, dot
+from jaxrel.methods.form.place import Place
 from jaxrel_kernels import tails
+from jaxrel_kernels.rows import dot
 
 _CENTRE = 12
 _N_NODES = 2 * _CENTRE + 1

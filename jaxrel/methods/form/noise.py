@@ -7,7 +7,8 @@ from jax import Array, lax
 from jaxrel.methods.form.calls import Caller, Tally
 from jaxrel.methods.form.differences import FINE_STEP
 from jaxrel.methods.form.lines import NEAR_REACH, oblique, unexplained
-from jaxrel.methods.form.place import Place, dot
+from jaxrel.methods.form.place import Place
+from jaxrel_kernels.rows import dot
 
 # Uneven, because even spacing can fall in step with the rounding and hide it.
 _SIDE = NEAR_REACH * np.array([0.131, 0.293, 0.419, 0.577, 0.709, 0.863, 1.0])

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel_kernels.rows import dot, where_rows
+
 _SAME_POINT = 0.2  # Design points this close have nearly the same half-space, and count as one.
 # However noisy g is, a search this far from a design point has not found it.
 _WIDEST_ALLOWANCE = 0.1
@@ -94,13 +96,3 @@ class Place(NamedTuple):
         scatter = jnp.where(self.noises > 0, scatter, 0)
         apart = jnp.linalg.norm(self.points[:, None] - self.points[None], axis=2)
         return apart < _SAME_POINT + scatter[:, None] + scatter[None]
-
-
-def where_rows(condition: Array, if_true: Array, if_false: Array | float) -> Array:
-    """`jnp.where` along the leading axis."""
-    return jnp.where(condition.reshape(-1, *[1] * (if_true.ndim - 1)), if_true, if_false)
-
-
-def dot(left: Array, right: Array) -> Array:
-    """Along the last axis."""
-    return jnp.sum(left * right, axis=-1)

@@ -12,12 +12,13 @@ from jaxrel.methods.form.calls import Caller, Tally
 from jaxrel.methods.form.curvature import calls_for_curvatures, curvatures_at
 from jaxrel.methods.form.design_points import distinct, does_origin_fail
 from jaxrel.methods.form.diagnosis import Answer, diagnose
-from jaxrel.methods.form.place import Place, where_rows
+from jaxrel.methods.form.place import Place
 from jaxrel.methods.form.search import DesignPointSearch, SearchState
 from jaxrel.results.form import FormResult
 from jaxrel.runtime.gradient.surface import Surface
 from jaxrel.runtime.model import Model, record_all
 from jaxrel_kernels import tails
+from jaxrel_kernels.rows import where_rows
 
 # Factors 1 + βκ: below the first a point is a saddle, and below the second too near being one.
 _SADDLE = -0.05

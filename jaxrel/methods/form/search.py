@@ -19,10 +19,11 @@ from jaxrel.methods.form.calls import Caller, Tally
 from jaxrel.methods.form.differences import gradients_at, steps_for
 from jaxrel.methods.form.lines import oblique
 from jaxrel.methods.form.noise import noise_near
-from jaxrel.methods.form.place import Place, dot, where_rows
+from jaxrel.methods.form.place import Place
 from jaxrel.results.form import FormResult
 from jaxrel.runtime.method import Method, Samples
 from jaxrel.runtime.model import Model, record_all, uncounted
+from jaxrel_kernels.rows import dot, where_rows
 
 _LONGEST_STEP = 2.0  # in standard deviations, beyond which a linearisation says little
 _SHORTEST_FRACTION = 1e-3  # of a full step. A search that must shorten it further is stuck.

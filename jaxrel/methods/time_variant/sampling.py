@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.methods.form.place import dot, where_rows
 from jaxrel.methods.time_variant.clock import Clock
 from jaxrel.methods.time_variant.search import Centres
 from jaxrel_kernels import tails
 from jaxrel_kernels.noise import standard_normal, substream, uniform
+from jaxrel_kernels.rows import dot, where_rows
 from jaxrel_kernels.selection import resampled
 
 BATCH = 100

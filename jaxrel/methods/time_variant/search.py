@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 
 from jaxrel.methods.form.diagnosis import MINOR_SHARE
-from jaxrel.methods.form.place import dot, where_rows
 from jaxrel.methods.form.search import default_starts
 from jaxrel.methods.form.systems.joint import member_planes, nearest_multipliers
 from jaxrel.methods.time_variant.clock import Clock
+from jaxrel_kernels.rows import dot, where_rows
 
 _STEP = 0.3  # of the differences, in standard deviations
 _LONGEST_STEP = 2.5

@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel.methods.form.place import where_rows
 from jaxrel.methods.updating.steps import Steps, affordable_slopes, slope_points
 from jaxrel.model.batched import resolved
 from jaxrel.model.limit_state import LimitState
@@ -28,6 +27,7 @@ from jaxrel.runtime.model import Model, record, uncounted
 from jaxrel.runtime.rare_outcomes import Drawn
 from jaxrel_kernels.moves import Evaluation
 from jaxrel_kernels.noise import standard_normal, substream, uniform, words_of
+from jaxrel_kernels.rows import where_rows
 from jaxrel_kernels.selection import resampled, take
 
 # The posterior is in reach once its weights leave this share of the samples' worth.

@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from jaxrel.methods.form.calls import NO_GRADIENTS
 from jaxrel.methods.form.differences import steps_for
-from jaxrel.methods.form.place import dot, where_rows
 from jaxrel.methods.form.search import FormPlan
 from jaxrel.runtime.model import Model, record, table_where, uncounted
+from jaxrel_kernels.rows import dot, where_rows
 
 _LONGEST_STEP = 2.0
 _GAINS = (0.02, 1.0)

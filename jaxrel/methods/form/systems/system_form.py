@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from jaxrel.methods.form.diagnosis import MINOR_SHARE
-from jaxrel.methods.form.place import where_rows
 from jaxrel.methods.form.probability import conclude, squared_cosines
 from jaxrel.methods.form.search import DesignPointSearch, SearchState
 from jaxrel.methods.form.systems.cut_sets import CutSets
@@ -24,6 +23,7 @@ from jaxrel.runtime.gradient.surface import Surface
 from jaxrel.runtime.method import Method, Samples
 from jaxrel.runtime.model import Model, calls_so_far, record_all, uncounted
 from jaxrel_kernels import tails
+from jaxrel_kernels.rows import where_rows
 
 # The cut sets share this many searches, and each gets at least the one from the origin.
 _JOINT_SEARCHES = 256
