@@ -197,8 +197,9 @@ def test_neither_saving_nor_printing_is_lost_when_the_other_fails(tmp_path, caps
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists the solvers of workers")
 def test_ctrl_c_leaves_no_worker_and_no_solver(tmp_path):
     source = f"""
-import multiprocessing, pathlib, subprocess
+import multiprocessing, pathlib, signal, subprocess
 from concurrent.futures import ProcessPoolExecutor
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits SIG_IGN.
 def g(u):
     solver = subprocess.Popen([sys.executable, "-IS", "-c", "import time; time.sleep(300)"])
     pathlib.Path({str(tmp_path)!r}, f"{{solver.pid}}.started").touch()
