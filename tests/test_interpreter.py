@@ -74,6 +74,11 @@ def bounded_loop(x, limit):
     )
 
 
+def tame_sum(x, axis):
+    """What is left after huge terms cancel depends on their order, which XLA does not promise."""
+    return jnp.where(jnp.isinf(x), x, x.clip(-9, 9)).sum(axis)
+
+
 def solves(a, b):
     matrix = a / 4 + 3 * jnp.eye(4)
     return [
@@ -135,7 +140,8 @@ CASES = {
     "pairs": (lambda x, y: [(z := lax.complex(x, y)[None]).real, z.imag], "f:4 f:4"),
     "shapes": (
         lambda x: [
-            *(x.T, x.reshape(6, 4), x[::-1, 1:, ::2], x[1, 2, 3], jnp.tile(x, (2, 1, 2))),
+            *(x.T, x.reshape(6, 4), x[::-1], x[1, 2, 3], jnp.tile(x, (2, 1, 2))),
+            lax.slice(x, (0, 1, 0), x.shape, (1, 1, 2)),  # JAX 0.7 makes x[:, 1:, ::2] a gather.
             *(jnp.broadcast_to(x[:, :1], (5, 2, 3, 4)), jnp.concatenate([x, x], 1)),
             *(jnp.stack([x, -x]), jnp.stack([x, -x], 2), *jnp.split(x, [1, 3], 2)),
             lax.pad(x, x[0, 0, 0], [(1, 0, 0), (0, 2, 1), (1, 1, 2)]),
@@ -147,7 +153,7 @@ CASES = {
         lambda x, y: [
             reduce(z, axis=axis)
             for z in (x, y)
-            for reduce in (jnp.sum, jnp.max, jnp.min, jnp.argmax, jnp.argmin, jnp.any, jnp.all)
+            for reduce in (tame_sum, jnp.max, jnp.min, jnp.argmax, jnp.argmin, jnp.any, jnp.all)
             for axis in (0, 1, None)
         ],
         "f:3,5 k:3,5",

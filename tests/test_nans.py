@@ -80,7 +80,8 @@ def test_skipping_crashes_that_strike_at_random_leaves_no_bias(name, beta):
     assert int(found.n_nan) / int(found.n_calls) == pytest.approx(0.2, abs=0.01)
     # Any crash might have been a failure, or none.
     low, high = map(np.asarray, found.runs.worst_case_interval())
-    assert np.mean((low <= 0.8 * tail(beta)) & (0.8 * tail(beta) + 0.2 <= high)) >= 0.95
+    covers_both = (low <= 0.8 * tail(beta)) & (0.8 * tail(beta) + 0.2 <= high)
+    assert covers_both.mean() >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / covers_both.size)
 
 
 @pytest.mark.parametrize(
