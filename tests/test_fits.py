@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxrel as rel
-from helpers import thorough
+from helpers import compilations, thorough
 from jaxrel.surrogates import PLS, GaussianProcess, PCKriging, PolynomialChaos
 
 SPANS = np.array([1.0, 1e4])
@@ -55,6 +55,17 @@ def test_predictions_keep_their_digits_under_transformations_in_float32(kind):
     np.testing.assert_allclose(jax.jit(jax.vmap(fit))(queries), fit(QUERIES), atol=1)
     slopes = jax.jit(lambda model, x: jax.vmap(jax.grad(model))(x))(fit, queries)
     exact = jax.vmap(jax.grad(functools.partial(wavy, xp=jnp)))(queries)
+    np.testing.assert_allclose(np.asarray(slopes) * SPANS, np.asarray(exact) * SPANS, atol=1e4)
+
+
+def test_grad_and_vmap_need_no_jit_and_compile_once():
+    fit, point = fitted(GaussianProcess), jnp.asarray(QUERIES[0])
+    np.testing.assert_allclose(jax.vmap(fit)(jnp.asarray(QUERIES)), fit(QUERIES), atol=1)
+    exact = jax.grad(wavy)(point, jnp)
+    jax.grad(fit)(point)
+    with compilations() as compiled:
+        slopes = jax.grad(fit)(point)
+    assert compiled == []
     np.testing.assert_allclose(np.asarray(slopes) * SPANS, np.asarray(exact) * SPANS, atol=1e4)
 
 

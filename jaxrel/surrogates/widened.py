@@ -37,8 +37,13 @@ def packed(predictor: Predictor) -> Any:
     return jax.tree.map(pack, predictor)
 
 
+@jax.jit
 def traced_predictions(model: Any, points: Array) -> tuple[Array, Array]:
-    """Of a `packed` predictor at `points` (n, dimension), in their precision."""
+    """Of a `packed` predictor at `points` (n, dimension), in their precision.
+
+    Without the `jit`, a plain `grad` or `vmap` would run the float64 operations one by one in
+    float32 mode. That is slow, and JAX 0.7 refuses it.
+    """
     is_wide = points.dtype == jnp.float64
     both = (_stacked if is_wide else _widened(_stacked))(model, points)
     return both[:, 0], both[:, 1]
