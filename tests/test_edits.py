@@ -121,6 +121,12 @@ def in_array_of_lasting_loop(_):
     return lambda u: jax.lax.scan(body, -u, length=2)[0], limit.fill
 
 
+def in_table_bound_to_a_function_of_jax(_):
+    limits = np.ones(2)
+    limit_at = jax.jit(functools.partial(jnp.interp, xp=np.array([-9.0, 9.0]), fp=limits))
+    return lambda u: limit_at(u) - u, limits.fill
+
+
 def behind_callback(_):
     limits = {"now": 1.0}
 
@@ -152,6 +158,7 @@ PLACES = {
     "array of no axes": lambda _: in_array(()),
     "array behind jit": lambda _: in_array(3, jax.jit),
     "array in a loop": in_array_of_lasting_loop,
+    "array in a partial": in_table_bound_to_a_function_of_jax,
     "callback": behind_callback,
 }
 
@@ -210,6 +217,51 @@ def test_an_array_is_read_anew_though_the_users_own_program_holds_it():
     theirs(jnp.ones(2))
     limit.fill(2.0)
     assert quick_pf(rel.Problem(lambda u: jnp.mean(limit) - u, U)) == near(tail(2))
+
+
+def with_own_rule(scale):
+    function = jax.custom_jvp(lambda u: scale(u))
+    function.defjvp(lambda primals, tangents: (function(*primals), scale(*tangents)))
+    return function
+
+
+WRAPPERS = {
+    "plain": lambda scale: scale,
+    "jit": jax.jit,
+    "loop": lambda scale: lambda u: jax.lax.map(jax.jit(scale), u[None])[0],
+    "branch": lambda scale: lambda u: jax.lax.cond(u > 0, jax.jit(scale), jnp.negative, u),
+    "checkpoint": lambda scale: jax.checkpoint(jax.jit(scale)),
+    "solver": lambda scale: (
+        lambda u: jax.lax.custom_linear_solve(
+            jnp.positive, u, lambda _, b: jax.jit(scale)(b), symmetric=True
+        )
+    ),
+    "own rule": with_own_rule,
+}
+
+
+@pytest.mark.parametrize("shape", [(), (1,)])
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_an_edit_reaches_neither_an_earlier_trace_nor_another_function(wrapper, shape):
+    def trace_with(factor):
+        return Trace.of(WRAPPERS[wrapper](lambda u: jnp.sum(factor * u)), SCALAR)
+
+    factor = np.full(shape, 2, np.float32)  # JAX has no need to convert it, and so holds a view.
+    earlier = trace_with(factor)
+    factor.fill(6)
+    other = trace_with(np.full(shape, 2, np.float32))
+    assert earlier(jnp.float32(1)) == 2
+    assert jax.value_and_grad(other)(jnp.float32(1)) == (2, 2)
+
+
+def test_an_edit_to_one_model_leaves_its_twin_alone():
+    def build(w):
+        return rel.Problem(jax.jit(lambda u: 2.5 - w @ u), PLANE)
+
+    w = np.float32([0.6, 0.8])
+    rel.replicate(KEY, rel.monte_carlo, build(w), n_runs=2, n_samples=50)
+    w[0] = 5
+    assert quick_pf(build(np.float32([0.6, 0.8]))) == near(tail(2.5))
 
 
 def test_a_problem_that_is_an_argument_of_the_users_jit_is_known_by_what_it_computes():

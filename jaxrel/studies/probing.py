@@ -109,8 +109,8 @@ def are_same_numbers(before: list[float], now: list[float]) -> bool:
 
 
 def _sizes_in(constant: object) -> list[float]:
-    if isinstance(getattr(constant, "dtype", None), np.dtype):
-        constant = np.asarray(constant)  # JAX 0.7 wraps a trace's numbers in a type of its own.
+    if jaxprs.is_host_array(constant):
+        constant = np.asarray(constant)
     if not fingerprint.is_numeric(constant):
         return []
     sizes = np.nan_to_num(np.abs(np.asarray(constant, np.float64)).ravel(), nan=0, posinf=0)

@@ -57,7 +57,7 @@ def _traced(function: Callable[..., Any], types: list[Any]) -> tuple[Traced, boo
     """And whether JAX's copy of some NumPy array may be older than this trace."""
     # A new function each time, or the trace itself would be remembered.
     closed, output = jax.make_jaxpr(lambda *arrays: function(*arrays), return_shape=True)(*types)
-    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
+    constants = [np.array(x) if jaxprs.is_host_array(x) else x for x in closed.consts]
     jaxpr = closed.jaxpr
     if constants:
         jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
@@ -87,14 +87,15 @@ def _made_outside(traced: Traced) -> set[int]:
         id(step.source_info)
         for _, equation in jaxprs.equations(traced.jaxpr)
         for inner in jaxprs.inner_jaxprs(equation)
-        if not jaxprs.is_library(jaxprs.file_of(inner))
+        if not jaxprs.is_beyond_edits(inner)
         for step in inner.eqns
     }
 
 
 def _make_room_for(traced: Traced) -> None:
     global _n_kept_equations
-    n_bytes = sum(getattr(x, "nbytes", 0) for x in jaxprs.constants_inside(traced.jaxpr))
+    inside = (x for x in jaxprs.constants_inside(traced.jaxpr) if hasattr(x, "size"))
+    n_bytes = sum(x.size * x.dtype.itemsize for x in inside)
     n_bytes += sum(x.nbytes for x in traced.constants if isinstance(x, np.ndarray))
     n_equations = sum(1 for _ in jaxprs.equations(traced.jaxpr))
     _n_kept_equations += n_equations + n_bytes // _BYTES_AN_EQUATION

@@ -2,10 +2,11 @@
 
 import os
 import sysconfig
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 import jaxrel_kernels
@@ -32,6 +33,20 @@ def inner_jaxprs(equation: JaxprEqn) -> Iterator[AnyJaxpr]:
         for part in value if isinstance(value, tuple | list) else (value,):
             if hasattr(part, "eqns"):
                 yield part
+
+
+def with_inner_jaxprs(equation: JaxprEqn, change: Callable[[Any], Any]) -> JaxprEqn:
+    """The equation with `change` applied to each of those."""
+
+    def changed(setting: Any) -> Any:
+        if hasattr(setting, "eqns"):
+            return change(setting)
+        if not (isinstance(setting, tuple) and any(hasattr(part, "eqns") for part in setting)):
+            return setting
+        # A conditional's branches are a plain tuple, and a linear solver's parts a named one.
+        return getattr(setting, "_make", tuple)(map(changed, setting))
+
+    return equation.replace(params={name: changed(x) for name, x in equation.params.items()})
 
 
 def equations(jaxpr: Any, n_times: int = 1) -> Iterator[tuple[int, Any]]:
@@ -88,6 +103,11 @@ def constants_inside(jaxpr: AnyJaxpr) -> Iterator[Any]:
             yield from constants_inside(inner)
 
 
+def is_host_array(constant: object) -> bool:
+    """Whether a constant is a NumPy array, which JAX 0.7 wraps in a type of its own."""
+    return isinstance(constant, np.ndarray) or type(constant).__name__ == "LiteralArray"
+
+
 def _literals_in(atoms: Sequence[Var | Literal]) -> Iterator[Any]:
     return (atom.val for atom in atoms if isinstance(atom, Literal))
 
@@ -105,6 +125,11 @@ def file_of(jaxpr: AnyJaxpr) -> str:
 def is_library(file: str) -> bool:
     """Whether a source file is JAX's own or ours, whose functions read nothing that is edited."""
     return file.startswith(_LIBRARY_FOLDERS)
+
+
+def is_beyond_edits(jaxpr: AnyJaxpr) -> bool:
+    """Whether it is of such a function, with no array bound to it as by `functools.partial`."""
+    return is_library(file_of(jaxpr)) and not any(map(is_host_array, getattr(jaxpr, "consts", ())))
 
 
 def is_users(file: str) -> bool:

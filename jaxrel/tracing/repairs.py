@@ -39,14 +39,7 @@ def _repaired_equation(equation: JaxprEqn) -> JaxprEqn:
             *(x.aval for x in equation.invars)
         ).eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)
-    settings = {name: _repaired_setting(value) for name, value in equation.params.items()}
-    return equation.replace(params=settings)
-
-
-def _repaired_setting(value: Any) -> Any:
-    if type(value) is tuple:  # the branches of a conditional
-        return tuple(map(_repaired_setting, value))
-    return repaired(value) if hasattr(value, "eqns") else value
+    return jaxprs.with_inner_jaxprs(equation, repaired)
 
 
 @jax.jit

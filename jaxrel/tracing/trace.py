@@ -20,6 +20,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxrel.tracing import jaxprs
 from jaxrel.tracing.afresh import Traced, traced_afresh, traced_once
+from jaxrel.tracing.copies import with_own_arrays
 from jaxrel.tracing.jaxprs import AnyJaxpr
 from jaxrel.tracing.repairs import repaired
 from jaxrel.tracing.signature import Signature, value_of
@@ -109,10 +110,15 @@ class Trace:
 
     @classmethod
     def _from(cls, traced: Traced) -> Self:
-        key = Signature(traced.jaxpr), jax.tree.structure(traced.output), _own_rules(traced)
+        rules = _own_rules(traced.jaxpr)
+        key = Signature(traced.jaxpr), jax.tree.structure(traced.output), rules
+        known = _known.get(key)
+        # The arrays that a rule reads cannot be copied, so they may have been edited since.
+        is_outdated = known is not None and rules and _own_rules(known.jaxpr) != rules
         with _lock:
-            if (operations := _known.get(key)) is None:
-                operations = _known[key] = Operations(repaired(traced.jaxpr), traced.output)
+            if is_outdated or (operations := _known.get(key)) is None:
+                jaxpr = repaired(with_own_arrays(traced.jaxpr))
+                operations = _known[key] = Operations(jaxpr, traced.output)
         return cls(tuple(traced.constants), operations)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -188,11 +194,11 @@ def _of_arrays(function: Callable[..., Any], arguments: Any) -> tuple[Callable[.
     return flat, list(filter(_is_array, leaves))
 
 
-def _own_rules(traced: Traced) -> Hashable:
+def _own_rules(jaxpr: AnyJaxpr) -> Hashable:
     """What the user's own rules for derivatives compute, which is not in the jaxpr."""
     return tuple(
         _rule_of(equation)
-        for _, equation in jaxprs.equations(traced.jaxpr)
+        for _, equation in jaxprs.equations(jaxpr)
         if jaxprs.has_custom_rule(equation) and _is_users(equation)
     )
 
