@@ -17,8 +17,9 @@ AnyJaxpr = Jaxpr | ClosedJaxpr
 CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vmap_call")
 """The primitives that just apply their one jaxpr, unless they are transformed."""
 
+_JAX_FOLDER = os.path.join(os.path.dirname(jax.__file__), "_src", "")
 _LIBRARY_FOLDERS = (
-    os.path.join(os.path.dirname(jax.__file__), "_src", ""),
+    _JAX_FOLDER,
     os.path.join(os.path.dirname(os.path.dirname(__file__)), ""),
     os.path.join(os.path.dirname(jaxrel_kernels.__file__), ""),
 )
@@ -128,8 +129,11 @@ def is_library(file: str) -> bool:
 
 
 def is_beyond_edits(jaxpr: AnyJaxpr) -> bool:
-    """Whether it is of such a function, with no array bound to it as by `functools.partial`."""
-    return is_library(file_of(jaxpr)) and not any(map(is_host_array, getattr(jaxpr, "consts", ())))
+    """Whether it is of such a function, unless `functools.partial` may have bound arrays to it."""
+    file = file_of(jaxpr)
+    if file.startswith(_JAX_FOLDER):
+        return not any(map(is_host_array, getattr(jaxpr, "consts", ())))
+    return is_library(file)
 
 
 def is_users(file: str) -> bool:
