@@ -16,13 +16,10 @@ from jaxrel import checks
 from jaxrel.inputs.distribution import Distribution
 from jaxrel.returned import Returned, assembled
 from jaxrel.surrogates import tables
-from jaxrel.surrogates.embedding import Embedding
 from jaxrel.surrogates.fitting import Covariance, Form, KrigingFitter
 from jaxrel.surrogates.gaussian_process import Kriging
 from jaxrel.surrogates.latent import KINDS, ROTATED
-from jaxrel.surrogates.local import LocalModel
 from jaxrel.surrogates.model import FittedModel
-from jaxrel.surrogates.pls_pce import PlsPce
 from jaxrel.surrogates.scaling import spread_of
 from jaxrel.surrogates.space import Space
 from jaxrel.surrogates.trend import Trend
@@ -114,9 +111,10 @@ class FittedSurrogate(Returned):
         return model if isinstance(model.values, np.ndarray) else model.trimmed()
 
 
-def _holding(
+def holding(
     kind: type[FittedSurrogate], model: Any, packed_model: Any, names: Any, output: int | None
 ) -> FittedSurrogate:
+    """A fit of this kind around a model that has been fitted."""
     return assembled(kind, _model=model, _packed=packed_model, _names=names, _output=output)
 
 
@@ -124,7 +122,7 @@ def _register(kind: type[FittedSurrogate]) -> None:
     jax.tree_util.register_pytree_node(
         kind,
         lambda fit: ((fit._model, fit._packed), (fit._names, fit._output)),
-        lambda static, children: _holding(kind, *children, *static),
+        lambda static, children: holding(kind, *children, *static),
     )
 
 
@@ -375,15 +373,15 @@ class PLS(FittedSurrogate):
     @property
     def directions(self) -> np.ndarray:
         """The orthonormal directions as columns, for inputs of unit standard deviation."""
-        model = _unwarped(self._model)
+        model = unwarped(self._model)
         directions = np.asarray((model.space if isinstance(model, Kriging) else model).directions)
         return directions[:, np.nan_to_num(directions).any(axis=0)]
 
     @property
     def model(self) -> FittedSurrogate:
         """The same fit, as the kind of model that it is along the directions."""
-        kind = _Expansion if isinstance(self._model, Warped) else _KINDS[int(self._model.kind)]
-        return _holding(kind, self._model, self._packed, self._names, self._output)
+        kind = _Expansion if isinstance(self._model, Warped) else FIT_KINDS[int(self._model.kind)]
+        return holding(kind, self._model, self._packed, self._names, self._output)
 
 
 class _Expansion(FittedSurrogate):
@@ -392,7 +390,7 @@ class _Expansion(FittedSurrogate):
     @property
     def degrees(self) -> np.ndarray:
         """(terms, directions)"""
-        model = _unwarped(self._model)
+        model = unwarped(self._model)
         terms = Terms(np.asarray(model.expansion.variables), np.asarray(model.expansion.degrees))
         rank = int(np.asarray(model.directions).any(axis=0).sum())
         return terms.rows(np.asarray(model.expansion.coefficients) != 0).dense(rank)
@@ -400,59 +398,20 @@ class _Expansion(FittedSurrogate):
     @property
     def coefficients(self) -> np.ndarray:
         """(terms,), in g's units. With a warp, that holds near g = 0."""
-        coefficients = np.asarray(_unwarped(self._model).expansion.coefficients)
+        coefficients = np.asarray(unwarped(self._model).expansion.coefficients)
         return coefficients[coefficients != 0]
 
 
-class _LocalFits(FittedSurrogate):
-    """Those of local subset simulation."""
-
-    @property
-    def length_scales(self) -> np.ndarray:
-        """In units of a neighbourhood's radius."""
-        return np.asarray(_unwarped(self._model).lengths)
-
-    @property
-    def directions(self) -> np.ndarray:
-        """(dimension, any) of the subspace in which neighbours are found."""
-        directions = np.asarray(_unwarped(self._model).directions)
-        return directions[:, directions.any(axis=0)]
-
-
-class _Embedding(FittedSurrogate):
-    """That of SSER."""
-
-    @property
-    def coefficients(self) -> list[np.ndarray]:
-        """Of each expansion, from the root on."""
-        table = np.nan_to_num(np.asarray(_unwarped(self._model).expansions.coefficients))
-        return [row[row != 0] for row in table if row.any()]
-
-
-_KINDS = GaussianProcess, PCKriging, PolynomialChaos, GaussianProcess  # as in `KINDS`
-
-
-def fit_of(model: FittedModel, output: int | None = None) -> FittedSurrogate:
-    """A method's model, as users get it."""
-    inner = _unwarped(model)
-    kinds: dict[type, type[FittedSurrogate]] = {
-        PlsPce: PLS,
-        LocalModel: _LocalFits,
-        Embedding: _Embedding,
-    }
-    kind = kinds.get(type(inner), FittedSurrogate)
-    if isinstance(inner, Kriging):
-        kind = PLS if inner.has_subspace else _KINDS[int(inner.kind)]
-    with float64():
-        return _holding(kind, model, packed(model.predictor), None, output)
+FIT_KINDS = GaussianProcess, PCKriging, PolynomialChaos, GaussianProcess  # as in `KINDS`
 
 
 def model_in(fit: FittedSurrogate) -> Any:
-    """The inverse of `fit_of`."""
+    """The model that a fit holds."""
     return fit._model
 
 
-def _unwarped(model: Any) -> Any:
+def unwarped(model: Any) -> Any:
+    """The model itself, without any warp of its values."""
     return model.inner if isinstance(model, Warped) else model
 
 
@@ -464,4 +423,4 @@ def _fitted(kind: Any, form: Form, x: Any, y: ArrayLike, inputs: Any = None) -> 
             recurrence = tables.recurrence_under(inputs, names, space, form.truncation.degree)
             form = form._replace(recurrence=recurrence)
         model = KrigingFitter(form, space).tuned(points, values)
-        return _holding(kind, model, packed(model.predictor), names, None)
+        return holding(kind, model, packed(model.predictor), names, None)
