@@ -24,7 +24,6 @@ from common import describe_machine, print_header, print_row
 from jaxrel.model.batched import BatchedModel
 from jaxrel.model.problem import traced
 from jaxrel.runtime.tuning import tuned
-from jaxrel.x64 import enable_x64
 from jaxrel_kernels.batching import points_at_once
 from jaxrel_kernels.noise import standard_normal, substream
 
@@ -46,7 +45,7 @@ def ours(name: str, n_samples: int, n_runs: int, precision: str) -> Contender:
     problem = rel.problems.get(name).problem
 
     def run(seed: int) -> tuple[float, int]:
-        with enable_x64(precision == "float64"):
+        with jax.enable_x64(precision == "float64"):
             key = jax.random.key(seed)
             if n_runs == 1:
                 result = rel.subset_simulation(key, problem, n_samples=n_samples)
@@ -72,8 +71,13 @@ def under_jit(name: str, n_samples: int) -> Contender:
 
 
 def floor(name: str, n_samples: int, n_runs: int) -> Contender:
-    problem, key = rel.problems.get(name).problem, jax.random.key(0)
-    n_calls = n_runs * int(rel.subset_simulation(key, problem, n_samples=n_samples).n_calls)
+    problem = rel.problems.get(name).problem
+    n_calls = rel.subset_simulation(jax.random.key(0), problem, n_samples=n_samples).n_calls
+    return floor_of(problem, n_runs * int(n_calls), n_runs)
+
+
+def floor_of(problem: rel.Problem, n_calls: int, n_runs: int = 1) -> Contender:
+    """On the default device, for `n_runs` that make `n_calls` in all."""
     size = min(points_at_once(problem.dimension), n_calls)
     n_blocks = round(n_calls / size)
 

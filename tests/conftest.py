@@ -31,9 +31,6 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 os.environ.setdefault("JAXREL_CACHE", os.path.join(os.environ["JAX_COMPILATION_CACHE_DIR"], "own"))
 
-if not hasattr(jax, "enable_x64"):  # The tests use its name of JAX 0.8 and later.
-    jax.enable_x64 = jax.experimental.enable_x64
-
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 

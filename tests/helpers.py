@@ -95,21 +95,16 @@ def assert_cov_is_honest(runs, tolerance):
 def compilations():
     """The list of what XLA compiles within the block."""
     compiled = []
-    _listening.append(compiled)
+
+    def note(event, _duration, **details):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
     try:
         yield compiled
     finally:
-        _listening.pop()
-
-
-def _note_compilation(event, _duration, **details):
-    if event.endswith("backend_compile_duration"):
-        for names in _listening:
-            names.append(details.get("fun_name"))
-
-
-_listening = []  # JAX 0.7 has no way to take a listener off.
-jax.monitoring.register_event_duration_secs_listener(_note_compilation)
+        jax.monitoring.unregister_event_duration_listener(note)
 
 
 def recording(g, seen):

@@ -16,7 +16,6 @@ from jaxrel.compiling.interpreter import rules
 from jaxrel.compiling.interpreter.translation import Translation
 from jaxrel.compiling.program import forget_programs
 from jaxrel.tracing import jaxprs
-from jaxrel.x64 import enable_x64
 from jaxrel_kernels import fusion, noise, selection
 
 AWKWARD_FLOATS = [0.0, -0.0, 0.5, -2.5, 1.0, 3e9, -3e9, 1e30, np.inf, -np.inf, np.nan]
@@ -140,8 +139,7 @@ CASES = {
     "pairs": (lambda x, y: [(z := lax.complex(x, y)[None]).real, z.imag], "f:4 f:4"),
     "shapes": (
         lambda x: [
-            *(x.T, x.reshape(6, 4), x[::-1], x[1, 2, 3], jnp.tile(x, (2, 1, 2))),
-            lax.slice(x, (0, 1, 0), x.shape, (1, 1, 2)),  # JAX 0.7 makes x[:, 1:, ::2] a gather.
+            *(x.T, x.reshape(6, 4), x[::-1, 1:, ::2], x[1, 2, 3], jnp.tile(x, (2, 1, 2))),
             *(jnp.broadcast_to(x[:, :1], (5, 2, 3, 4)), jnp.concatenate([x, x], 1)),
             *(jnp.stack([x, -x]), jnp.stack([x, -x], 2), *jnp.split(x, [1, 3], 2)),
             lax.pad(x, x[0, 0, 0], [(1, 0, 0), (0, 2, 1), (1, 1, 2)]),
@@ -273,7 +271,7 @@ def arguments_for(types, seed):
 @pytest.mark.parametrize("name", [*CASES, *LEFT_TO_XLA])
 def test_a_routine_computes_what_xla_does(name, is_float64):
     function, types = (CASES | LEFT_TO_XLA)[name]
-    with enable_x64(is_float64), jax.numpy_dtype_promotion("standard"):
+    with jax.enable_x64(is_float64), jax.numpy_dtype_promotion("standard"):
         routine, left_to_xla = translated(function, *arguments_for(types, 0))
         # JAX 0.12 keeps `searchsorted` whole, as a primitive whose insides are not public.
         is_opaque = "SearchSorted[" in str(jax.make_jaxpr(function)(*arguments_for(types, 0)))

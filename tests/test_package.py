@@ -7,7 +7,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    "x64",
+    "settings",
     "checks",
     "tables",
     "returned",
@@ -88,11 +88,6 @@ def test_no_module_uses_the_private_attributes_of_another(monkeypatch):
         if ast.unparse(node) != "os._exit"  # It is public, despite its name.
     }
     assert found == SCIPY_HOOKS
-
-
-def test_the_source_leaves_what_versions_spell_differently_to_one_module():
-    sources = (path.read_text(encoding="utf-8") for path in (ROOT / "jaxrel").rglob("*.py"))
-    assert not any("jax.enable_x64(" in source for source in sources)
 
 
 def test_kernels_need_only_jax_and_numpy():

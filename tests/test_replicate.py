@@ -5,10 +5,11 @@ import pytest
 
 import jaxrel as rel
 from helpers import KEY, assert_covers, compilations, many_runs, tail, tail_problem
+from jaxrel.model.batched import workload_of
 from jaxrel.model.problem import traced
+from jaxrel.model.workload import must_run_alone
 from jaxrel.results.pooled import pool
 from jaxrel.results.pooling import RunMean
-from jaxrel.runtime.workload import must_run_alone, workload_of
 
 
 def test_the_pool_is_the_mean_with_the_error_of_the_scatter():

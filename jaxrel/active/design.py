@@ -21,8 +21,8 @@ from jaxrel.results.components import component_calls_in
 from jaxrel.runtime.method import NeedsPython
 from jaxrel.runtime.progress import ProgressBar
 from jaxrel.runtime.tuning import without_nan_checks
+from jaxrel.settings import float64
 from jaxrel.surrogates.scaling import tamed
-from jaxrel.x64 import float64
 from jaxrel_kernels.noise import stream_of
 
 EarlierEvaluations = tuple[object, ArrayLike | Mapping[str, ArrayLike]]

@@ -12,7 +12,7 @@ import numpy as np
 from jaxrel.inputs.collection import Inputs
 from jaxrel.model.problem import Problem, inputs_of
 from jaxrel.runtime.rare_outcomes import STEEP
-from jaxrel.x64 import float64
+from jaxrel.settings import float64
 
 # In a first design, an outcome gets this many points, or a quarter of them if that is less.
 _POINTS_FOR_AN_OUTCOME = 3

@@ -13,7 +13,7 @@ from jaxrel.active.probes import Mean, Probing
 from jaxrel.active.report import Outcome
 from jaxrel.results.status import Status
 from jaxrel.results.surrogate import BAND
-from jaxrel.x64 import float64
+from jaxrel.settings import float64
 
 # They find a distance to under 1% of β, and so its normal tail to about a fifth.
 _HALVINGS = 7

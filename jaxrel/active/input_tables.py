@@ -10,10 +10,10 @@ from jaxrel.compiling.program import kept
 from jaxrel.inputs.collection import Inputs
 from jaxrel.inputs.distribution import Distribution
 from jaxrel.model.problem import Problem, inputs_of
+from jaxrel.settings import float64
 from jaxrel.surrogates.marginals import GRID, Marginals
 from jaxrel.surrogates.scaling import squeeze_for, squeeze_grid
 from jaxrel.surrogates.space import Space, spaces_for
-from jaxrel.x64 import float64
 
 _quantiles = kept()(Distribution.from_normal)
 

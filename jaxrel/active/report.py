@@ -32,9 +32,9 @@ from jaxrel.runtime.conclusion import shared_status
 from jaxrel.runtime.rare_outcomes import Drawn, has_discrete_input, misses_an_outcome
 from jaxrel.runtime.registry import current_call
 from jaxrel.runtime.tuning import without_nan_checks
+from jaxrel.settings import float64
 from jaxrel.surrogates.model import FittedModel
 from jaxrel.surrogates.scaling import features, jumps_at_zero, rests_at_zero
-from jaxrel.x64 import float64
 from jaxrel_kernels.counting import Count
 
 ResultT = TypeVar("ResultT", bound=SurrogateResult)

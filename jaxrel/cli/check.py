@@ -11,7 +11,7 @@ from jaxrel.model.host_calls import HostPoints
 from jaxrel.model.on_demand import OnDemand
 from jaxrel.model.problem import Problem, checked_problem, inputs_of, limit_state_of
 from jaxrel.reports.inputs import correlation_rows, input_rows
-from jaxrel.x64 import float64
+from jaxrel.settings import float64
 
 
 def at_medians(problem: Problem) -> dict[str, Any]:

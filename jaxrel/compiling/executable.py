@@ -20,7 +20,7 @@ from jax.experimental import serialize_executable
 
 from jaxrel.compiling import cache, notice
 from jaxrel.compiling.environment import digest_of
-from jaxrel.x64 import enable_x64
+from jaxrel.settings import Settings
 from jaxrel_kernels.batching import default_device, on_cpu
 
 _MOST_THREADS = 8
@@ -184,15 +184,8 @@ def _find_lapack() -> None:
 
 
 def _in_background(function: Callable[..., Any], *arguments: Any) -> futures.Future[Any]:
-    is_float64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    device = default_device()
-
-    def with_our_settings() -> Any:
-        with enable_x64(is_float64), jax.default_device(device):
-            return function(*arguments)
-
     try:
-        return _threads(os.getpid()).submit(with_our_settings)
+        return _threads(os.getpid()).submit(Settings.now().call, function, *arguments)
     except RuntimeError:  # No thread can be started, as when Python is exiting.
         future = futures.Future[Any]()
         future.set_result(function(*arguments))

@@ -95,7 +95,8 @@ def can_be_kept(arguments: Any) -> bool:
         return False
     here = {default_device()}
     arrays = (x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array))
-    return all(array.sharding.device_set == here for array in arrays)
+    # JAX moves an array that nobody has placed to where it is needed.
+    return all(not array.committed or array.sharding.device_set == here for array in arrays)
 
 
 def kept(

@@ -19,7 +19,7 @@ from jaxrel.inputs.distribution import Distribution, has_atoms
 from jaxrel.inputs.elementary import Normal
 from jaxrel.inputs.labels import in_order_of, matrix_labels
 from jaxrel.inputs.parameters import as_float
-from jaxrel.x64 import float64
+from jaxrel.settings import float64
 
 
 class Scalar(NamedTuple):

@@ -19,7 +19,7 @@ from jaxrel.checks import in_trace, is_traced
 from jaxrel.compiling.program import kept
 from jaxrel.inputs.parameters import POSITIVE, Parametrised, as_float, from_leaves
 from jaxrel.inputs.quantiles import score_of
-from jaxrel.x64 import float64
+from jaxrel.settings import float64
 from jaxrel_kernels import tails
 
 Family = TypeVar("Family", bound="Distribution")

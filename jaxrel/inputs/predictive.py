@@ -16,7 +16,7 @@ from jaxrel.inputs.gamma_beta import StudentT
 from jaxrel.inputs.likelihood import Family, Observations
 from jaxrel.inputs.parameters import from_leaves
 from jaxrel.inputs.tabulation import score_grid
-from jaxrel.x64 import float64
+from jaxrel.settings import float64
 
 # Parameters this much less likely, in logarithms, add nothing to a tail of 1e-17.
 _NEGLIGIBLE = 45.0

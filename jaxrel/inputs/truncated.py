@@ -23,7 +23,7 @@ from jaxrel.inputs.distribution import (
 from jaxrel.inputs.from_scipy import as_distribution
 from jaxrel.inputs.labels import matched
 from jaxrel.inputs.parameters import Parameter, Shape
-from jaxrel.x64 import float64
+from jaxrel.settings import float64
 from jaxrel_kernels import tails
 
 # Stands for an infinite normal score: no mass lies beyond it, and gradients stay finite.

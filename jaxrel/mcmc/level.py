@@ -207,11 +207,11 @@ def fill_level(
     evaluate: Evaluate,
     stream: Array,
     state: SubsetState,
-    level: Array,
+    is_first: Array | bool,
     storage: Array,
     g: LimitStateFunction | None = None,
 ) -> Filled:
-    """The level's samples: independent at level 0, and from chains after it.
+    """The level's samples: independent if it `is_first`, and else from chains.
 
     `g` is for a kernel that asks for it.
     """
@@ -223,7 +223,7 @@ def fill_level(
         stream,
         moves.beginning_with(kept_seeds(plan, state), storage),
         starts,
-        is_first=level == 0,
+        is_first=is_first,
     )
     return Filled(population, started_by, seed_offset)
 

@@ -118,7 +118,10 @@ def level_plan(
     n_kept = n_seeds if checks.flag("reuse_seeds", reuse_seeds) else 0
     n_chains, n_chain_steps = _chains(n_samples - n_kept, n_seeds, chain_length, reuse_seeds)
     # The first level too is evaluated in parts, so that g's temporaries stay well below N·d.
-    at_once = min(points_at_once(dimension), max(n_samples // 10, _SMALLEST_BLOCK))
+    # An accelerator has room for all the chains at once, and for a small level whole. Several
+    # need blocks to share out.
+    sizes = points_at_once(dimension), max(n_samples // 10, _SMALLEST_BLOCK)
+    at_once = min(sizes) if on_cpu() or jax.local_device_count() > 1 else max(sizes)
     if whole_batches:
         at_once = n_samples
     chains_at_once = part_size(n_chains, at_once)

@@ -13,9 +13,9 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxrel import checks
+from jaxrel.settings import float64
 from jaxrel.tracing import jaxprs
 from jaxrel.tracing.trace import Trace
-from jaxrel.x64 import float64
 from jaxrel_kernels import moves
 from jaxrel_kernels.noise import key_of
 

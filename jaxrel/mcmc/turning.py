@@ -52,7 +52,7 @@ def fill_level_with_turns(
             evaluate,
             propose,
             transition.accepts,
-            when=jnp.bool_(True),
+            when=True,
             spread=transition.spread,
             starts=chains,
             first_row=0,

@@ -19,7 +19,7 @@ from jaxrel.runtime.model import Model, calls_so_far, record, uncounted
 from jaxrel.runtime.registry import register
 from jaxrel.runtime.run import run
 from jaxrel.runtime.sampler import Sampler
-from jaxrel_kernels.batching import part_size, points_at_once
+from jaxrel_kernels.batching import on_cpu, part_size, points_at_once
 from jaxrel_kernels.counting import Count
 from jaxrel_kernels.fusion import sums
 from jaxrel_kernels.loops import unless
@@ -263,17 +263,18 @@ class MonteCarlo(Method[MonteCarloState, MonteCarloResult]):
 
 
 def _with_failures(state: MonteCarloState, points: Array, fails: Array, n_failures: Array) -> Array:
-    """A few at a time, since a batch mostly has few, and a scatter costs as much for any number."""
+    """A CPU takes a few at a time, since a batch mostly has few, and each slot costs the same."""
     room = len(state.kept)
+    at_once = _KEPT_AT_ONCE if on_cpu() else room
     n_new = jnp.minimum(n_failures, room - state.n_kept)
 
     def with_some(turn: Array, kept: Array) -> Array:
-        ranks = turn * _KEPT_AT_ONCE + jnp.arange(_KEPT_AT_ONCE, dtype=jnp.int32)
+        ranks = turn * at_once + jnp.arange(at_once, dtype=jnp.int32)
         rows = positions_of_true(fails, jnp.minimum(ranks, n_new - 1))
         slots = jnp.where(ranks < n_new, state.n_kept + ranks, room)
         return kept.at[slots].set(take(points, rows), mode="drop")
 
-    return lax.fori_loop(jnp.int32(0), -(-n_new // _KEPT_AT_ONCE), with_some, state.kept)
+    return lax.fori_loop(jnp.int32(0), -(-n_new // at_once), with_some, state.kept)
 
 
 def _cov(state: MonteCarloState) -> Array:

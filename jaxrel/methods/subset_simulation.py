@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any, Self
 
@@ -15,6 +16,7 @@ from jaxrel.mcmc.plan import FIRST_SPREAD, BiasCorrection, LevelPlan, level_plan
 from jaxrel.mcmc.proposals import KernelOption
 from jaxrel.mcmc.sharded import run_on_workers
 from jaxrel.mcmc.threshold import next_threshold
+from jaxrel.model.batched import workload_of
 from jaxrel.model.problem import Problem, TracedProblem, checked_problem, has_black_box
 from jaxrel.results.level_record import LevelRecord
 from jaxrel.results.status import Status, first_that_applies
@@ -28,7 +30,6 @@ from jaxrel.runtime.run import run
 from jaxrel.runtime.sampler import Sampler
 from jaxrel.runtime.state import RunState
 from jaxrel.runtime.workers import Workers
-from jaxrel.runtime.workload import workload_of
 from jaxrel_kernels.noise import words_of
 
 # Where g computes fewer numbers for a point, choosing the seeds takes most of the time.
@@ -133,6 +134,7 @@ class SubsetSimulation(LevelMethod[SubsetState, SubsetResult]):
     """Each level is filled, cut at the p0-quantile of g, and leaves its survivors as seeds."""
 
     plan: LevelPlan
+    is_first: bool | None = None  # whether its steps are the first level, if that is known
 
     @classmethod
     def of(cls, problem: Problem, **options: Any) -> Self:
@@ -147,8 +149,9 @@ class SubsetSimulation(LevelMethod[SubsetState, SubsetResult]):
         self, storage: Array, model: Model, key: Array, index: Array, state: SubsetState
     ) -> tuple[SubsetState, Samples]:
         g = uncounted(model)
+        is_first = index == 0 if self.is_first is None else self.is_first
         filled = fill_level(
-            self.plan, g.evaluate, words_of(key), state, index, storage, g.differentiable_at
+            self.plan, g.evaluate, words_of(key), state, is_first, storage, g.differentiable_at
         )
         threshold = next_threshold(self.plan, filled.population)
         state = close_and_count(self.plan, model, state, index, filled, threshold)
@@ -191,6 +194,9 @@ class SubsetSimulation(LevelMethod[SubsetState, SubsetResult]):
 
     def empty_storage(self, model: Model) -> Array:
         return jnp.zeros((self.plan.larger_size, model.dimension))
+
+    def for_steps(self, *, is_first: bool) -> Self:
+        return dataclasses.replace(self, is_first=is_first)
 
     def is_small(self) -> bool:
         return super().is_small() and self.plan.kernel.calls_in_proposal == 0

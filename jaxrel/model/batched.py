@@ -2,9 +2,10 @@
 
 import contextlib
 import copy
+import math
 from collections import OrderedDict
 from collections.abc import Callable, Container
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -20,11 +21,13 @@ from jaxrel.model.black_box import BlackBox
 from jaxrel.model.layout import row_of
 from jaxrel.model.limit_state import LimitState, Source
 from jaxrel.model.problem import Problem, has_black_box, inputs_of, limit_state_of, traced
-from jaxrel_kernels.batching import in_parts, points_at_once
+from jaxrel.model.workload import Workload, measured
+from jaxrel_kernels.batching import in_parts, on_cpu, points_at_once
 from jaxrel_kernels.moves import Evaluation
 
 # Fewer points than this get the exact map. They may be design points, whose digits count.
 FEWEST_FOR_TABLES = 32
+_MOST_NUMBERS_IN_ARRAY = 2**27  # of those that g makes; half a gigabyte in float32
 
 
 class BatchedModel:
@@ -70,6 +73,16 @@ class BatchedModel:
     def is_free_to_call(self) -> bool:
         """Whether g is all JAX, so that nobody sees or pays for a few calls more."""
         return self._limit_state.is_free_to_call
+
+    @cached_property
+    def most_points(self) -> int:
+        """For how many points the arrays of g and of the inputs' map fit in memory."""
+        return max(int(_MOST_NUMBERS_IN_ARRAY / workload_of(self._problem).widest), 1)
+
+    @property
+    def points_at_once(self) -> int:
+        """How many suit the device, and fit."""
+        return min(points_at_once(self.dimension), self.most_points)
 
     def has_valid_parameters(self) -> Array:
         """False for a parameter that was traced, and so escaped the constructors' checks."""
@@ -154,8 +167,8 @@ class BatchedModel:
         for derivative in (jax.grad, jax.jacfwd):
             with contextlib.suppress(ValueError, NotImplementedError):
                 rows = self.with_columns(points)
-                largest = points_at_once(self.dimension)
-                gradients, found = in_parts(partial(with_value, derivative), rows, largest)
+                of_rows = partial(with_value, derivative)
+                gradients, found = in_parts(of_rows, rows, self.points_at_once)
                 return found._replace(values=_not_differentiable(found.values)), gradients
         return None
 
@@ -188,7 +201,8 @@ class BatchedModel:
 
     def compiled_table(self, source: Source, points: Array) -> Array:
         """(n, width): what a source that is JAX code returns at `points`."""
-        return self.table_at(source, self.physical(points))
+        most = self.most_points if len(points) > 1 else 1
+        return in_parts(lambda part: self.table_at(source, self.physical(part)), points, most)
 
     def table_at(self, source: Source, x: Any) -> Array:
         """`compiled_table`, for inputs that are already `physical`."""
@@ -196,6 +210,24 @@ class BatchedModel:
         (trace,) = (own.function for own in self._limit_state.sources if own.label == source.label)
         table = jax.vmap(lambda own: as_float(trace(self._inputs.with_constants(own))[0]))(x)
         return table if self._differentiable else _not_differentiable(table)
+
+
+def workload_of(problem: Problem) -> Workload:
+    """Nothing is known of a black box."""
+    if has_black_box(problem):
+        return Workload(math.inf, problem.dimension, must_run_alone=True, is_light=True)
+    return measured(_evaluated_at_once, problem)
+
+
+def suits_cpu(problem: Problem) -> bool:
+    """Whether a few thousand calls of g are better made there than on the default device."""
+    return on_cpu() or workload_of(problem).is_light
+
+
+def _evaluated_at_once(points: Array, problem: Problem) -> Evaluation:
+    model = BatchedModel(problem)
+    model.most_points = len(points)
+    return model.evaluate(points)
 
 
 def split_columns(rows: Any, dimension: int) -> tuple[Any, Any]:

@@ -3,6 +3,9 @@
 The loop runs in a helper thread and posts its points to the caller's thread, which evaluates them.
 So a black box runs as ordinary Python: its exceptions, Ctrl-C, signals and debuggers all work,
 and every compiled method serves black boxes unchanged.
+
+The loop is always on the CPU device. On a GPU it would hold XLA's lock while it waits, and a black
+box that uses JAX itself would wait for that lock in turn.
 """
 
 import contextlib
@@ -24,7 +27,8 @@ from jaxrel import checks
 from jaxrel.model import waiting
 from jaxrel.model.evaluator import evaluators_of, opened_together
 from jaxrel.model.problem import Problem
-from jaxrel.x64 import enable_x64, float64
+from jaxrel.settings import Settings, float64
+from jaxrel_kernels.batching import default_device
 
 _channels = itertools.count()
 _open: dict[int, "Bridge"] = {}
@@ -40,16 +44,14 @@ class Bridge:
                 "directly, in a Python loop or through rel.replicate. For derivatives with respect "
                 "to distribution parameters, use rel.sensitivities."
             )
-        self._users_x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        with float64():
-            self._evaluators = evaluators_of(problem)
+        self._evaluators = evaluators_of(problem)
         # A number, so that one compiled program serves every run.
         self.channel = np.int32(next(_channels))
         self._requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     @contextlib.contextmanager
     def opened(self, on_calls: Callable[[int], None] = lambda _: None) -> Iterator[None]:
-        """Within this, JAX is in float64 and `call` may be used."""
+        """Within this, JAX is in float64 on the CPU, and `call` may be used."""
         with float64(), opened_together(self._evaluators, on_calls):
             yield
 
@@ -57,12 +59,13 @@ class Bridge:
         """`compiled(*arguments)`, answering its requests meanwhile."""
         outcome: futures.Future[Any] = futures.Future()
         requests = self._requests = queue.SimpleQueue()
-        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+        settings = Settings.now()
 
         def run() -> None:
             try:
-                with float64(), jax.default_device(device):
-                    outcome.set_result(jax.block_until_ready(compiled(*arguments)))
+                with settings.applied():
+                    found = compiled(*jax.tree.map(_on_this_device, arguments))
+                    outcome.set_result(jax.block_until_ready(found))
             except BaseException as error:
                 outcome.set_exception(error)
             requests.put(None)
@@ -75,8 +78,7 @@ class Bridge:
             thread.start()
             while (request := waiting.next_in(requests)) is not None:
                 index, rows, reply = request
-                with enable_x64(self._users_x64):  # The black box may use JAX itself.
-                    reply.set_result(self._evaluators[index](rows))
+                reply.set_result(self._evaluators[index](rows))
         except (Exception, SystemExit):
             del _open[int(self.channel)]
             waiting.join(thread)  # It gets dummy answers from here on, and soon ends.
@@ -84,6 +86,14 @@ class Bridge:
         finally:
             _open.pop(int(self.channel), None)
         return outcome.result()
+
+
+def _on_this_device(leaf: Any) -> Any:
+    """An array that the user has put on an accelerator would take the loop there."""
+    is_away = (
+        isinstance(leaf, jax.Array) and leaf.committed and leaf.devices() != {default_device()}
+    )
+    return jax.device_put(leaf, default_device()) if is_away else leaf
 
 
 def request(

@@ -5,7 +5,8 @@ import logging
 import math
 import traceback
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,7 +25,7 @@ from jaxrel.model.margins import as_margins
 from jaxrel.model.problem import Problem, inputs_of, limit_state_of
 from jaxrel.model.responses import BoxWithLimits
 from jaxrel.model.submission import Submission
-from jaxrel.x64 import float64
+from jaxrel.settings import Settings, float64
 
 # A vectorized batch is cut into this many tasks for an executor, whose size we cannot ask.
 _VECTORIZED_TASKS = 32
@@ -53,9 +54,10 @@ class _Task(NamedTuple):
 
 
 class Evaluator:
-    """One black box during one run."""
+    """One black box during one run. It is called with the user's `settings`, as it may use JAX."""
 
-    def __init__(self, source: Source, box: BlackBox, inputs: Inputs) -> None:
+    def __init__(self, source: Source, box: BlackBox, inputs: Inputs, settings: Settings) -> None:
+        self._settings = settings
         self._source = source
         self._box = box
         self._inputs = inputs
@@ -106,9 +108,10 @@ class Evaluator:
                 values[:, list(map(names.index, self._source.outputs or ()))] if names else values
             )
         margins = np.full((len(rows), self._source.width), np.nan)
-        for index in np.flatnonzero(~np.isnan(values).any(axis=1)):
-            responses = dict(zip(names, values[index], strict=True))
-            margins[index] = self._margins(self._calls.points.at(rows[index]) | responses)
+        with self._settings.applied():
+            for index in np.flatnonzero(~np.isnan(values).any(axis=1)):
+                responses = dict(zip(names, values[index], strict=True))
+                margins[index] = self._margins(self._calls.points.at(rows[index]) | responses)
         return margins
 
     def _values_at(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -125,10 +128,11 @@ class Evaluator:
                 wanted[digest] = index
 
         tasks = self._tasks(list(wanted), rows[list(wanted.values())])
-        if self._box.executor is None:
-            self._run_here(tasks)
-        else:
-            self._run_on(self._box.executor, tasks)
+        with self._settings.applied():
+            if self._box.executor is None:
+                self._run_here(tasks)
+            else:
+                self._run_on(self._box.executor, tasks)
         return np.array([self._known[digest] for digest in digests]), is_repeat
 
     def contradicts_journal(self) -> bool:
@@ -178,7 +182,10 @@ class Evaluator:
         try:
             while tasks or submission.is_open:
                 for task in tasks:
-                    submission.add(task, self._calls.at(task.rows))
+                    call = self._calls.at(task.rows)
+                    if isinstance(executor, ThreadPoolExecutor):  # Other processes may lack JAX.
+                        call = partial(self._settings.call, call)
+                    submission.add(task, call)
                 ended, tasks = submission.next_reply()
                 self._count(ended, tasks)
         except BrokenExecutor as error:
@@ -290,9 +297,11 @@ def _in_words(error: BaseException) -> str:
 
 
 def evaluators_of(problem: Problem) -> list[Evaluator]:
-    """One for each black box."""
+    """One for each black box. Ask for them while JAX's settings are the user's."""
     boxes = limit_state_of(problem).black_boxes
-    return [Evaluator(source, box, inputs_of(problem)) for source, box in boxes]
+    settings = Settings.for_model()
+    with float64():
+        return [Evaluator(source, box, inputs_of(problem), settings) for source, box in boxes]
 
 
 @contextlib.contextmanager

@@ -16,14 +16,14 @@ from jaxrel import checks
 from jaxrel.compiling.executable import Effort
 from jaxrel.compiling.program import kept
 from jaxrel.inputs.collection import Inputs
-from jaxrel.model.batched import BatchedModel
+from jaxrel.model.batched import BatchedModel, suits_cpu
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.evaluator import evaluators_of, opened_together
 from jaxrel.model.layout import Layout, rows_of
 from jaxrel.model.precision import in_float64, is_float64, same_in_float64
 from jaxrel.model.problem import Problem, has_black_box, inputs_of, limit_state_of, traced
 from jaxrel.model.responses import BoxWithLimits
-from jaxrel.x64 import enable_x64, float64
+from jaxrel.settings import Settings, float64, on_cpu_device
 from jaxrel_kernels.padding import in_blocks
 
 _BLOCK = 64
@@ -46,15 +46,14 @@ class OnDemand:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._users_x64 = is_float64()
-        must_be_wide = self._users_x64 or has_black_box(problem)
+        self._users_settings = Settings.now()
+        must_be_wide = is_float64() or has_black_box(problem)
         wide = in_float64(problem) if must_be_wide else same_in_float64(problem)
         self._is_wide = wide is not None
         self._problem = wide or traced(problem)
         self._inputs = inputs_of(self._problem)
         self._originals = limit_state_of(problem).originals
-        with float64():
-            self._evaluators = evaluators_of(self._problem)
+        self._evaluators = evaluators_of(self._problem)
 
     @property
     def is_traced(self) -> bool:
@@ -86,8 +85,7 @@ class OnDemand:
                 table = compiled[index]
                 is_paid |= not self._evaluators
             elif (asked := wanted[:, index]).any():
-                with enable_x64(self._users_x64):  # The black box may use JAX itself.
-                    table[asked], was_free = box(rows[asked])
+                table[asked], was_free = box(rows[asked])
                 is_paid[asked] |= ~was_free
                 n_counted += int(asked.sum()) if box is self._evaluators[-1] else 0
             tables.append(table)
@@ -104,8 +102,7 @@ class OnDemand:
             if name not in responses or np.shape(responses[name]) != shape:
                 raise ValueError(f"evaluations must hold the response {name!r} for each point.")
         values = np.array([np.ravel(responses[name]) for name in box.responses or ()], np.float64)
-        with enable_x64(self._users_x64):
-            return self._evaluators[0].margins_of(rows, values.T)
+        return self._evaluators[0].margins_of(rows, values.T)
 
     def resolve(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """g and where it was NaN, from one column for g or one for each of its components."""
@@ -120,7 +117,11 @@ class OnDemand:
             if not isinstance(sources[index].function, BlackBox)
         )
         rows = []
-        with enable_x64(self._is_wide):
+        with (
+            self._users_settings.applied(),
+            float64(is_large=True) if self._is_wide else contextlib.nullcontext(),
+            on_cpu_device(suits_cpu(self._problem)),
+        ):
             for point in points if indices else ():
                 rows.append(jax.device_get(_one_point(self._problem, indices, point)))
                 self._on_calls(not self._evaluators)

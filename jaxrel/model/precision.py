@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxrel import checks
 from jaxrel.compiling.program import can_be_kept, kept
-from jaxrel.model.batched import BatchedModel
+from jaxrel.model.batched import BatchedModel, suits_cpu
 from jaxrel.model.by_value import by_value
 from jaxrel.model.detached import Request
 from jaxrel.model.limit_state import LimitState
@@ -28,8 +28,8 @@ from jaxrel.model.problem import (
     traced,
 )
 from jaxrel.model.staged import StagedModel
+from jaxrel.settings import float64, on_cpu_device
 from jaxrel.tracing.trace import Trace
-from jaxrel.x64 import float64
 
 _N_POINTS = 32
 _N_LEADERS = 8
@@ -59,7 +59,7 @@ class Examined(NamedTuple):
 
     def precision(self) -> contextlib.AbstractContextManager[object]:
         """The setting to run it in."""
-        return float64() if self.is_widened else contextlib.nullcontext()
+        return float64(is_large=True) if self.is_widened else contextlib.nullcontext()
 
     def warn_if_widened(self, stacklevel: int) -> None:
         """Say so, blaming the caller's `stacklevel`. Black boxes always run in float64."""
@@ -155,7 +155,8 @@ def _needs_float64(for_float64: Callable[[], Problem], narrow: TracedProblem) ->
         key = by_value(narrow)
         if (verdict := _verdicts.get(key, ...)) is ...:
             wide = same_in_float64(for_float64())
-            verdict = None if wide is None else _disagree(narrow, _silenced(wide))
+            with on_cpu_device(suits_cpu(narrow)):
+                verdict = None if wide is None else _disagree(narrow, _silenced(wide))
             if len(_verdicts) >= _MAX_REMEMBERED:
                 _verdicts.clear()
             _verdicts[key] = verdict
@@ -170,11 +171,11 @@ def _disagree(narrow: TracedProblem, wide: TracedProblem) -> bool:
         return random.standard_normal((_N_POINTS, narrow.dimension), np.float32)
 
     rough_at = _margins_of(narrow, is_brief=False)  # A small job goes on to use this program.
-    with float64():
+    with float64(is_large=True):
         in_double = _margins_of(wide, is_brief=True)
 
     def exact_at(points: np.ndarray) -> np.ndarray:
-        with float64():
+        with float64(is_large=True):
             return in_double(points.astype(np.float64))
 
     distance = 0.0

@@ -22,6 +22,7 @@ from jaxrel.model.black_box import BlackBox
 from jaxrel.model.limit_state import LimitState
 from jaxrel.model.systems import KOutOfN, Parallel
 from jaxrel.tracing.trace import Definition
+from jaxrel.tracing.versions import require_edits_to_show
 
 # All black boxes compile alike, being outside the compiled program.
 _SOME_BLACK_BOX = BlackBox(float)
@@ -232,6 +233,7 @@ def traced(problem: Problem) -> TracedProblem:
     """What the problem computes now, in the present precision."""
     if isinstance(problem, TracedProblem):
         return problem
+    require_edits_to_show()
     inputs = _with_new_identities(problem._inputs).traced()
     limit_state = problem._limit_state.traced(inputs.argument_types())
     return TracedProblem(limit_state, inputs, problem.on_nan)

@@ -8,10 +8,8 @@ from concurrent.futures import Future
 from functools import partial
 from typing import TypeVar
 
-import jax
-
 from jaxrel.model import waiting
-from jaxrel.x64 import enable_x64
+from jaxrel.settings import Settings
 
 # For a stopped call's `finally` blocks, so that they do not overlap the next call.
 _CLEAN_UP_SECONDS = 0.1
@@ -21,14 +19,13 @@ Output = TypeVar("Output")
 
 def call_within(seconds: float, call: Callable[[], Output]) -> Output:
     """`call()`, or `TimeoutError` if it takes longer."""
-    is_x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    settings = Settings.now()
     outcome: Future[Output] = Future()
     ending = threading.Lock()  # Once the thread has ended, another may get its identifier.
 
     def run() -> None:
         try:
-            with enable_x64(is_x64):  # A new thread does not inherit it.
-                report = partial(outcome.set_result, call())
+            report = partial(outcome.set_result, settings.call(call))
         except BaseException as error:
             report = partial(outcome.set_exception, error)
         with ending:

@@ -10,8 +10,8 @@ from jaxrel import checks
 from jaxrel.plot.canvas import axes, plain, require
 from jaxrel.results.learned import Surrogate, inputs_in, model_of
 from jaxrel.results.surrogate import BAND, SurrogateResult
+from jaxrel.settings import float64
 from jaxrel.surrogates.model import without_padding
-from jaxrel.x64 import float64
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,8 +15,8 @@ from jaxrel.model.problem import Problem, checked_problem, inputs_of
 from jaxrel.plot.canvas import axes, grid_of_axes, plain, require
 from jaxrel.results.governing.answers import analysis_of, by_label
 from jaxrel.results.result import Result
+from jaxrel.settings import float64
 from jaxrel.studies.partial_factors import require_same_inputs
-from jaxrel.x64 import float64
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ import numpy as np
 from jaxrel import checks
 from jaxrel.inputs.fit import Fit, plotting_positions, quantiles_of
 from jaxrel.plot.canvas import axes, require
-from jaxrel.x64 import float64
+from jaxrel.settings import float64
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,8 +10,8 @@ import numpy as np
 from jaxrel.plot.canvas import axes, normal_labels, require
 from jaxrel.results.learned import model_of
 from jaxrel.results.sser import SserResult
+from jaxrel.settings import float64
 from jaxrel.surrogates.model import without_padding
-from jaxrel.x64 import float64
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

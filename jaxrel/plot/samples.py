@@ -18,7 +18,7 @@ from jaxrel.model.problem import Problem, checked_problem, has_black_box, inputs
 from jaxrel.plot.canvas import axes, normal_labels, plain
 from jaxrel.results.governing.coordinates import Coordinates
 from jaxrel.runtime.sampler import problem_of
-from jaxrel.x64 import float64
+from jaxrel.settings import float64
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

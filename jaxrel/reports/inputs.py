@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrel.inputs.distribution import Distribution
 from jaxrel.model.problem import Problem, dependence_of
-from jaxrel.x64 import float64
+from jaxrel.settings import float64
 
 _STATISTICS = ("mean", "std", "quantile_0.05", "median", "quantile_0.95")
 _LONGEST_LAW = 70

@@ -16,13 +16,13 @@ from jaxrel.inputs.collection import Inputs
 from jaxrel.model.on_demand import to_normal, traced_to_normal
 from jaxrel.model.problem import Problem, checked_problem, inputs_of
 from jaxrel.record import Fields, Record
+from jaxrel.settings import float64
 from jaxrel.surrogates.fits import Predictions
 from jaxrel.surrogates.foreign import ForeignModel
 from jaxrel.surrogates.method_fits import fit_of
 from jaxrel.surrogates.model import FittedModel
 from jaxrel.surrogates.system import SystemModel
 from jaxrel.surrogates.widened import packed, traced_predictions
-from jaxrel.x64 import float64
 
 
 class Surrogate(Record):

@@ -47,6 +47,14 @@ class ReusesStorage(Protocol[State]):
 
 
 @runtime_checkable
+class BeginsDifferently(Protocol):
+    """Its first step is unlike the others, and an accelerator would wait to be told which it is."""
+
+    def for_steps(self, *, is_first: bool) -> Any:
+        """The same method, for the first step alone or for the later ones."""
+
+
+@runtime_checkable
 class CountsProgress(Protocol[GivenState]):
     """Its progress is in other units than steps, or has a known end."""
 

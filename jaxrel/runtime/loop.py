@@ -7,15 +7,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrel.model.batched import BatchedModel
 from jaxrel.runtime.calls import Calls
-from jaxrel.runtime.capabilities import ReusesStorage
+from jaxrel.runtime.capabilities import BeginsDifferently, ReusesStorage
 from jaxrel.runtime.conclusion import completed
 from jaxrel.runtime.method import Method, ResultT, Samples, StateT
 from jaxrel.runtime.model import Model, calls_so_far, record_all, uncounted
 from jaxrel.runtime.state import RunState
+from jaxrel_kernels.batching import on_cpu
 from jaxrel_kernels.loops import loop_until_done
 from jaxrel_kernels.noise import key_of, stream_of, substream
 
@@ -31,7 +32,10 @@ def before_first_step(
     model = Model(batched, Calls.zero())
     # A Python number, or a weakly typed one, would change its type in the first step.
     own = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), method.init(model))
-    storage = method.empty_storage(model) if isinstance(method, ReusesStorage) else None
+    # On an accelerator, carrying all points to the next step would make XLA write them once more.
+    storage = (
+        method.empty_storage(model) if isinstance(method, ReusesStorage) and on_cpu() else None
+    )
     return RunState(jnp.int32(0), jnp.bool_(False), calls_so_far(model), own), storage
 
 
@@ -81,6 +85,10 @@ def steps_until_done(
     stop: Array,
 ) -> tuple[RunState[StateT], Storage]:
     """The steps from number `start` on, and before `stop`, as one compiled loop."""
+    if isinstance(method, BeginsDifferently) and not on_cpu():
+        first = partial(step_of_run, method.for_steps(is_first=True), batched, stream, start)
+        carry = lax.cond(start == 0, first, lambda *same: same, *carry)
+        method, start = method.for_steps(is_first=False), jnp.maximum(start, 1)
     step = partial(step_of_run, method, batched, stream)
     return loop_until_done(step, lambda state: state.done, carry, start, stop)
 

@@ -5,8 +5,9 @@ import functools
 import math
 import os
 from pathlib import Path
+from typing import Any
 
-import jax
+from jaxrel_kernels.batching import default_device
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -20,10 +21,14 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
         )
 
 
-@functools.cache
 def device_memory() -> float:
     """The default device's bytes of memory; infinite where the system does not say."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
+    return _memory_of(default_device())
+
+
+@functools.cache
+def _memory_of(device: Any) -> float:
+    statistics = device.memory_stats() or {}
     if "bytes_limit" in statistics:
         return statistics["bytes_limit"]
     limits = [math.inf]

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxrel import checks
 from jaxrel.compiling import notice
+from jaxrel.model.batched import workload_of
 from jaxrel.model.bridge import Bridge
 from jaxrel.model.precision import examined
 from jaxrel.model.problem import Problem, TracedProblem, checked_problem, has_black_box
@@ -37,7 +38,7 @@ from jaxrel.runtime.registry import current_call
 from jaxrel.runtime.slices import progress_of, run_in_slices
 from jaxrel.runtime.small_jobs import is_small_job, run_in_pieces
 from jaxrel.runtime.tuning import unchecked, without_nan_checks
-from jaxrel.runtime.workload import workload_of
+from jaxrel.settings import on_cpu_device
 
 _WORTH_SPLITTING = 1e7  # numbers that g computes in a step
 
@@ -106,7 +107,8 @@ def _compiled_throughout(
             if wants_derivative and isinstance(method, DifferentiableBySamples):
                 return _with_recorded_samples(method, problem, key, bar)
             if not wants_derivative and is_small_job(method, problem, key):
-                return _begun_in_pieces(method, problem, key, bar), None
+                with on_cpu_device():
+                    return _begun_in_pieces(method, problem, key, bar), None
             return _finished(method, problem, key, _directly, bar)
 
     if isinstance(method, DifferentiableBySamples | DifferentiableBySurface):

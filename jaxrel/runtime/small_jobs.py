@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel.compiling.program import Program, can_be_kept, program_for
+from jaxrel.model.batched import suits_cpu
 from jaxrel.model.detached import DetachedModel, DetachedProblem, Request
 from jaxrel.model.problem import TracedProblem, limit_state_of
 from jaxrel.model.staged import StagedModel
@@ -18,6 +19,8 @@ from jaxrel.runtime.loop import Storage, before_first_step, step_of_run
 from jaxrel.runtime.progress import ProgressBar
 from jaxrel.runtime.slices import progress_of
 from jaxrel.runtime.state import RunState
+from jaxrel.settings import on_cpu_device
+from jaxrel_kernels.batching import on_cpu
 from jaxrel_kernels.noise import stream_of
 
 Carry = tuple[RunState[Any], Storage]
@@ -31,7 +34,10 @@ def is_small_job(method: AnyMethod, problem: TracedProblem, key: Array) -> bool:
     if not (isinstance(method, KnowsItsSize) and method.is_small()):
         return False
     # Blocks are filled up with more calls, which a g with side effects would show.
-    return limit_state_of(problem).is_free_to_call and can_be_kept((method, problem, key))
+    if not (limit_state_of(problem).is_free_to_call and suits_cpu(problem)):
+        return False
+    with on_cpu_device():  # The pieces are too small for any other.
+        return on_cpu() and can_be_kept((method, problem, key))
 
 
 def run_in_pieces(

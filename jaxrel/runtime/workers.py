@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrel.runtime.tuning import tuned, without_nan_checks
-from jaxrel.x64 import enable_x64
+from jaxrel.settings import Settings
 from jaxrel_kernels.batching import on_cpu
 
 _MOST_CORES = 16
@@ -56,11 +56,10 @@ class Workers:
             shared = jax.device_put(shared, NamedSharding(self.mesh, _WHOLE))
             return [_on_devices(work, self.mesh)(shared, numbers, storage[0])]
         compiled = _on_a_core(work, self.count >= _count_cores())
-        # These settings belong to a thread, so the other threads must be told.
-        x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+        settings = Settings.now()
 
         def in_thread(own: np.ndarray, recycled: Any) -> Any:
-            with enable_x64(x64), jax.default_device(device), without_nan_checks():
+            with settings.applied(), without_nan_checks():
                 return jax.block_until_ready(compiled(shared, own, recycled))
 
         # The first call compiles, if need be, and returns while its worker is still running.

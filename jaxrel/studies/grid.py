@@ -16,7 +16,6 @@ from jaxrel.model.precision import in_float64
 from jaxrel.model.problem import Problem, checked_problem, has_black_box, inputs_of, limit_state_of
 from jaxrel.studies import probing
 from jaxrel.studies.naming import Point, name_of
-from jaxrel.x64 import float64
 
 Builder = Callable[..., Problem]
 
@@ -171,10 +170,7 @@ class _Journals:
             path = Path(box.journal or "")
             if len(self._claims.get(path, ())) < 2 or not path.is_file():
                 continue
-            wide = in_float64(problem)
-            with float64():
-                evaluator = evaluators_of(wide)[index]
-            if evaluator.contradicts_journal():
+            if evaluators_of(in_float64(problem))[index].contradicts_journal():
                 raise ValueError(
                     f"The sweep's points share the journal {path}, but at {point} the black box "
                     "no longer gives a value that is stored there. Give each point a journal file "

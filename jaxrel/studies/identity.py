@@ -18,9 +18,9 @@ from jaxrel.model.precision import examined
 from jaxrel.model.problem import Problem, has_black_box, inputs_of
 from jaxrel.model.systems import KOutOfN
 from jaxrel.results.result import Result
+from jaxrel.settings import float64
 from jaxrel.studies import probing
 from jaxrel.studies.naming import in_words
-from jaxrel.x64 import float64
 
 Description = dict[str, Any]
 

@@ -19,7 +19,6 @@ from jaxrel.model.precision import is_float64
 from jaxrel.model.problem import Problem, checked_problem, inputs_of
 from jaxrel.results.governing.answers import analysis_of, by_label
 from jaxrel.results.result import Result
-from jaxrel.x64 import enable_x64
 
 _RESISTANCE_QUANTILE = 0.05
 _LOAD_QUANTILE = 0.95
@@ -131,7 +130,7 @@ def partial_factors(
 
     is_bare = inputs.names is None and not inputs.listed
     is_traced = checks.in_trace((result, inputs))
-    with enable_x64(not is_traced or is_float64()):
+    with jax.enable_x64(not is_traced or is_float64()):
         point = analysis.physical(found.values[region])
         if target_beta is not None:
             scale = checks.positive("target_beta", target_beta) / found.betas[region]

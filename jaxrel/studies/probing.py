@@ -18,9 +18,9 @@ from jaxrel.model.batched import BatchedModel
 from jaxrel.model.black_box import BlackBox
 from jaxrel.model.layout import rows_of
 from jaxrel.model.problem import Problem, inputs_of, limit_state_of, traced
+from jaxrel.settings import float64
 from jaxrel.tracing import jaxprs
 from jaxrel.tracing.trace import Trace
-from jaxrel.x64 import float64
 
 _TOLERANCE = 1e-4  # far above rounding differences between devices
 _TAIL_DISTANCES = (4.0, 5.5, 7.0)  # where pf is about 1e-5, 1e-8 and 1e-12
@@ -109,8 +109,6 @@ def are_same_numbers(before: list[float], now: list[float]) -> bool:
 
 
 def _sizes_in(constant: object) -> list[float]:
-    if jaxprs.is_host_array(constant):
-        constant = np.asarray(constant)
     if not fingerprint.is_numeric(constant):
         return []
     sizes = np.nan_to_num(np.abs(np.asarray(constant, np.float64)).ravel(), nan=0, posinf=0)

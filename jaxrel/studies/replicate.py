@@ -31,7 +31,6 @@ from jaxrel.studies.collecting import Collection
 from jaxrel.studies.naming import Point
 from jaxrel.studies.processes import Team
 from jaxrel.studies.runners import Compiled, OneByOne, is_settled
-from jaxrel.x64 import enable_x64
 
 
 def replicate(
@@ -148,7 +147,7 @@ class Study:
                     stack.enter_context(contextlib.closing(checkpoint)).adopt(description)
             bar = stack.enter_context(ProgressBar("run", self.progress))
             runs = Collection(self.n_runs, team, checkpoint).completed(runner, bar)
-        with enable_x64(runs.log_pf.dtype == "float64"):
+        with jax.enable_x64(runs.log_pf.dtype == "float64"):
             pooled = pool(with_precision_kept(runs))  # so that they move to the device just once
         return with_precision_kept(pooled)
 

@@ -16,11 +16,11 @@ from jax import Array, lax
 from jaxrel import checks
 from jaxrel.inputs.collection import Inputs
 from jaxrel.model.problem import Problem, TracedProblem, inputs_of, with_inputs
+from jaxrel.model.workload import largest_array, must_run_alone
 from jaxrel.results.result import Result
 from jaxrel.results.status import ReliabilityWarning
 from jaxrel.runtime.memory import device_memory, require_memory
 from jaxrel.runtime.workers import Workers
-from jaxrel.runtime.workload import largest_array, must_run_alone
 from jaxrel.tracing import jaxprs
 from jaxrel.tracing.trace import Trace
 from jaxrel_kernels.batching import on_cpu, runs_at_once

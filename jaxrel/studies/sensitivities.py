@@ -27,8 +27,8 @@ from jaxrel.results.pooled import PooledResult
 from jaxrel.results.pooling import counted_logs
 from jaxrel.results.result import Result, fields_of, warn_unless_ok
 from jaxrel.results.status import Status
+from jaxrel.settings import float64
 from jaxrel.studies.replicate import Study
-from jaxrel.x64 import float64
 
 _MOST_SHOWN = 40
 _NEEDS_FAILURE_SAMPLES = (

@@ -23,8 +23,8 @@ from jaxrel.inputs.labels import in_order_of
 from jaxrel.inputs.parameters import as_float
 from jaxrel.results.conditional import INSIDE, LOG_ZERO, Curve, log_q_at
 from jaxrel.results.functionals import HasCurve, curve_of, interval_of, logs_of, warn_if_outside
+from jaxrel.settings import float64
 from jaxrel.studies.demands import Demands, changes_in_time, demands_in, moments_of, one_value
-from jaxrel.x64 import float64
 from jaxrel_kernels import tails
 
 Effect = Callable[[np.ndarray], ArrayLike] | ArrayLike

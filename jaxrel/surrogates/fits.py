@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxrel import checks
 from jaxrel.inputs.distribution import Distribution
 from jaxrel.returned import Returned, assembled
+from jaxrel.settings import float64
 from jaxrel.surrogates import tables
 from jaxrel.surrogates.fitting import Covariance, Form, KrigingFitter
 from jaxrel.surrogates.gaussian_process import Kriging
@@ -26,13 +27,14 @@ from jaxrel.surrogates.trend import Trend
 from jaxrel.surrogates.truncation import Terms
 from jaxrel.surrogates.warped import Warped
 from jaxrel.surrogates.widened import packed, traced_predictions
-from jaxrel.x64 import float64
 from jaxrel_kernels.covariance import FAMILIES
 
 if TYPE_CHECKING:
     import optax
 
 Predictions = np.ndarray | Array
+
+_MOST_POINTS_IN_SMALL_FIT = 1000  # whose matrix a CPU factorises in a few milliseconds
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -418,7 +420,7 @@ def unwarped(model: Any) -> Any:
 def _fitted(kind: Any, form: Form, x: Any, y: ArrayLike, inputs: Any = None) -> Any:
     points, values, names = tables.checked_data(x, y, is_dense=form.kind != "polynomial_chaos")
     space = Space.standardising(points)
-    with float64():
+    with float64(is_large=len(points) > _MOST_POINTS_IN_SMALL_FIT):
         if inputs is not None:
             recurrence = tables.recurrence_under(inputs, names, space, form.truncation.degree)
             form = form._replace(recurrence=recurrence)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxrel.settings import float64
 from jaxrel.surrogates.embedding import Embedding
 from jaxrel.surrogates.fits import FIT_KINDS, PLS, FittedSurrogate, holding, unwarped
 from jaxrel.surrogates.gaussian_process import Kriging
@@ -9,7 +10,6 @@ from jaxrel.surrogates.local import LocalModel
 from jaxrel.surrogates.model import FittedModel
 from jaxrel.surrogates.pls_pce import PlsPce
 from jaxrel.surrogates.widened import packed
-from jaxrel.x64 import float64
 
 
 class _LocalFits(FittedSurrogate):

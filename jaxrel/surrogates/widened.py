@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 
 from jaxrel.surrogates.compiled import Predictor
-from jaxrel.x64 import enable_x64
 
 
 class _Bits(NamedTuple):
@@ -42,7 +41,7 @@ def traced_predictions(model: Any, points: Array) -> tuple[Array, Array]:
     """Of a `packed` predictor at `points` (n, dimension), in their precision.
 
     Without the `jit`, a plain `grad` or `vmap` would run the float64 operations one by one in
-    float32 mode. That is slow, and JAX 0.7 refuses it.
+    float32 mode, which is slow.
     """
     is_wide = points.dtype == jnp.float64
     both = (_stacked if is_wide else _widened(_stacked))(model, points)
@@ -87,7 +86,7 @@ def _slopes_of(function: Rowwise) -> Rowwise:
 def _mappable(function: Rowwise) -> Rowwise:
     @jax.custom_batching.custom_vmap
     def mappable(model: Any, points: Array) -> Array:
-        with enable_x64(True):
+        with jax.enable_x64(True):
             return function(model, points.astype(jnp.float64)).astype(points.dtype)
 
     @mappable.def_vmap

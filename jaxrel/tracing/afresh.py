@@ -57,7 +57,7 @@ def _traced(function: Callable[..., Any], types: list[Any]) -> tuple[Traced, boo
     """And whether JAX's copy of some NumPy array may be older than this trace."""
     # A new function each time, or the trace itself would be remembered.
     closed, output = jax.make_jaxpr(lambda *arrays: function(*arrays), return_shape=True)(*types)
-    constants = [np.array(x) if jaxprs.is_host_array(x) else x for x in closed.consts]
+    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
     jaxpr = closed.jaxpr
     if constants:
         jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])

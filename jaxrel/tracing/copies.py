@@ -7,6 +7,7 @@ a function that the user has jitted, may be a view of the user's own array.
 import copy
 from typing import Any
 
+import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxrel.tracing import jaxprs
@@ -19,7 +20,7 @@ def with_own_arrays(jaxpr: Any) -> Any:
 
     def of_jaxpr(jaxpr: Any) -> Any:
         if id(jaxpr) not in done:
-            holds_arrays = any(map(jaxprs.is_host_array, _constants_of(jaxpr)))
+            holds_arrays = any(isinstance(x, np.ndarray) for x in _constants_of(jaxpr))
             done[id(jaxpr)] = rebuilt(jaxpr) if holds_arrays else jaxpr
         return done[id(jaxpr)]
 
@@ -48,15 +49,15 @@ def _constants_of(jaxpr: Any) -> list[Any]:
 
 def _calls_library(equation: JaxprEqn) -> bool:
     """JAX keeps what it has made of such a function, which a copy would lose."""
-    is_jitted = equation.primitive.name in ("jit", "pjit")
+    is_jitted = equation.primitive.name == "jit"
     return is_jitted and all(map(jaxprs.is_beyond_edits, jaxprs.inner_jaxprs(equation)))
 
 
 def _of_atom(atom: Any) -> Any:
-    is_array = isinstance(atom, Literal) and jaxprs.is_host_array(atom.val)
+    is_array = isinstance(atom, Literal) and isinstance(atom.val, np.ndarray)
     return Literal(_of_constant(atom.val), atom.aval) if is_array else atom
 
 
 def _of_constant(constant: Any) -> Any:
     # Unlike `np.array`, this keeps JAX's note of the array's type.
-    return copy.deepcopy(constant) if jaxprs.is_host_array(constant) else constant
+    return copy.deepcopy(constant) if isinstance(constant, np.ndarray) else constant

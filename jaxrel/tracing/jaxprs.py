@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.backend import backends
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 import jaxrel_kernels
@@ -14,7 +15,7 @@ from jaxrel_kernels.batching import default_device
 
 AnyJaxpr = Jaxpr | ClosedJaxpr
 
-CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vmap_call")
+CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vmap_call")
 """The primitives that just apply their one jaxpr, unless they are transformed."""
 
 _JAX_FOLDER = os.path.join(os.path.dirname(jax.__file__), "_src", "")
@@ -50,6 +51,18 @@ def with_inner_jaxprs(equation: JaxprEqn, change: Callable[[Any], Any]) -> Jaxpr
     return equation.replace(params={name: changed(x) for name, x in equation.params.items()})
 
 
+def rewritten(
+    jaxpr: Any, applies: Callable[[JaxprEqn], bool], change: Callable[[JaxprEqn], JaxprEqn]
+) -> Any:
+    """The jaxpr with `change` made to each equation that it `applies` to, however deep."""
+    if not any(applies(each) for _, each in equations(jaxpr)):
+        return jaxpr
+    if hasattr(jaxpr, "consts") and jaxpr.jaxpr is not jaxpr:
+        return jaxpr.replace(jaxpr=rewritten(jaxpr.jaxpr, applies, change))
+    steps = (with_inner_jaxprs(x, lambda y: rewritten(y, applies, change)) for x in jaxpr.eqns)
+    return jaxpr.replace(eqns=[change(x) if applies(x) else x for x in steps])
+
+
 def equations(jaxpr: Any, n_times: int = 1) -> Iterator[tuple[int, Any]]:
     """All that a jaxpr does, each with about how often."""
     for equation in jaxpr.eqns:
@@ -68,8 +81,9 @@ def case_for_this_platform(equation: JaxprEqn) -> int | None:
     """The branch that runs on the default device, if this is a `lax.platform_dependent`."""
     if not (platforms := equation.params.get("branches_platforms")):
         return None
-    here = default_device().platform
-    return next(case for case, own in enumerate(platforms) if own is None or here in own)
+    # A device calls its platform "gpu", and a program "cuda" or "rocm", as its backend is named.
+    (here,) = (name for name, client in backends().items() if client is default_device().client)
+    return next((case for case, own in enumerate(platforms) if own is None or here in own), None)
 
 
 def load_of(equation: JaxprEqn) -> tuple[float, float]:
@@ -88,9 +102,8 @@ def load_of(equation: JaxprEqn) -> tuple[float, float]:
 def applied(equation: JaxprEqn, arguments: Sequence[Any]) -> list[Any]:
     """The equation's results for other arguments."""
     settings = equation.primitive.get_bind_params(equation.params)
-    functions, settings = settings if isinstance(settings, tuple) else ((), settings)  # JAX < 0.10
     with equation.ctx.manager:
-        found = equation.primitive.bind(*functions, *arguments, **settings)
+        found = equation.primitive.bind(*arguments, **settings)
     return list(found) if equation.primitive.multiple_results else [found]
 
 
@@ -102,11 +115,6 @@ def constants_inside(jaxpr: AnyJaxpr) -> Iterator[Any]:
         for inner in inner_jaxprs(equation):
             yield from getattr(inner, "consts", ())
             yield from constants_inside(inner)
-
-
-def is_host_array(constant: object) -> bool:
-    """Whether a constant is a NumPy array, which JAX 0.7 wraps in a type of its own."""
-    return isinstance(constant, np.ndarray) or type(constant).__name__ == "LiteralArray"
 
 
 def _literals_in(atoms: Sequence[Var | Literal]) -> Iterator[Any]:
@@ -132,7 +140,7 @@ def is_beyond_edits(jaxpr: AnyJaxpr) -> bool:
     """Whether it is of such a function, unless `functools.partial` may have bound arrays to it."""
     file = file_of(jaxpr)
     if file.startswith(_JAX_FOLDER):
-        return not any(map(is_host_array, getattr(jaxpr, "consts", ())))
+        return not any(isinstance(x, np.ndarray) for x in getattr(jaxpr, "consts", ()))
     return is_library(file)
 
 

@@ -21,11 +21,7 @@ _SCALE = 0.9375  # No usual literal becomes 1 when it is multiplied by this.
 
 def repaired(jaxpr: Any) -> Any:
     """A jaxpr that computes the same, also where XLA would not have."""
-    if not (_IS_FAULTY and any(_is_arctangent(each) for _, each in jaxprs.equations(jaxpr))):
-        return jaxpr
-    if hasattr(jaxpr, "consts"):
-        return jaxpr.replace(jaxpr=repaired(jaxpr.jaxpr))
-    return jaxpr.replace(eqns=list(map(_repaired_equation, jaxpr.eqns)))
+    return jaxprs.rewritten(jaxpr, _is_arctangent, _repaired_equation) if _IS_FAULTY else jaxpr
 
 
 def _is_arctangent(equation: Any) -> bool:
@@ -34,12 +30,8 @@ def _is_arctangent(equation: Any) -> bool:
 
 
 def _repaired_equation(equation: JaxprEqn) -> JaxprEqn:
-    if _is_arctangent(equation):
-        (call,) = jax.make_jaxpr(lambda *x: _arctangent(*x))(
-            *(x.aval for x in equation.invars)
-        ).eqns
-        return call.replace(invars=equation.invars, outvars=equation.outvars)
-    return jaxprs.with_inner_jaxprs(equation, repaired)
+    (call,) = jax.make_jaxpr(lambda *x: _arctangent(*x))(*(x.aval for x in equation.invars)).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
 @jax.jit

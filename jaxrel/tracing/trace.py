@@ -16,13 +16,14 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn
 
+from jaxrel.settings import Settings
 from jaxrel.tracing import jaxprs
 from jaxrel.tracing.afresh import Traced, traced_afresh, traced_once
 from jaxrel.tracing.copies import with_own_arrays
 from jaxrel.tracing.jaxprs import AnyJaxpr
 from jaxrel.tracing.repairs import repaired
+from jaxrel.tracing.rules import own_rules, with_rules_at
 from jaxrel.tracing.signature import Signature, value_of
 
 _TRACING_ERRORS = (
@@ -96,12 +97,12 @@ class Trace:
 
         Unless it is traced `through_jit`, what it has compiled itself is taken as JAX remembers it.
         """
-        flat, types = _of_arrays(function, arguments)
-        # A GPU's default, TF32, keeps three digits, and g is often a small difference.
-        chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-        with jax.default_matmul_precision(chosen or "highest"), np.errstate(over="ignore"):
-            traced = (traced_afresh if through_jit else traced_once)(flat, types)
-        return cls._from(traced)
+        settings = Settings.for_model()
+        with settings.applied(), np.errstate(over="ignore"):
+            traced = (traced_afresh if through_jit else traced_once)(
+                *_of_arrays(function, arguments)
+            )
+            return cls._from(traced, settings.matmul_precision)
 
     @classmethod
     def of_method(cls, method: Callable[..., Any], *arguments: Any) -> Self:
@@ -109,15 +110,16 @@ class Trace:
         return cls._from(traced_once(*_of_arrays(method, arguments)))
 
     @classmethod
-    def _from(cls, traced: Traced) -> Self:
-        rules = _own_rules(traced.jaxpr)
+    def _from(cls, traced: Traced, precision: str | None = None) -> Self:
+        rules = own_rules(traced.jaxpr)
         key = Signature(traced.jaxpr), jax.tree.structure(traced.output), rules
         known = _known.get(key)
         # The arrays that a rule reads cannot be copied, so they may have been edited since.
-        is_outdated = known is not None and rules and _own_rules(known.jaxpr) != rules
+        is_outdated = known is not None and rules and own_rules(known.jaxpr) != rules
         with _lock:
             if is_outdated or (operations := _known.get(key)) is None:
                 jaxpr = repaired(with_own_arrays(traced.jaxpr))
+                jaxpr = with_rules_at(precision, jaxpr) if precision else jaxpr
                 operations = _known[key] = Operations(jaxpr, traced.output)
         return cls(tuple(traced.constants), operations)
 
@@ -192,34 +194,3 @@ def _of_arrays(function: Callable[..., Any], arguments: Any) -> tuple[Callable[.
         return function(*structure.unflatten([next(given) if _is_array(x) else x for x in leaves]))
 
     return flat, list(filter(_is_array, leaves))
-
-
-def _own_rules(jaxpr: AnyJaxpr) -> Hashable:
-    """What the user's own rules for derivatives compute, which is not in the jaxpr."""
-    return tuple(
-        _rule_of(equation)
-        for _, equation in jaxprs.equations(jaxpr)
-        if jaxprs.has_custom_rule(equation) and _is_users(equation)
-    )
-
-
-def _is_users(equation: JaxprEqn) -> bool:
-    (inner,) = jaxprs.inner_jaxprs(equation)
-    return jaxprs.is_users(jaxprs.file_of(inner))
-
-
-def _rule_of(equation: JaxprEqn) -> Hashable:
-    n_fixed = equation.params["num_consts"]
-
-    def pulled_back(*arrays: Any) -> Any:
-        def call(*varied: Any) -> Any:
-            return jaxprs.applied(equation, [*arrays[:n_fixed], *varied])
-
-        outputs, pull_back = jax.vjp(call, *arrays[n_fixed:])
-        return pull_back(outputs)
-
-    try:
-        rule = traced_once(pulled_back, [atom.aval for atom in equation.invars])
-    except Exception:  # If a method needs the rule, it will meet the same error and report it.
-        return None
-    return Signature(rule.jaxpr), tuple(map(value_of, rule.constants))

@@ -39,16 +39,6 @@ def default_device() -> Any:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
-def by_platform(*operands: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
-    """One of two functions of the `operands`, by the platform that the program is lowered for.
-
-    Where the default device is no CPU, only the second is traced.
-    """
-    if not on_cpu():
-        return accelerator(*operands)
-    return lax.platform_dependent(*operands, cpu=cpu, default=accelerator)
-
-
 def part_size(total: int, largest: int) -> int:
     """A size of at most `largest` that divides `total`, if one of over half that does.
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel_kernels.counting import sums_by_label
 from jaxrel_kernels.fusion import computed_once, sums
 
 # The shares of the failures that the candidate windows hold, from the widest on.
@@ -83,8 +84,7 @@ def _reach(values: Array, masses: Array, wanted: Array) -> Array:
     # The leading bits of a float make a histogram with two bins to each power of two.
     bits = lax.bitcast_convert_type(jnp.abs(values).astype(jnp.float32), jnp.int32)
     bins = (bits >> _DROPPED_BITS) + _N_BINS * (values > 0).astype(jnp.int32)
-    histogram = jnp.zeros(2 * _N_BINS, masses.dtype).at[bins].add(masses, mode="promise_in_bounds")
-    histogram = histogram.reshape(2, 1, -1)
+    histogram = sums_by_label(bins, masses, 2 * _N_BINS).reshape(2, 1, -1)
     left_over = wanted[..., None] - (jnp.cumsum(histogram, axis=2) - histogram)
     filled = jnp.where(left_over > histogram, 1, jnp.maximum(left_over / histogram, 0))
     ends = jnp.clip(jnp.nan_to_num(filled).sum(axis=2), 4, _N_BINS - 8) * 2**_DROPPED_BITS

@@ -1,4 +1,4 @@
-"""An exact counter beyond 2³¹, for when JAX has 32-bit integers only."""
+"""Sums in 32-bit integers: a counter that goes beyond 2³¹, and sums that no order changes."""
 
 from typing import NamedTuple, Self
 
@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxrel_kernels.selection import take
 
 _LOW_BITS = 24
 _LOW_MASK = 2**_LOW_BITS - 1
@@ -55,3 +57,18 @@ class Count(NamedTuple):
         low = jnp.asarray(self.low, int)
         largest = jnp.iinfo(high.dtype).max
         return jnp.where(high > largest >> _LOW_BITS, largest, (high << _LOW_BITS) + low)
+
+
+def sums_by_label(labels: Array, masses: Array, n_labels: int) -> Array:
+    """(n_labels,): the sum of the `masses` (n,), which are at least 0, that have each label.
+
+    An accelerator scatters in no fixed order, which would change a sum of floats from run to run.
+    So each mass is added as a whole number of parts of its label's largest, of which there are
+    2³⁰/n.
+    """
+    n_parts = max(2**30 // len(masses), 1)
+    largest = jnp.zeros(n_labels, masses.dtype).at[labels].max(masses, mode="promise_in_bounds")
+    relative = jnp.where(masses > 0, masses / take(largest, labels), 0)
+    parts = jnp.round(relative * n_parts).astype(jnp.int32)
+    totals = jnp.zeros(n_labels, jnp.int32).at[labels].add(parts, mode="promise_in_bounds")
+    return totals.astype(masses.dtype) / n_parts * largest

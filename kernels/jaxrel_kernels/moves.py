@@ -1,8 +1,7 @@
 """Filling a population of standard normal points: independently, or by confined Markov chains.
 
-Both ways take `when`. On a CPU they loop zero times if it is false, since a conditional would copy
-the population. An accelerator asks its host after each trip of a loop without a fixed count, so
-there they use the conditional.
+Both ways take `when`, and loop zero times if it is false, since a conditional would copy the
+population.
 """
 
 from collections.abc import Callable
@@ -13,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from jaxrel_kernels.batching import by_platform
+from jaxrel_kernels.batching import on_cpu
 from jaxrel_kernels.noise import standard_normal, substream, uniform
 from jaxrel_kernels.selection import take
 
@@ -45,6 +45,8 @@ State = TypeVar("State")
 _IS_NEW = 1
 _SAW_NAN = 2
 _WAS_FREE = 4
+# In all of a chain's steps. More would take long to compile, and would dwarf a loop's own kernels.
+_MOST_UNROLLED_OPERATIONS = 10_000
 
 
 class Population(NamedTuple):
@@ -126,12 +128,14 @@ def fill_independently(
     stream: Array,
     evaluate: Evaluate,
     *,
-    when: Array,
+    when: Array | bool,
     n_points: int,
     block_size: int,
     share: Share | None = None,
 ) -> Population:
     """Fill the first `n_points` rows with independent draws, `block_size` at a time."""
+    if when is False:
+        return population
     n_whole, remainder = divmod(n_points, block_size)
     n_blocks: Array | int = n_whole
     has_remainder = when
@@ -147,7 +151,7 @@ def fill_independently(
         points = standard_normal(substream(stream, block, 1), shape, dtype)
         found = evaluate(points)
         drawn = Points(points, found.values, found.failed_components)
-        return _written(population, block * block_size, drawn, np.True_, found)
+        return _written(population, block * block_size, _flagged(drawn, np.True_, found))
 
     filled = _repeat(when, n_blocks, fill, population)
     if not remainder:
@@ -162,7 +166,7 @@ def fill_by_chains(
     propose: Proposal,
     accepts: Callable[[Array, Points, Points], Array],
     *,
-    when: Array,
+    when: Array | bool,
     spread: Array,
     starts: Points,
     first_row: int,
@@ -177,69 +181,106 @@ def fill_by_chains(
     Chains run `block_size` at a time, which must divide their number, so that a block stays in
     cache from one step to the next. With a `share`, `starts` begin at its first block.
     """
-    Carry = tuple[Points, Population]
     n_chains = len(starts.values)
+
+    def tried(stream: Array, chains: Points) -> Population:
+        """The next states, but with the candidates for points, whether or not they are accepted."""
+        candidates = propose(stream, chains.points, spread)
+        found = evaluate(candidates)
+        moved = accepts(stream, chains, Points(candidates, found.values, found.failed_components))
+        if propose is not conditional_sampling:  # Others may propose to stay.
+            moved &= jnp.any(candidates != chains.points, axis=1)
+        values = jnp.where(moved, found.values, chains.values)
+        failed = jnp.where(moved[:, None], found.failed_components, chains.failed_components)
+        return _flagged(Points(candidates, values, failed), moved, found)
 
     def run_block(block: Array | int, population: Population) -> Population:
         first_chain = block * block_size
 
-        def step(index: Array, carry: Carry) -> Carry:
-            (points, values, failed_components), population = carry
+        def step(index: Array, carry: tuple[Points, Population]) -> tuple[Points, Population]:
+            chains, population = carry
             own_stream = substream(stream, block * n_steps + index, 1)
-            candidates = propose(own_stream, points, spread)
-            found = evaluate(candidates)
-            moved = accepts(
-                own_stream, carry[0], Points(candidates, found.values, found.failed_components)
-            )
-            if propose is not conditional_sampling:  # Others may propose to stay.
-                moved &= jnp.any(candidates != points, axis=1)
-            # Exact for finite points. In low dimension a select compiles to a slow branch.
-            weight = moved[:, None].astype(points.dtype)
-            current = Points(
-                weight * candidates + (1 - weight) * points,
-                jnp.where(moved, found.values, values),
-                jnp.where(moved[:, None], found.failed_components, failed_components),
-            )
+            states = _settled(chains.points, tried(own_stream, chains))
             row = first_row + (n_steps - 1 - index if backward else index) * n_chains + first_chain
-            return current, _written(population, row, current, moved, found)
+            return Points(*states[:3]), _written(population, row, states)
 
         own = Points(*(lax.dynamic_slice_in_dim(x, first_chain, block_size) for x in starts))
         return _repeat(when, n_steps, step, (own, population))[1]
 
+    if when is False:
+        return population
     if share is not None:
         stream = substream(stream, share.first * n_steps, 1)
         return _repeat(when, share.n_blocks, run_block, population)
-    if block_size == n_chains:
-        return run_block(0, population)
-    return _repeat(when, n_chains // block_size, run_block, population)
+    if block_size < n_chains:
+        return _repeat(when, n_chains // block_size, run_block, population)
+    if when is True and not on_cpu():
+        tried_once = jax.jit(tried, inline=True)  # All steps share one trace of it.
+        n_operations = _n_operations(tried_once.trace(stream, starts).jaxpr.jaxpr)
+        if n_steps * n_operations <= _MOST_UNROLLED_OPERATIONS:
+            streams = jax.vmap(partial(substream, stream, word=1))(np.arange(n_steps))
+            by_step = _unrolled(tried_once, streams, starts)
+            return _spliced(population, first_row, by_step[::-1] if backward else by_step)
+    return run_block(0, population)
+
+
+def _unrolled(
+    tried: Callable[[Array, Points], Population], streams: Array, starts: Points
+) -> list[Population]:
+    """The chains' states after each step, for an accelerator.
+
+    The barrier says what is written to memory. So one kernel settles the last step, draws the noise
+    and proposes the next, and none works out earlier states again.
+    """
+    by_step = [Population.of(starts, jnp.zeros(len(starts.values), bool))]
+    for stream in streams:
+        last = by_step.pop()
+        points, trial = lax.optimization_barrier((last.points, tried(stream, Points(*last[:3]))))
+        by_step += [last._replace(points=points), _settled(points, trial)]
+    return by_step[1:]
+
+
+def _settled(points: Array, trial: Population) -> Population:
+    """`trial`, with the old `points` in place of the candidates that were not accepted."""
+    # Exact for finite points. In low dimension a select compiles to a slow branch.
+    weight = trial.is_new[:, None].astype(points.dtype)
+    return trial._replace(points=weight * trial.points + (1 - weight) * points)
+
+
+def _n_operations(jaxpr: Jaxpr) -> float:
+    """Infinite if there is a loop among them."""
+    return sum(
+        np.inf
+        if equation.primitive.name in ("scan", "while")
+        else 1 + sum(map(_n_operations, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
 def _repeat(
-    when: Array, count: Array | int, body: Callable[[Array, State], State], state: State
+    when: Array | bool, count: Array | int, body: Callable[[Array, State], State], state: State
 ) -> State:
-    def counted(trip: Callable[[Array, State], State], state: State) -> State:
-        return lax.fori_loop(np.int32(0), when.astype(jnp.int32) * count, trip, state)
-
-    def fixed(trip: Callable[[Array, State], State], state: State) -> State:
-        every_trip = partial(lax.fori_loop, np.int32(0), np.int32(count), trip)
-        return lax.cond(when, every_trip, lambda state: state, state)
-
-    if not isinstance(count, int):  # A worker's share
-        return counted(body, state)
-    trip = jax.jit(body, inline=True)  # Both ways share one trace of it.
-    return by_platform(state, cpu=partial(counted, trip), accelerator=partial(fixed, trip))
+    trips = np.int32(1) * count if when is True else jnp.asarray(when, jnp.int32) * count
+    return lax.fori_loop(np.int32(0), trips, body, state)
 
 
-def _written(
-    population: Population,
-    row: Array | int,
-    states: Points,
-    is_new: Array | np.bool_,
-    found: Evaluation,
-) -> Population:
-    def write(rows: Array, new: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(rows, new, row, 0, allow_negative_indices=False)
-
+def _flagged(states: Points, is_new: Array | np.bool_, found: Evaluation) -> Population:
     bits = {_IS_NEW: is_new, _SAW_NAN: found.is_nan, _WAS_FREE: found.was_free}
     flags = sum((jnp.asarray(is_set, jnp.int8) * bit for bit, is_set in bits.items()), jnp.int8(0))
-    return jax.tree.map(write, population, Population(*states, flags))
+    return Population(*states, flags)
+
+
+def _written(population: Population, row: Array | int, rows: Population) -> Population:
+    def write(table: Array, new: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(table, new, row, 0, allow_negative_indices=False)
+
+    return jax.tree.map(write, population, rows)
+
+
+def _spliced(population: Population, row: int, parts: list[Population]) -> Population:
+    """`_written` for several parts in a row. XLA copies none, and reads each where it lies."""
+
+    def splice(table: Array, *new: Array) -> Array:
+        return jnp.concatenate([table[:row], *new, table[row + sum(map(len, new)) :]])
+
+    return jax.tree.map(splice, population, *parts)

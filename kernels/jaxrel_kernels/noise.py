@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxrel_kernels.batching import on_cpu
 from jaxrel_kernels.fusion import computed_once
 
 _IMPLEMENTATION = "threefry2x32"
@@ -78,6 +79,13 @@ def uniform(stream: Array, shape: tuple[int, ...]) -> Array:
 def standard_normal(stream: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
     """A matrix of standard normals. They reach 7.5σ and have float32's resolution in any dtype."""
     n_rows, n_columns = shape
+    if not on_cpu():
+        # Neighbours share a block, which a thread that holds both works out once. Nothing is
+        # rearranged, so XLA draws the numbers inside the kernel that uses them. The stream says
+        # which of the two comes first, or XLA would keep that in memory for all draws to read.
+        place = lax.iota(jnp.uint32, n_rows * n_columns).reshape(shape)
+        first, second = box_muller(*threefry(stream, place // 2, _NORMALS))
+        return jnp.where((place + stream[0]) % 2 == 0, first, second).astype(dtype)
     half = (n_rows + 1) // 2
 
     def draw_pairs() -> Array:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel_kernels.batching import by_platform
+from jaxrel_kernels.batching import on_cpu
 from jaxrel_kernels.fusion import sums
 
 _WORD_BITS = 16
@@ -17,7 +17,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 def kth_smallest(values: Array, rank: Array | int) -> Array:
     """The exact `rank`-th smallest of `values` (n,), counting from 1. Positive NaNs sort last."""
     # An accelerator sorts quickly, and would wait for its host after each pass of a search.
-    return by_platform(values, jnp.asarray(rank, jnp.int32), cpu=_by_secants, accelerator=_by_sort)
+    return (_by_secants if on_cpu() else _by_sort)(values, jnp.asarray(rank, jnp.int32))
 
 
 def _by_sort(values: Array, rank: Array) -> Array:
@@ -127,7 +127,9 @@ def positions_of_true(mask: Array, ranks: Array) -> Array:
         further = jnp.minimum(column + stride, width - 1)
         return jnp.where(take(before, further) <= ranks, further, column)
 
-    column = lax.fori_loop(0, width.bit_length(), narrow, jnp.zeros_like(ranks))
+    # Unrolled, the search is one kernel on an accelerator.
+    column = jnp.zeros_like(ranks)
+    column = lax.fori_loop(0, width.bit_length(), narrow, column, unroll=not on_cpu())
     word = take(words, column)
     within = ranks - take(before, column)
     bit = jnp.zeros_like(ranks)

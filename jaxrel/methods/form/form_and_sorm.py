@@ -20,7 +20,7 @@ from jaxrel.runtime.memory import require_memory
 from jaxrel.runtime.model import Model
 from jaxrel.runtime.registry import register
 from jaxrel.runtime.run import run
-from jaxrel.x64 import float64
+from jaxrel.settings import float64
 
 _STARTS = 17  # the origin and eight opposite pairs
 _BLACK_BOX_STARTS = 9  # four pairs, since each iteration of each costs d + 1 calls

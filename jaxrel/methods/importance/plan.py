@@ -7,7 +7,7 @@ from jaxrel import checks
 from jaxrel.methods.importance.subspace import N_GRADIENTS
 from jaxrel.model.problem import Problem, has_black_box
 from jaxrel.runtime.memory import require_memory
-from jaxrel_kernels.batching import part_size, points_at_once
+from jaxrel_kernels.batching import on_cpu, part_size, points_at_once
 
 DEFAULT_COMPONENTS = 8  # Each failure region needs at least one.
 DEFAULT_REFINEMENTS = 2  # Each costs a batch that does not count.
@@ -42,7 +42,8 @@ class BatchPlan:
     def is_small(self) -> bool:
         """Whether a run is likely to take at most a few thousand batches."""
         is_loose = self.target_cov is not None and self.target_cov >= _TIGHTEST_SMALL_TARGET
-        return is_loose or self.n_batches <= _MOST_SMALL_BATCHES
+        n_usual_batches = self.n_batches * max(self.batch_size / _DEFAULT_BATCH, 1)
+        return is_loose or n_usual_batches <= _MOST_SMALL_BATCHES
 
     def calls_to_refine(self, dimension: int) -> int:
         """At most."""
@@ -72,11 +73,12 @@ def batch_plan(
     if max_directions is None:
         max_directions = dimension if dimension <= _WHOLE_SPACE else _DEFAULT_RANK
     rank = min(checks.whole_number("max_directions", max_directions, 1, 100), dimension)
-    if batch_size is None:
-        affordable = math.inf if max_calls is None else max_calls // (2 * n_refinements + 4)
-        batch_size = int(max(min(_DEFAULT_BATCH, affordable), 2))
-    batch_size = part_size(n_samples, checks.whole_number("batch_size", batch_size, 2, 2**24))
     n_components = checks.whole_number("n_components", n_components, 1, 100)
+    if batch_size is None:
+        suitable = _suitable_batch(problem, target_cov, n_samples, rank * n_components)
+        affordable = math.inf if max_calls is None else max_calls // (2 * n_refinements + 4)
+        batch_size = int(max(min(suitable, affordable), 2))
+    batch_size = part_size(n_samples, checks.whole_number("batch_size", batch_size, 2, 2**24))
     require_memory(
         batch_size * (4 * dimension + rank * (rank + 4 * n_components)) * 8,
         f"batch_size={batch_size:,} in {dimension:,} dimensions",
@@ -101,3 +103,18 @@ def batch_plan(
             f"one batch take {fewest_calls}. Raise max_calls."
         )
     return plan
+
+
+def _suitable_batch(problem: Problem, target_cov: float | None, n_samples: int, width: int) -> int:
+    """An accelerator takes about as long for few points as for many, so it gets few batches.
+
+    A run needs several times 1/cov² samples, so it does not overshoot by much with batches of
+    that size. The proposal's density takes `width` numbers for each point.
+    """
+    if on_cpu() or has_black_box(problem):
+        return _DEFAULT_BATCH
+    wanted = n_samples * _DEFAULT_BATCH / _DEFAULT_SAMPLES
+    if target_cov is not None:
+        wanted = min(wanted, target_cov**-2)
+    filling = points_at_once(max(problem.dimension, width))
+    return max(min(round(wanted), filling), _DEFAULT_BATCH)

@@ -19,7 +19,6 @@ from jaxrel.model.problem import Problem, inputs_of
 from jaxrel.results.form import FormResult
 from jaxrel.results.nan_ledger import NanLedger
 from jaxrel.results.result import Result, nan_ledger_of
-from jaxrel.x64 import enable_x64
 from jaxrel_kernels.noise import standard_normal
 from jaxrel_kernels.selection import resampled
 
@@ -43,7 +42,7 @@ def start_from(problem: Problem, start: Result | Sequence[Result]) -> Start:
     # The points of a run that needed float64 may not fit in float32.
     has_float64 = any(result.log_pf.dtype == "float64" for result in results)
     is_wide = has_float64 and not checks.in_trace(inputs_of(problem))
-    with enable_x64(is_wide or is_float64()):
+    with jax.enable_x64(is_wide or is_float64()):
         found = _start(*jax.lax.stop_gradient((inputs_of(problem), results)))
     if checks.is_traced(found):
         return found

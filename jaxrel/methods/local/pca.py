@@ -8,8 +8,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxrel.active.design import ExperimentalDesign
+from jaxrel.settings import float64
 from jaxrel.surrogates.scaling import features, size_of
-from jaxrel.x64 import float64
 
 _N_REALISATIONS = 5000
 # Regressing the components on the inputs takes several realisations for each input.

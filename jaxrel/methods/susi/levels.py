@@ -156,7 +156,7 @@ def _filled(
     def g(point: Array) -> Array:
         return uncounted(model).differentiable_at(placed(point[None])[0])
 
-    return fill_level(plan.levels, evaluate, stream, state.levels, level, storage, g)
+    return fill_level(plan.levels, evaluate, stream, state.levels, level == 0, storage, g)
 
 
 def _closed(

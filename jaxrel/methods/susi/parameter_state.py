@@ -140,7 +140,7 @@ class ParameterState(CurveMethod[SusiResult]):
         old = state.levels
         evaluate = partial(uncounted(model).evaluate, negated=plan.negated)
         g = partial(uncounted(model).differentiable_at, negated=plan.negated)
-        filled = fill_level(plan.levels, evaluate, words_of(key), old, index, storage, g)
+        filled = fill_level(plan.levels, evaluate, words_of(key), old, index == 0, storage, g)
         values = filled.population.values
         cut = next_threshold(plan.levels, filled.population, target=-jnp.inf)
         levels = close_and_count(plan.levels, model, old, index, filled, cut)

@@ -7,6 +7,7 @@ import math
 from collections import OrderedDict
 from collections.abc import Collection
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -26,7 +27,6 @@ from jaxrel.results.time_variant import TimeVariantResult
 from jaxrel.runtime.memory import require_memory
 from jaxrel.runtime.registry import current_call, register
 from jaxrel.runtime.run import run
-from jaxrel.x64 import enable_x64
 
 _MOST_CUT_SETS = 64  # With more, the search follows the system's own value.
 
@@ -94,7 +94,7 @@ def time_variant(
     physical = OrderedDict(x for x in result.failure_samples.items() if x[0] != variable)
     normal = normal_failures_of(result)[:, np.arange(timed.dimension) != column]
     result = dataclasses.replace(result, failure_samples=physical)
-    with enable_x64(result.log_pf.dtype == np.float64):
+    with jax.enable_x64(result.log_pf.dtype == np.float64):
         result = with_coordinates(result, inputs, normal)
     return with_origin(
         result if checks.is_traced(result) else with_precision_kept(result), current_call()

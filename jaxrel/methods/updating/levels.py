@@ -25,6 +25,7 @@ from jaxrel.results.updated import UpdateResult
 from jaxrel.runtime.method import Method, Samples
 from jaxrel.runtime.model import Model, record, uncounted
 from jaxrel.runtime.rare_outcomes import Drawn
+from jaxrel_kernels.counting import sums_by_label
 from jaxrel_kernels.moves import Evaluation
 from jaxrel_kernels.noise import standard_normal, substream, uniform, words_of
 from jaxrel_kernels.rows import where_rows
@@ -129,7 +130,7 @@ class Updating(Method[UpdateState, UpdateResult]):
         weights /= weights.sum()
         rows = jnp.arange(self.n_samples, dtype=jnp.int32)
         families = jnp.where(index == 0, rows, jnp.tile(state.families, self.chain_length))
-        shares = jax.ops.segment_sum(weights, families, self.n_samples)
+        shares = sums_by_label(families, weights, self.n_samples)
         offset = uniform(substream(stream, -1, 1), (1,))[0]
         picked = resampled(jnp.nan_to_num(weights), self.n_chains, offset)
 

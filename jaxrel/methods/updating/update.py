@@ -28,7 +28,7 @@ from jaxrel.results.status import ReliabilityWarning
 from jaxrel.results.updated import UpdateResult
 from jaxrel.runtime.memory import require_memory
 from jaxrel.runtime.run import run
-from jaxrel.x64 import float64
+from jaxrel.settings import float64
 
 _DEFAULT_SAMPLES = 10_000
 _LEVELS_IN_BUDGET = 16  # for pf before and after, each down to about 1e-7
@@ -115,7 +115,8 @@ def update(
         warnings.simplefilter("ignore", ReliabilityWarning)  # Only the answer's status warns.
         prior = subset_simulation(prior_key, problem, progress=progress, **sizes)  # type: ignore[arg-type]
         is_widened = prior.log_pf.dtype == np.float64 and not is_float64()
-        with float64() if is_widened and not limit_state.black_boxes else contextlib.nullcontext():
+        must_widen = is_widened and not limit_state.black_boxes
+        with float64(is_large=True) if must_widen else contextlib.nullcontext():
             found = run(own_key, method, both, progress=progress)
     calls, nans = (a.joined(b) for a, b in zip(counts_of(found), counts_of(prior), strict=True))
     prior = dataclasses.replace(prior)  # without its own call, whose key the user never saw

@@ -22,7 +22,7 @@ from jaxrel.model.external.solver_call import SolverCall
 from jaxrel.model.external.template import Template
 from jaxrel.model.host_calls import HostCalls
 from jaxrel.model.problem import Problem, checked_problem, inputs_of
-from jaxrel.x64 import float64
+from jaxrel.settings import float64
 
 PathLike = str | os.PathLike[str]
 Where = str | tuple[PathLike, str]

@@ -11,10 +11,11 @@ from jaxrel.runtime.capabilities import ReusesStorage
 from jaxrel.runtime.gradient.surface import BoundarySamples
 from jaxrel.runtime.method import Method, Samples
 from jaxrel.runtime.model import Model
+from jaxrel_kernels.batching import on_cpu
 from jaxrel_kernels.selection import kth_smallest, positions_of_true, take
 
 _MOST_KEPT = 2**14  # Enough for derivatives to a few percent, however long the run.
-_MOVED_AT_ONCE = 128  # Late batches add few samples, and a scatter costs as much for any number.
+_MOVED_AT_ONCE = 128  # Late batches add few samples, and a CPU pays for each slot of a scatter.
 
 
 class Vacancies(NamedTuple):
@@ -107,14 +108,16 @@ def _merged(
     enters = offered < ceiling
     n_entering = enters.sum(dtype=jnp.int32)
 
+    at_once = _MOVED_AT_ONCE if on_cpu() else len(offered)
+
     def move(number: Array, tables: tuple[Array, ...]) -> tuple[Array, ...]:
-        ranks = number * _MOVED_AT_ONCE + lax.iota(jnp.int32, _MOVED_AT_ONCE)
+        ranks = number * at_once + lax.iota(jnp.int32, at_once)
         slots = jnp.where(ranks < n_entering, free_rows[n_free - 1 - ranks], room)
         rows = positions_of_true(enters, ranks)
         pairs = zip(tables, batch[:3], strict=True)
         return tuple(old.at[slots].set(take(new, rows), mode="drop") for old, new in pairs)
 
-    n_moves = (n_entering + _MOVED_AT_ONCE - 1) // _MOVED_AT_ONCE
+    n_moves = (n_entering + at_once - 1) // at_once
     tables = lax.fori_loop(np.int32(0), n_moves, move, (kept.points, values, kept.log_weights))
     merged = BoundarySamples(tables[0], tables[1], tables[2], ceiling)
     return merged, Vacancies(free_rows, n_free - n_entering)

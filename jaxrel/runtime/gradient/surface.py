@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrel.model.batched import BatchedModel
 from jaxrel.model.problem import Problem
-from jaxrel_kernels.batching import in_parts, points_at_once
+from jaxrel_kernels.batching import in_parts
 from jaxrel_kernels.boundary import Window, window_at_zero
 from jaxrel_kernels.fusion import row_sums, sums
 from jaxrel_kernels.selection import take, thinned
@@ -77,7 +77,7 @@ def log_pf_change(problem: Problem, surface: Surface) -> Array:
         return -jnp.sum(surface.weights * margins)
     # Recomputed on the way back, so that memory holds one part's temporaries only.
     values = jax.checkpoint(lambda points: model.evaluate(points).values)
-    margins = in_parts(values, surface.points, points_at_once(model.dimension))
+    margins = in_parts(values, surface.points, model.points_at_once)
     return -jnp.sum(surface.weights * margins)
 
 
