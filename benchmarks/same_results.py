@@ -97,7 +97,7 @@ def numbers_of(output):
         for name, value in values.items()
         if name not in ("runs", "parts")
         for path, leaf in jax.tree.leaves_with_path(value)
-        if not (callable(leaf) or isinstance(leaf, str))
+        if np.asarray(leaf).dtype.kind in "biuf"
     }
 
 

@@ -53,6 +53,18 @@ def _release_compiled_programs():
     gc.collect()
 
 
+@pytest.fixture
+def on_accelerator(monkeypatch):
+    """An accelerator's code and sizes. The device is still the CPU, so no program is reused."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setenv("JAXREL_CACHE", "off")
+    jax.clear_caches()
+    forget_programs()
+    yield
+    jax.clear_caches()
+    forget_programs()
+
+
 @pytest.fixture(params=["float32", "float64"])
 def precision(request):
     with jax.enable_x64(request.param == "float64"):

@@ -1,7 +1,10 @@
-"""What can be known of a GPU's programs without one."""
+"""An accelerator's code and sizes, run on the CPU. See also test_devices.py and test_h100.py."""
 
-import re
-import types
+import json
+import subprocess
+import sys
+from functools import partial, reduce
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -10,131 +13,47 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from jax import export
+from scipy import stats
 
 import jaxrel as rel
-from helpers import KEY, assert_covers, assert_mean_is, quietly, tail_problem, thorough
-from jaxrel import x64
-from jaxrel.compiling.program import forget_programs
-from jaxrel.model.problem import traced
+from helpers import KEY, U, assert_covers, assert_mean_is, quietly, tail, tail_problem, thorough
+from jaxrel import cli
+from jaxrel.methods.importance.plan import batch_plan
+from jaxrel.model.batched import BatchedModel
+from jaxrel.model.workload import largest_array
+from jaxrel.runtime.registry import METHODS
 from jaxrel.studies import runners
-from jaxrel.tracing import jaxprs
-from jaxrel_kernels import selection
-from jaxrel_kernels.batching import on_cpu
+from jaxrel_kernels import moves, noise, selection
+from jaxrel_kernels.counting import sums_by_label
+from known_answers import CASES, are_identical
 
-FIELD = rel.RandomField(rel.Normal(0.0, 1.0), np.linspace(0, 1, 20), correlation_length=0.5)
-
-
-def problem_with_products(weights):
-    inputs = {"R": rel.LogNormal(mean=9.0, cov=0.1), "S": rel.Gumbel(mean=2.0, std=0.3)}
-    return rel.Problem(
-        lambda x: x["R"] - x["S"] - weights @ x["field"] - x["t"],
-        inputs | {"field": FIELD, "t": rel.Normal(0.0, 1.0)},
-        correlation={("R", "S"): 0.3},
-    )
+QUICK = ("the README's example", "a black box that uses JAX", "a dear g", "sis", "susi")
+STREAM = np.array([3, 4], np.uint32)
 
 
-def gradient(key, problem):
-    return jax.grad(lambda w: rel.subset_simulation(key, problem_with_products(w)).log_pf)(
-        problem.inputs["t"].mean + jnp.full(20, 0.05)
-    )
+def test_every_registered_method_has_a_known_answer():
+    assert {name for name, x in METHODS.items() if x.__module__.startswith("jaxrel.")} < set(CASES)
 
 
-@pytest.fixture
-def on_accelerator(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+@pytest.mark.parametrize("name", [x if x in QUICK else thorough(x) for x in CASES])
+def test_a_plain_call_is_right_and_repeats_itself(name, on_accelerator):
+    case = CASES[name]
+    result = case.call(KEY)
+    assert case.is_right(result)
+    assert are_identical(result, case.call(KEY))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
-    "method",
-    [
-        rel.subset_simulation,
-        lambda key, problem: rel.susi(key, problem, variable="t"),
-        lambda key, problem: rel.sis(key, problem, proposal="mixture"),
-        gradient,
-        lambda key, problem: rel.replicate(key, rel.subset_simulation, problem, n_runs=1000),
-        thorough(rel.estimate),
-        thorough(lambda _, problem: rel.sorm(problem)),
-        thorough(rel.line_sampling),
-        thorough(rel.directional_sampling),
-    ],
-    ids=["subset", "susi", "sis", "gradient", "replicate", "estimate", "sorm", "lines", "rays"],
+    "name", ["estimate", "susi", "parameter_state", "line_sampling", "directional_sampling", "sorm"]
 )
-def test_the_loop_lowers_for_cuda_without_callbacks_or_low_precision(method, on_accelerator):
-    def leaves(key, problem):
-        return jax.tree.leaves(method(key, problem))
-
-    problem = problem_with_products(np.full(20, 0.05, np.float32))
-    text = export.export(jax.jit(leaves), platforms=["cuda"])(KEY, problem).mlir_module()
-    assert "stablehlo.while" in text
-    assert not re.search(r"custom_call @\w*(callback|lapack)|stablehlo.(send|recv|outfeed)", text)
-    products = re.findall(r"stablehlo.dot_general .*", text)
-    assert products
-    assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
+def test_a_small_job_is_right_in_the_accelerators_own_code_too(name, on_accelerator):
+    assert CASES[name].is_right(jax.jit(CASES[name].call)(KEY))
 
 
-def test_a_precision_that_the_user_chose_stands():
-    problem = rel.Problem(lambda u: 3 - u @ jnp.ones(3), rel.Normal(0.0, 1.0, shape=3))
-    with jax.default_matmul_precision("tensorfloat32"):
-        program = str(jax.make_jaxpr(rel.monte_carlo)(KEY, problem))
-    assert "Precision.HIGH," in program
-    assert "HIGHEST" not in program
-
-
-def test_batches_of_runs_are_wide_and_fit_in_memory(on_accelerator, monkeypatch):
-    def batch_size(memory, runs_per_batch=None):
-        monkeypatch.setattr(runners, "device_memory", lambda: memory)
-        runner = runners.Compiled(rel.subset_simulation, KEY, tail_problem(4), 1000, runs_per_batch)
-        return runner.shared[0].size
-
-    assert 1 < batch_size(2e7) < 2e7 / 40_000 / 3 < batch_size(16e9)
-    assert batch_size(16e9, 250) == 250
-
-
-def has_fixed_count(loop):
-    """Its condition compares a counter with a constant, and does nothing else."""
-    names = [each.name for each in loop.regions[0].blocks[0].operations]
-    names = [name.removeprefix("stablehlo.") for name in names]
-    compared = loop.regions[0].blocks[0].operations[-2].operands
-    is_to_constant = any("stablehlo.constant" in str(operand) for operand in compared)
-    return set(names) <= {"constant", "compare", "return"} and is_to_constant
-
-
-def loops_within(operation):
-    for region in operation.regions:
-        for block in region.blocks:
-            for inner in block.operations:
-                yield from [inner] * (inner.operation.name == "stablehlo.while")
-                yield from loops_within(inner)
-
-
-@pytest.mark.parametrize(
-    "method",
-    [
-        rel.subset_simulation,
-        lambda key, problem: rel.subset_simulation(key, problem, n_samples=100_003, p0=0.2),
-        rel.sis,
-    ],
-    ids=["subset", "in blocks with a remainder", "sis"],
-)
-def test_only_the_loop_over_levels_waits_for_the_host_on_a_gpu(method):
-    problem = problem_with_products(np.full(20, 0.05, np.float32))
-    program = jax.jit(lambda key: method(key, problem).log_pf).trace(KEY)
-    module = program.lower(lowering_platforms=("cuda",)).compiler_ir()
-    loops = list(loops_within(module.operation))
-    assert len(loops) > 3
-    assert sum(not has_fixed_count(loop) for loop in loops) == 1
-
-
-@pytest.fixture
-def accelerator_code(on_accelerator, monkeypatch):
-    """Programs are known by their device, which is still the CPU, so none may be reused."""
-    monkeypatch.setenv("JAXREL_CACHE", "off")
-    jax.clear_caches()
-    forget_programs()
-    yield
-    jax.clear_caches()
-    forget_programs()
+def test_the_readmes_command_gives_the_reference(on_accelerator, capsys):
+    cli.main(["run", "oscillator", "--json"])
+    assert json.loads(capsys.readouterr().out)["pf"] == pytest.approx(3.781e-7, rel=4 * 0.05)
 
 
 @pytest.mark.parametrize(
@@ -146,12 +65,70 @@ def accelerator_code(on_accelerator, monkeypatch):
         thorough(rel.robust_susi, "hidden_branch"),
     ],
 )
-def test_the_accelerators_code_gives_the_references(method, name, accelerator_code):
+def test_the_accelerators_code_gives_the_references(method, name, on_accelerator):
     benchmark = rel.problems.get(name)
     with quietly():
         runs = rel.replicate(KEY, method, benchmark.problem, n_runs=400, n_samples=1000).runs
     assert_mean_is(runs.pf, benchmark.reference_pf, error=benchmark.reference_error, bias=0.02)
     assert_covers(runs, benchmark.reference_pf)
+
+
+@pytest.mark.thorough
+def test_large_batches_leave_the_error_bar_honest(on_accelerator):
+    benchmark = rel.problems.get("four_branch")
+    method = partial(rel.importance_sampling, target_cov=0.008)
+    runs = rel.replicate(KEY, method, benchmark.problem, n_runs=100, runs_per_batch=1).runs
+    assert_mean_is(runs.pf, benchmark.reference_pf, error=benchmark.reference_error)
+    assert_covers(runs, benchmark.reference_pf)
+
+
+@pytest.mark.parametrize("shape", [(1_000_000, 2), (20_001, 99)])
+def test_normals_are_normal_and_uncorrelated(shape, on_accelerator):
+    draws = np.asarray(noise.standard_normal(STREAM, shape, jnp.float32), np.float64).ravel()
+    assert stats.kstest(draws, "norm").pvalue > 1e-3
+    assert stats.binomtest(int(np.sum(abs(draws) > 4)), draws.size, 2 * tail(4)).pvalue > 1e-3
+    first, second = draws[:-1:2], draws[1::2]  # They share a block.
+    for power in (1, 2):
+        assert abs(np.corrcoef(first**power, second**power)[0, 1]) < 4 / np.sqrt(first.size)
+
+
+def chains_on(g, backward):
+    def evaluate(points):
+        values = jax.vmap(g)(points)
+        no = jnp.zeros(len(points), bool)
+        return moves.Evaluation(values, no, no, values[:, None] < -1)
+
+    starts = moves.Points(jnp.zeros((20, 3)), jnp.zeros(20), jnp.zeros((20, 1), bool))
+    return moves.fill_by_chains(
+        moves.beginning_with(starts, jnp.zeros((125, 3))),
+        jnp.asarray(STREAM),
+        evaluate,
+        moves.conditional_sampling,
+        lambda stream, states, candidates: candidates.values <= 0.1,
+        when=True,
+        spread=jnp.float32(0.6),
+        starts=starts,
+        first_row=20,
+        n_steps=5,
+        block_size=20,
+        backward=backward,
+    )
+
+
+@pytest.mark.parametrize("backward", [False, True])
+def test_chains_are_unrolled_for_a_cheap_g_alone_and_take_the_same_steps(backward, on_accelerator):
+    models = {
+        "cheap": lambda u: u[0],
+        "with a loop": lambda u: jax.lax.fori_loop(0, 2, lambda _, x: -x, u[0]),
+        "long": lambda u: reduce(lambda x, _: -x, range(2000), u[0]),
+    }
+    programs = {name: jax.jit(partial(chains_on, g, backward)) for name, g in models.items()}
+    unrolled = [name for name, x in programs.items() if "scan" not in str(x.trace().jaxpr)]
+    assert unrolled == ["cheap"]
+    first, second = programs["cheap"](), programs["with a loop"]()
+    assert 0 < first.is_new.sum() < 100
+    for own, other in zip(first, second, strict=True):
+        np.testing.assert_allclose(own, other, atol=1e-6)
 
 
 @given(
@@ -165,34 +142,81 @@ def test_both_platforms_find_the_same_order_statistic(values, rank):
     assert found[0] == np.sort(values)[rank - 1]
 
 
-def test_no_float_is_scattered_on_the_way_to_cov():
-    problem = traced(tail_problem(3))
-    program = jax.make_jaxpr(lambda key: rel.subset_simulation(key, problem).cov)(KEY)
-    steps = [step for _, step in jaxprs.equations(program)]
-    kinds = {
-        step.outvars[0].aval.dtype.kind for step in steps if "scatter-add" in str(step.primitive)
-    }
-    assert kinds == {"i"}
+@given(
+    masses=arrays(np.float32, 50, elements=st.floats(2.0**-60, 2.0**60, width=32) | st.just(0)),
+    labels=arrays(np.int32, 50, elements=st.integers(0, 6)),
+)
+def test_sums_by_label_are_accurate_and_the_same_in_any_order(masses, labels):
+    add = partial(jax.jit(sums_by_label, static_argnums=2), n_labels=8)
+    found = np.asarray(add(labels, masses))
+    np.testing.assert_allclose(found, np.bincount(labels, masses, 8), rtol=50 * 50 / 2**30 + 1e-6)
+    assert found.tobytes() == np.asarray(add(labels[::-1], masses[::-1])).tobytes()
 
 
-def test_float64_work_leaves_a_tpu_for_the_cpu(monkeypatch):
-    with x64.float64():
-        assert jax.config.jax_default_device is None
-    monkeypatch.setattr(x64, "default_device", lambda: types.SimpleNamespace(platform="tpu"))
-    seen = []
-
-    def g(u):
-        seen.append(jax.config.jax_default_device)
-        return 2 - u
-
-    problem = rel.Problem(rel.BlackBox(g), rel.Normal(0.0, 1.0))
-    rel.monte_carlo(KEY, problem, n_samples=1000)
-    rel.active_kriging(KEY, problem, n_samples=1000, target_cov=0.25)
-    assert set(seen) == {jax.devices("cpu")[0]}
+def test_both_platforms_give_a_curve_the_same_error_bar(monkeypatch):
+    problem = rel.Problem(
+        lambda R, S: R - S, {"R": rel.Normal(7.0, 0.8), "S": rel.Normal(3.0, 0.6)}
+    )
+    result = rel.susi(KEY, problem, variable="R")
+    with_cpu = result.interval_for(rel.Normal(6.0, 0.7))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    jax.clear_caches()
+    with_accelerator = jax.jit(lambda own: own.interval_for(rel.Normal(6.0, 0.7)))(result)
+    jax.clear_caches()
+    np.testing.assert_allclose(with_accelerator, with_cpu, rtol=1e-4)
 
 
-def test_the_default_device_decides_the_platforms_settings(on_accelerator):
-    assert not on_cpu()
-    for device in ("cpu", jax.devices("cpu")[0]):
-        with jax.default_device(device):
-            assert on_cpu()
+def test_batches_of_runs_are_wide_and_fit_in_memory(on_accelerator, monkeypatch):
+    def batch_size(memory, runs_per_batch=None):
+        monkeypatch.setattr(runners, "device_memory", lambda: memory)
+        runner = runners.Compiled(rel.subset_simulation, KEY, tail_problem(4), 1000, runs_per_batch)
+        return runner.shared[0].size
+
+    assert 1 < batch_size(2e7) < 2e7 / 40_000 / 3 < batch_size(16e9)
+    assert batch_size(16e9, 250) == 250
+
+
+def test_importance_sampling_takes_larger_batches_for_more_samples(on_accelerator):
+    def size(problem, target_cov, **options):
+        return batch_plan(problem, target_cov=target_cov, max_calls=None, **options).batch_size
+
+    problem = rel.problems.get("oscillator").problem
+    assert [size(problem, cov) for cov in (None, 0.05, 0.01)] == [2000, 2000, 10_000]
+    assert size(problem, None, n_samples=10**6) == size(problem, 1e-3, n_samples=10**6) == 200_000
+    assert 200_000 < size(problem, 1e-3) == size(problem, 1e-4) < 2**24 / 64
+    assert size(rel.Problem(rel.BlackBox(abs), U), 1e-3) == 2000  # Each call may be dear.
+    with jax.default_device("cpu"):
+        assert size(problem, 1e-3) == 2000
+
+
+@pytest.mark.parametrize(
+    "method", [rel.monte_carlo, partial(rel.subset_simulation, n_samples=2 * 10**6)]
+)
+def test_blocks_are_sized_by_the_arrays_that_g_makes(method, on_accelerator):
+    program = jax.make_jaxpr(method)(KEY, rel.problems.get("frame").problem).jaxpr
+    assert 2**27 < largest_array(program) <= 2**29
+
+
+def test_an_array_that_all_points_share_does_not_shrink_the_blocks(on_accelerator):
+    weights = np.ones((1000, 1000), np.float32)
+    problem = rel.Problem(lambda u: 3 - u * jnp.sin(weights).mean(), U)
+    assert BatchedModel(problem).most_points > 10**6
+
+
+def test_g_in_parts_gives_the_same_result(monkeypatch):
+    problem = rel.Problem(
+        lambda u: 2 - jnp.outer(u, u).sum() ** 0.5 / 3, rel.Normal(0.0, 1.0, shape=9)
+    )
+    whole = jax.jit(lambda: rel.monte_carlo(KEY, problem, n_samples=3001))()
+    monkeypatch.setattr("jaxrel.model.batched._MOST_NUMBERS_IN_ARRAY", 81 * 100)
+    jax.clear_caches()
+    in_parts = jax.jit(lambda: rel.monte_carlo(KEY, problem, n_samples=3001)).trace()
+    assert "f32[3001,9,9]" not in str(in_parts.jaxpr)
+    assert in_parts.lower().compile()().pf == whole.pf
+
+
+@pytest.mark.thorough
+def test_the_benchmark_for_a_gpu_runs_at_small_sizes(tmp_path):
+    script = Path(__file__).parent.parent / "benchmarks" / "device.py"
+    printed = subprocess.check_output([sys.executable, script, "--small"], cwd=tmp_path, text=True)
+    assert "12 of 12 rows passed" in printed

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import jaxrel as rel
 from helpers import KEY, U, compilations, near, quick_pf, tail, thorough
-from jaxrel.tracing import afresh
+from jaxrel.tracing import afresh, versions
 from jaxrel.tracing.trace import Trace
 
 LIMIT = 1.0
@@ -399,3 +399,29 @@ def test_what_jax_keeps_of_a_jitted_model_is_bounded(monkeypatch):
     for _ in range(10):
         Trace.of(jitted_margin, SCALAR)
     assert cleared
+
+
+@pytest.fixture
+def untested_jax(monkeypatch):
+    monkeypatch.setattr(versions, "TESTED_VERSIONS", ("0.0.1",))
+    versions.require_edits_to_show.cache_clear()
+    yield
+    versions.require_edits_to_show.cache_clear()
+
+
+def test_an_untested_jax_that_shows_edits_is_checked_once_even_under_jit(untested_jax):
+    problem = rel.Problem(lambda u: 1 - u, U)
+    assert jax.jit(rel.monte_carlo)(KEY, problem).pf == near(tail(1))
+    assert quick_pf(problem) == near(tail(1))
+    assert versions.require_edits_to_show.cache_info().misses == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "broken"), [("traced_afresh", afresh.traced_once), ("with_own_arrays", lambda x: x)]
+)
+def test_an_untested_jax_that_hides_an_edit_is_refused(name, broken, untested_jax, monkeypatch):
+    monkeypatch.setattr(f"jaxrel.tracing.trace.{name}", broken)
+    monkeypatch.setattr("jaxrel.tracing.trace._known", weakref.WeakValueDictionary())
+    for _ in range(2):
+        with pytest.raises(RuntimeError, match=r"would not notice an edit.*tested with: 0\.0\.1"):
+            quick_pf(rel.Problem(lambda u: 1 - u, U))

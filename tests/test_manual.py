@@ -62,6 +62,28 @@ def test_a_notebook_holds_the_outputs_of_one_clean_run(path):
     assert not re.search(r"site-packages|(?<!\S)/\w+/", "\n".join(texts))
 
 
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_tells_pip_of_any_source_in_its_own_words(path, tmp_path, monkeypatch):
+    (cell,) = (x.source for x in nbformat.read(path, as_version=4).cells if "SOURCE =" in x.source)
+    (tmp_path / "jaxrel").mkdir()
+    (tmp_path / "jaxrel main.zip").touch()
+    sources = {
+        "jaxrel": str(tmp_path / "jaxrel"),
+        "jaxrel main.zip": str(tmp_path / "jaxrel main.zip"),
+        "https://example.org/main.zip": "https://example.org/main.zip",
+        "https://me@example.org:8443/jaxrel": "git+https://me@example.org:8443/jaxrel",
+        "git+ssh://git@example.org/jaxrel.git": "git+ssh://git@example.org/jaxrel.git",
+        "git@example.org:me/jaxrel.git": "git+ssh://git@example.org/me/jaxrel.git",
+    }
+    commands = []
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("importlib.metadata.distributions", lambda name: [])
+    monkeypatch.setattr("subprocess.check_call", commands.append)
+    for source in sources:
+        exec(cell, {"input": lambda prompt, typed=source: typed})
+    assert [command[4] for command in commands] == list(sources.values())
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):

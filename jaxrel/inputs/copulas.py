@@ -96,8 +96,8 @@ class Coupling:
     def _on_members(self, u: Array, transform: Callable[[Array], Array]) -> Array:
         if len(self.members) == len(u):
             return transform(u)
-        members = np.array(self.members)
-        return u.at[members].set(transform(u[members]), unique_indices=True)
+        members = u.at[np.array(self.members)]
+        return members.set(transform(members.get(unique_indices=True)), unique_indices=True)
 
     def _couple(self, u: Array) -> Array:
         if self.freedom is None:

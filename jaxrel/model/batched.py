@@ -21,13 +21,15 @@ from jaxrel.model.black_box import BlackBox
 from jaxrel.model.layout import row_of
 from jaxrel.model.limit_state import LimitState, Source
 from jaxrel.model.problem import Problem, has_black_box, inputs_of, limit_state_of, traced
-from jaxrel.model.workload import Workload, measured
+from jaxrel.model.workload import Workload, lowers_for_cpu, measured
 from jaxrel_kernels.batching import in_parts, on_cpu, points_at_once
 from jaxrel_kernels.moves import Evaluation
 
 # Fewer points than this get the exact map. They may be design points, whose digits count.
 FEWEST_FOR_TABLES = 32
 _MOST_NUMBERS_IN_ARRAY = 2**27  # of those that g makes; half a gigabyte in float32
+# Numbers that are computed or read for a point. A CPU then needs under a second for a small job.
+_MOST_IN_LIGHT_MODEL = 10_000
 
 
 class BatchedModel:
@@ -215,13 +217,17 @@ class BatchedModel:
 def workload_of(problem: Problem) -> Workload:
     """Nothing is known of a black box."""
     if has_black_box(problem):
-        return Workload(math.inf, problem.dimension, must_run_alone=True, is_light=True)
+        return Workload(math.inf, problem.dimension, must_run_alone=True)
     return measured(_evaluated_at_once, problem)
 
 
 def suits_cpu(problem: Problem) -> bool:
     """Whether a few thousand calls of g are better made there than on the default device."""
-    return on_cpu() or workload_of(problem).is_light
+    if on_cpu() or has_black_box(problem):
+        return True
+    n_read = sum(map(np.size, jax.tree.leaves(problem)))  # such as the matrix of a product
+    is_light = workload_of(problem).numbers + n_read <= _MOST_IN_LIGHT_MODEL
+    return is_light and lowers_for_cpu(_evaluated_at_once, problem)
 
 
 def _evaluated_at_once(points: Array, problem: Problem) -> Evaluation:

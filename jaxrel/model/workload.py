@@ -16,8 +16,8 @@ from jaxrel_kernels.batching import on_cpu
 _LINEAR_ALGEBRA = {name.removesuffix("_p") for name in dir(lax.linalg) if name.endswith("_p")}
 # So many that an array which all points share counts for nothing beside their own.
 _MANY_POINTS = 2**16
-# Numbers that are computed or read for a point. A CPU then needs under a second for a small job.
-_MOST_IN_LIGHT_MODEL = 10_000
+
+Evaluate = Callable[[Array, Problem], Any]
 
 
 class Workload(NamedTuple):
@@ -26,37 +26,46 @@ class Workload(NamedTuple):
     numbers: float  # computed for each point
     widest: float  # the numbers that the largest array holds for each point
     must_run_alone: bool
-    is_light: bool  # It has little work, and a CPU can run it.
 
 
-def measured(evaluate: Callable[[Array, Problem], Any], problem: Problem) -> Workload:
+def measured(evaluate: Evaluate, problem: Problem) -> Workload:
     """Of `evaluate(points, problem)`. It is remembered for each program."""
+    return _measured(evaluate, *_types_of(problem), on_cpu())
+
+
+def lowers_for_cpu(evaluate: Evaluate, problem: Problem) -> bool:
+    """Not if g holds a kernel that was written for an accelerator alone. It is remembered too."""
+    return _lowers_for_cpu(evaluate, *_types_of(problem))
+
+
+def _types_of(problem: Problem) -> tuple[Any, tuple[Any, ...]]:
     leaves, structure = jax.tree.flatten(problem)
-    return _measured(evaluate, structure, tuple(map(jax.typeof, leaves)), on_cpu())
+    return structure, tuple(map(jax.typeof, leaves))
+
+
+def _traced(evaluate: Evaluate, structure: Any, leaves: tuple[Any, ...]) -> jax.stages.Traced:
+    problem = structure.unflatten(leaves)
+    points = jax.ShapeDtypeStruct((_MANY_POINTS, problem.dimension), jnp.result_type(float))
+    # A new function, so that JAX does not keep the trace.
+    return jax.jit(lambda *arguments: evaluate(*arguments)).trace(points, problem)
 
 
 @functools.lru_cache(maxsize=256)
 def _measured(
-    evaluate: Callable[..., Any], structure: Any, leaves: tuple[Any, ...], is_on_cpu: bool
+    evaluate: Evaluate, structure: Any, leaves: tuple[Any, ...], is_on_cpu: bool
 ) -> Workload:
-    problem = structure.unflatten(leaves)
-    points = jax.ShapeDtypeStruct((_MANY_POINTS, problem.dimension), jnp.result_type(float))
-    traced = jax.jit(lambda *arguments: evaluate(*arguments)).trace(points, problem)
-    program = traced.jaxpr.jaxpr
-    numbers = _work_on_points(program) / _MANY_POINTS
-    is_light = numbers + sum(leaf.size for leaf in leaves) <= _MOST_IN_LIGHT_MODEL
+    program = _traced(evaluate, structure, leaves).jaxpr.jaxpr
     return Workload(
-        numbers=numbers,
+        numbers=_work_on_points(program) / _MANY_POINTS,
         widest=max(array.size for array in _arrays_in(program)) / _MANY_POINTS,
         must_run_alone=must_run_alone(program),
-        is_light=is_light and (is_on_cpu or _lowers_for_cpu(traced)),
     )
 
 
-def _lowers_for_cpu(traced: jax.stages.Traced) -> bool:
-    """A g may hold a kernel that was written for the accelerator alone."""
+@functools.lru_cache(maxsize=256)
+def _lowers_for_cpu(evaluate: Evaluate, structure: Any, leaves: tuple[Any, ...]) -> bool:
     try:
-        traced.lower(lowering_platforms=("cpu",))
+        _traced(evaluate, structure, leaves).lower(lowering_platforms=("cpu",))
     except (NotImplementedError, ValueError):
         return False
     return True

@@ -14,6 +14,7 @@ from jaxrel.inputs.distribution import Distribution
 from jaxrel.inputs.from_scipy import Discrete
 from jaxrel.inputs.parameters import as_float
 from jaxrel_kernels import tails
+from jaxrel_kernels.batching import on_cpu
 
 INTERPOLATIONS = ("cubic", "upper", "lower")
 INSIDE = "inside"
@@ -92,7 +93,7 @@ def log_variance_of(functional: Callable[[Curve], Array], curve: Curve) -> Array
     """The variance of a functional of log q, whose error grows by independent steps."""
     logs, linear = jax.linearize(lambda log_q: functional(curve._replace(log_q=log_q)), curve.log_q)
     if logs.ndim == 0:
-        (slopes,) = jax.linear_transpose(linear, curve.log_q)(jnp.ones_like(logs))
+        slopes = _slopes_of(linear, curve.log_q)
         steps = jnp.diff(jnp.pad(curve.log_variance.ravel(), (1, 0)))
         return jnp.sum(jnp.maximum(steps, 0) * lax.cumsum(slopes.ravel(), reverse=True) ** 2)
 
@@ -102,6 +103,18 @@ def log_variance_of(functional: Callable[[Curve], Array], curve: Curve) -> Array
 
     ends = lax.cummax(curve.log_variance.ravel()[::-_KNOTS_IN_A_PASS][::-1])
     return lax.map(from_stretch, (jnp.pad(ends[:-1], (1, 0)), ends)).sum(axis=0)
+
+
+def _slopes_of(linear: Callable[[Array], Array], log_q: Array) -> Array:
+    """Reverse mode would scatter floats, which an accelerator adds in no fixed order."""
+    if on_cpu():
+        return jax.linear_transpose(linear, log_q)(jnp.ones((), log_q.dtype))[0]
+    knots = jnp.arange(log_q.size).reshape(log_q.shape)
+    return lax.map(
+        lambda knot: linear((knots == knot).astype(log_q.dtype)),
+        knots.ravel(),
+        batch_size=log_q.shape[-1],
+    )
 
 
 def _in_cells(curve: Curve, cell: Array, position: Array, interpolation: str) -> Array:
