@@ -150,5 +150,6 @@ nav:
       - figures.md
       - sources.md
       - stored-formats.md
+      - CHANGELOG.md
       - own-methods.md
       - architecture.md

@@ -1,10 +1,10 @@
 """Whether jaxrel is right on the device that JAX finds, and how fast. On a GPU, run this.
 
 It runs from a checkout without being installed, needs no network, prints each row as it comes, and
-ends within eight minutes. Its exit status is 1 if a check fails, or if the time runs out.
+ends within eight minutes. Its exit status is 1 if an answer is wrong, or if the time runs out.
 
-Each method is checked under `jax.jit`, which keeps it on the device however small it is, and by its
-plain call, which sends small work to the CPU.
+Each method is checked by its plain call, which sends small work to the CPU, and under `jax.jit`,
+which keeps it on the device however small it is.
 
 Times are medians after compilation. The baseline runs in NumPy on the CPU, at a size that it can
 afford, and is scaled to as many calls. For `estimate` it is scaled to the same CoV instead. It has
@@ -60,15 +60,15 @@ def has_passed(labels, measure):
 
 def checked(case, get_call):
     call = get_call()
-    first, seconds = timed(call, KEY)
+    first = call(KEY)
     verdicts = case.is_right(first), are_identical(first, call(KEY))
     ratio = np.exp(first.log_pf) / case.reference
     words = ("yes" if verdict else "NO" for verdict in verdicts)
-    return [f"{ratio:.3f}", f"{first.cov:.3f}", *words, f"{seconds:.1f}"], all(verdicts)
+    return [f"{ratio:.3f}", f"{first.cov:.3f}", *words], all(verdicts)
 
 
 def check(names):
-    columns = "pf / reference", "cov", "Right", "The same twice", "First run, s"
+    columns = "pf / reference", "cov", "Right", "The same twice"
     print_header("Check", "Call", *columns)
     cases = {name: CASES[name] for name in names}
     # XLA compiles without Python's lock, and a machine with a GPU has many cores.
@@ -78,8 +78,8 @@ def check(names):
             for name, case in cases.items()
             if case.has_jit
         }
-        rows = [(name, "jit", program.result) for name, program in compiling.items()]
-        rows += [(name, "plain", lambda own=case: own.call) for name, case in cases.items()]
+        rows = [(name, "plain", lambda own=case: own.call) for name, case in cases.items()]
+        rows += [(name, "jit", program.result) for name, program in compiling.items()]
         return [
             has_passed((name, way), partial(checked, cases[name], get_call))
             for name, way, get_call in rows
@@ -117,7 +117,7 @@ def measured(name, call, baseline_seconds, device=None):
     milliseconds = (f"{1e3 * each:,.1f}" for each in (seconds, numpy, least))
     ratios = f"{numpy / seconds:,.1f}", f"{seconds / least:,.1f}"
     accuracy = np.mean([result.pf for result in results]) / benchmark.reference_pf
-    return [f"{first:.1f}", *milliseconds, *ratios, f"{accuracy:.3f}"], True
+    return [f"{first:.1f}", *milliseconds, *ratios, f"{accuracy:.3f}"], 1 / 2 < accuracy < 2
 
 
 def with_gradient(n_samples):

@@ -4,7 +4,8 @@ XLA compiles the run for the card, and the figures are read from its schedule. T
 an estimate of traffic, not times. With a real card a sort may become CUB's, and products are tuned.
 
 It needs JAX's CUDA plugin of the same version V as JAX, and NVIDIA's assembler:
-`pip install jax-cuda13-plugin==V jax-cuda13-pjrt==V nvidia-cuda-nvcc`.
+`pip install jax-cuda13-plugin==V jax-cuda13-pjrt==V nvidia-cuda-nvcc`. Its tests also need
+`JAX_PLATFORMS=cpu`.
 """
 
 import argparse

@@ -124,7 +124,7 @@ CASES = {
     "estimate": on("oscillator", rel.estimate),
     "importance_sampling": on("truss", rel.importance_sampling, target_cov=0.01),
     "sis": on("four_branch", rel.sis),
-    "susi": on("oscillator", rel.susi, variable="F_s"),
+    "susi": Case(partial(rel.susi, problem=margin(7.0), variable="R"), stats.norm.sf(4)),
     "robust_susi": on("hidden_branch", rel.robust_susi),
     "parameter_state": on("linear", rel.parameter_state, demand=0.0),
     "line_sampling": on("cantilever", rel.line_sampling),

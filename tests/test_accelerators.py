@@ -45,7 +45,11 @@ def test_a_plain_call_is_right_and_repeats_itself(name, on_accelerator):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(
-    "name", ["estimate", "susi", "parameter_state", "line_sampling", "directional_sampling", "sorm"]
+    "name",
+    [
+        *("estimate", "susi", "parameter_state", "line_sampling", "directional_sampling"),
+        *("sorm", "update", "time_variant"),
+    ],
 )
 def test_a_small_job_is_right_in_the_accelerators_own_code_too(name, on_accelerator):
     assert CASES[name].is_right(jax.jit(CASES[name].call)(KEY))

@@ -26,6 +26,7 @@ MATRIX = np.eye(3, dtype=np.float32)
 TRIPLE = rel.Normal(0.0, 1.0, shape=3)
 
 
+@pytest.mark.thorough
 def test_small_work_goes_to_the_host_and_the_rest_stays():
     script = Path(__file__).with_name("two_devices.py")
     subprocess.run(

@@ -47,6 +47,10 @@ assert used == small.log_pf.devices() == {HOST}
 assert (small.log_pf + jax.device_put(0.0, CARD)).devices() == {CARD}
 assert small.alphas is not None
 
+assert rel.update(KEY, light, lambda u: -(u[0] ** 2)).log_pf.devices() == {HOST}
+timed = rel.Problem(lambda u, t: 4 - t - u, {"u": U, "t": 0.0})
+assert rel.time_variant(KEY, timed, times=[0.5, 1]).log_pf.devices() == {HOST}
+
 small_jobs._MOST_CALLS_IN_PIECES = 1000
 assert devices_of(rel.subset_simulation, KEY, light, n_samples=5000)[0] == {HOST}
 

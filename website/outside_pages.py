@@ -1,4 +1,4 @@
-"""Brings into the site what lives outside docs/: the README, the notebooks and the examples.
+"""Brings into the site what lives outside docs/: the README, changelog, notebooks and examples.
 
 Pages link to each other by their paths in the repository, so that they can be read there too. Here
 those links are turned into the site's own.
@@ -31,7 +31,7 @@ def place_in_site(path: str) -> str:
 
 def place_in_repository(path: str) -> str:
     """Of a page of the site, as far as its relative links need it: the folder is right."""
-    if path == "index.md" or path.startswith(("notebooks/", "examples/")):
+    if path in ("index.md", "CHANGELOG.md") or path.startswith(("notebooks/", "examples/")):
         return path
     return f"docs/{path}"
 
@@ -42,6 +42,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
         files.append(File.generated(config, place, content=content, inclusion=inclusion))
 
     add("index.md", (ROOT / "README.md").read_text("utf-8"))
+    add("CHANGELOG.md", (ROOT / "CHANGELOG.md").read_text("utf-8"))
     add("style.css", (ROOT / "website" / "style.css").read_text("utf-8"))
     for path in sorted(ROOT.glob("notebooks/*.ipynb")):
         text, pictures = as_markdown(path)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxrel.runtime.method import Method, ResultT, Samples, StateT
 from jaxrel.runtime.model import Model
 
-_MOST_IN_SMALL_JOB = 10_000  # samples a level, which is the default
+MOST_IN_SMALL_JOB = 10_000  # samples a level, which is the default
 
 
 class LevelMethod(Method[StateT, ResultT]):
@@ -32,7 +32,7 @@ class LevelMethod(Method[StateT, ResultT]):
 
     def is_small(self) -> bool:
         """See `KnowsItsSize`."""
-        return self.sample_counts()[0] <= _MOST_IN_SMALL_JOB
+        return self.sample_counts()[0] <= MOST_IN_SMALL_JOB
 
     def step(self, model: Model, key: Array, index: Array, state: StateT) -> tuple[StateT, Samples]:
         return self.step_into(self.empty_storage(model), model, key, index, state)

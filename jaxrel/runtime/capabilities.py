@@ -27,7 +27,10 @@ class HasSampleCounts(Protocol):
 
 @runtime_checkable
 class KnowsItsSize(Protocol):
-    """It can run in pieces, with g compiled apart: it calls g in no `scan` or `vmap`."""
+    """A small job runs on the CPU device, and in pieces, with g compiled apart.
+
+    So it calls g in no `scan` or `vmap`, unless its class says that `runs_in_pieces` is False.
+    """
 
     def is_small(self) -> bool:
         """Whether compiling one fused loop would take far longer than that loop saves."""

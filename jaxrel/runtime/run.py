@@ -106,10 +106,11 @@ def _compiled_throughout(
         with ProgressBar(method.unit, progress) as bar:
             if wants_derivative and isinstance(method, DifferentiableBySamples):
                 return _with_recorded_samples(method, problem, key, bar)
-            if not wants_derivative and is_small_job(method, problem, key):
-                with on_cpu_device():
+            is_small = not wants_derivative and is_small_job(method, problem, key)
+            with on_cpu_device(is_small):
+                if is_small and getattr(method, "runs_in_pieces", True):
                     return _begun_in_pieces(method, problem, key, bar), None
-            return _finished(method, problem, key, _directly, bar)
+                return _finished(method, problem, key, _directly, bar)
 
     if isinstance(method, DifferentiableBySamples | DifferentiableBySurface):
         return differentiably(estimator, problem, (key, method))

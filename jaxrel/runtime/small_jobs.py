@@ -30,13 +30,16 @@ _MOST_CALLS_IN_PIECES = 2_000_000
 
 
 def is_small_job(method: AnyMethod, problem: TracedProblem, key: Array) -> bool:
-    """It depends on the job alone, so that a key's result does not depend on any cache."""
+    """Whether it is one for the CPU device, whichever is the default.
+
+    That depends on the job alone, so that a key's result does not depend on any cache.
+    """
     if not (isinstance(method, KnowsItsSize) and method.is_small()):
         return False
     # Blocks are filled up with more calls, which a g with side effects would show.
     if not (limit_state_of(problem).is_free_to_call and suits_cpu(problem)):
         return False
-    with on_cpu_device():  # The pieces are too small for any other.
+    with on_cpu_device():
         return on_cpu() and can_be_kept((method, problem, key))
 
 

@@ -68,7 +68,8 @@ def importance_sampling(
             default.
         max_directions: The most directions in which the proposal is fitted. By default it is all of
             up to 16 dimensions, and otherwise 8.
-        batch_size: The samples in a batch, which are 2000 by default.
+        batch_size: The samples in a batch. By default they are 2000, and on an accelerator more if
+            the run needs many.
         progress: Whether to show a progress bar. By default it appears on long runs in a terminal
             or notebook.
 

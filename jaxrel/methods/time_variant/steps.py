@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel.mcmc.level_method import MOST_IN_SMALL_JOB
 from jaxrel.methods.time_variant.clock import Clock
 from jaxrel.methods.time_variant.histories import Survival, survival_of
 from jaxrel.methods.time_variant.sampling import BATCH, N_BLOCKS, Tally, with_batch
@@ -44,6 +45,7 @@ class TimeVariant(Method[TimeState, TimeVariantResult]):
     """The time is the model's coordinate number `column`."""
 
     unit: ClassVar[str] = "batch"
+    runs_in_pieces: ClassVar[bool] = False
 
     times: Array | np.ndarray
     column: int
@@ -51,6 +53,10 @@ class TimeVariant(Method[TimeState, TimeVariantResult]):
     members: tuple[tuple[int, ...], ...]  # see `Search`
     target_cov: float
     max_calls: float
+
+    def is_small(self) -> bool:
+        """See `KnowsItsSize`. Its batches do not grow with the target, so only many times count."""
+        return len(self.times) * BATCH <= MOST_IN_SMALL_JOB
 
     def _search(self, clock: Clock) -> Search:
         n_slots = int(np.clip(len(self.members) + 4, *_SLOTS))

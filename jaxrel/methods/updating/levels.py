@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel.mcmc.level_method import MOST_IN_SMALL_JOB
 from jaxrel.methods.updating.steps import Steps, affordable_slopes, slope_points
 from jaxrel.model.batched import resolved
 from jaxrel.model.limit_state import LimitState
@@ -80,6 +81,7 @@ class Updating(Method[UpdateState, UpdateResult]):
     """The model's last column is the log likelihood, and `limit_state` combines the others."""
 
     unit: ClassVar[str] = "level"
+    runs_in_pieces: ClassVar[bool] = False
 
     limit_state: LimitState
     has_black_box: bool  # among g's sources
@@ -92,6 +94,10 @@ class Updating(Method[UpdateState, UpdateResult]):
     @property
     def n_samples(self) -> int:
         return self.n_chains * self.chain_length
+
+    def is_small(self) -> bool:
+        """See `KnowsItsSize`."""
+        return self.n_samples <= MOST_IN_SMALL_JOB
 
     def init(self, model: Model) -> UpdateState:
         nothing = jnp.full((), -jnp.inf)
