@@ -18,12 +18,14 @@ from scipy import stats
 import jaxrel as rel
 from helpers import KEY, U, assert_covers, assert_mean_is, quietly, tail, tail_problem, thorough
 from jaxrel import cli
+from jaxrel.mcmc.plan import level_plan
 from jaxrel.methods.importance.plan import batch_plan
 from jaxrel.model.batched import BatchedModel
 from jaxrel.model.workload import largest_array
 from jaxrel.runtime.registry import METHODS
 from jaxrel.studies import runners
 from jaxrel_kernels import moves, noise, selection
+from jaxrel_kernels.batching import points_at_once
 from jaxrel_kernels.counting import sums_by_label
 from known_answers import CASES, are_identical
 
@@ -178,6 +180,29 @@ def test_batches_of_runs_are_wide_and_fit_in_memory(on_accelerator, monkeypatch)
 
     assert 1 < batch_size(2e7) < 2e7 / 40_000 / 3 < batch_size(16e9)
     assert batch_size(16e9, 250) == 250
+
+
+def test_all_chains_of_a_large_run_move_together(on_accelerator):
+    plan = level_plan(100, False, n_samples=2 * 10**6)
+    assert plan.chains_at_once == plan.n_chains > points_at_once(100)
+
+
+@pytest.mark.parametrize(
+    ("method", "scatter"),
+    [
+        (partial(rel.monte_carlo, n_samples=300_000, batch_size=100_000), 0.02),
+        thorough(rel.importance_sampling, 0.06),
+    ],
+)
+def test_samples_that_are_kept_all_at_once_give_the_derivative(method, scatter, on_accelerator):
+    def log_pf(beta):
+        result = method(KEY, tail_problem(beta))
+        return result.log_pf, result.failure_samples["u"]
+
+    slope, failures = jax.grad(log_pf, has_aux=True)(2.5)
+    assert slope == pytest.approx(-stats.norm.pdf(2.5) / tail(2.5), rel=4 * scatter)
+    assert failures.min() >= 2.5
+    assert len(np.unique(failures)) > 500
 
 
 def test_importance_sampling_takes_larger_batches_for_more_samples(on_accelerator):

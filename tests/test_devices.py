@@ -20,6 +20,7 @@ from jaxrel.model.problem import traced
 from jaxrel.runtime import memory
 from jaxrel.tracing import jaxprs
 from jaxrel_kernels.batching import on_cpu
+from known_answers import CASES, are_identical
 
 HIGHEST = (jax.lax.Precision.HIGHEST,) * 2
 MATRIX = np.eye(3, dtype=np.float32)
@@ -62,6 +63,27 @@ def test_only_large_float64_work_stays_on_an_accelerator_and_none_on_a_tpu(
     assert (leaves(), leaves(is_large=True)) == (True, False)
     monkeypatch.setattr(settings, "default_device", lambda: types.SimpleNamespace(platform="tpu"))
     assert leaves(is_large=True)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["a black box that uses JAX", "active_kriging", "assis"])
+def test_a_run_that_may_have_a_journal_is_the_same_beside_a_gpu(name, request, monkeypatch):
+    monkeypatch.setattr("jaxrel_kernels.batching._NUMBERS_ON_CPU", 1500)  # for several blocks
+    call = CASES[name].call
+    without = call(KEY)
+    request.getfixturevalue("on_accelerator")
+    assert are_identical(call(KEY), without)
+
+
+def test_only_a_large_fit_stays_on_an_accelerator(on_accelerator, monkeypatch):
+    def stop(form, space):
+        raise InterruptedError(on_cpu())
+
+    monkeypatch.setattr("jaxrel.surrogates.fits.KrigingFitter", stop)
+    for n_points, is_moved in ((1000, True), (1001, False)):
+        x = np.linspace(0, 1, n_points)
+        with pytest.raises(InterruptedError, match=str(is_moved)):
+            rel.surrogates.GaussianProcess.fit(x[:, None], x)
 
 
 def test_a_small_job_stays_if_jax_has_no_cpu_device(on_accelerator, monkeypatch):

@@ -20,6 +20,7 @@ from jaxrel.mcmc.level import Filled, SubsetState, before_first_level, close_lev
 from jaxrel.mcmc.plan import LevelPlan, level_plan
 from jaxrel.mcmc.threshold import next_threshold
 from jaxrel.mcmc.turning import are_turns_useful, fill_level_with_turns
+from jaxrel.settings import on_cpu_device
 from jaxrel.surrogates.compiled import ValueFunction, is_compiled, values_at
 from jaxrel_kernels import moves
 from jaxrel_kernels.moves import Evaluation, Points, Population
@@ -57,8 +58,9 @@ class Level(NamedTuple):
 
 
 def subset_plan(dimension: int, n_samples: int, p0: float, max_levels: int | None) -> LevelPlan:
-    """The checked options."""
-    return level_plan(dimension, False, n_samples=n_samples, p0=p0, max_levels=max_levels)
+    """The checked options, with blocks for the CPU, where a surrogate's chains run."""
+    with on_cpu_device():
+        return level_plan(dimension, False, n_samples=n_samples, p0=p0, max_levels=max_levels)
 
 
 def subset_levels(

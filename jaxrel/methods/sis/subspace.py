@@ -28,6 +28,7 @@ from jaxrel.methods.sis.on_surrogate import SisRun, lifted, run_on
 from jaxrel.methods.sis.plan import SisPlan, sis_plan
 from jaxrel.methods.sis.sequential import sis
 from jaxrel.results.status import Status
+from jaxrel.settings import on_cpu_device
 from jaxrel.surrogates.pls_pce import PlsPce, PlsPceFitter
 from jaxrel.surrogates.scaling import Misfit, misfit_of
 from jaxrel.surrogates.truncation import Truncation
@@ -86,6 +87,8 @@ class SsisOptions(NamedTuple):
             n_initial = max(min(max(5 * dimension, 50), 500), round(1.15 * dimension))
         n_per_level = n_initial if n_per_level is None else n_per_level
         n_directions = min(checks.whole_number("max_directions", max_directions, 1, 20), dimension)
+        with on_cpu_device():  # A surrogate's chains run there, and get its blocks.
+            plan = sis_plan(n_directions, False, **checks.with_defaults("sis", sampling, sis))
         return cls(
             n_initial=checks.whole_number("n_initial", n_initial, 2),
             n_per_level=checks.whole_number("n_per_level", n_per_level, 1),
@@ -94,7 +97,7 @@ class SsisOptions(NamedTuple):
             n_directions=n_directions,
             truncation=truncation,
             is_additive=checks.one_of("variant", variant, ("W", "R")) == "R",
-            plan=sis_plan(n_directions, False, **checks.with_defaults("sis", sampling, sis)),
+            plan=plan,
         )
 
 
