@@ -1,21 +1,22 @@
 """Keeping a model clear of a known fault in XLA.
 
-On a CPU, jaxlib 0.10.2 gives wrong values for a vectorised arctangent, silently, and depending on
-the processor and on the code around it (issue 39352 of JAX). XLA takes that path for atan2(y, 1),
-which is also how it writes atan. With both arguments scaled, it calls the C library instead.
+On a CPU, jaxlib 0.10.2 and 0.11.1 give wrong values for a vectorised arctangent, silently, and
+depending on the processor and on the code around it (issue 39352 of JAX). XLA takes that path for
+atan2(y, 1), which is also how it writes atan. With both arguments scaled, it calls the C library
+instead.
 """
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib
+import jaxlib.version
 from jax import Array
 from jax.extend.core import JaxprEqn
 
 from jaxrel.tracing import jaxprs
 
-_IS_FAULTY = jaxlib.__version__ == "0.10.2"
+_IS_FAULTY = jaxlib.version.__version_info__ < (0, 12, 2)  # the first that we know to be sound
 _SCALE = 0.9375  # No usual literal becomes 1 when it is multiplied by this.
 
 
