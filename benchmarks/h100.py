@@ -59,7 +59,8 @@ def compiled_text(function: Callable[[jax.Array], Any]) -> str:
     card = topologies.get_topology_desc("h100", "cuda", target_config=H100, topology="1x1x1")
     on_card = jax.sharding.SingleDeviceSharding(card.devices[0])
     key = jax.ShapeDtypeStruct((), key_type, sharding=on_card)
-    return jax.jit(function).lower(key).compile().as_text()
+    # Were an unused key dropped, nothing would say that the program is for the card.
+    return jax.jit(function, keep_unused=True).lower(key).compile().as_text()
 
 
 def cost_of_a_level(text: str) -> Cost:
