@@ -127,7 +127,7 @@ def positions_of_true(mask: Array, ranks: Array) -> Array:
         further = jnp.minimum(column + stride, width - 1)
         return jnp.where(take(before, further) <= ranks, further, column)
 
-    # Unrolled, the search is one kernel on an accelerator.
+    # Unrolled, the search takes a few kernels on an accelerator, and not one for each halving.
     column = jnp.zeros_like(ranks)
     column = lax.fori_loop(0, width.bit_length(), narrow, column, unroll=not on_cpu())
     word = take(words, column)
